@@ -1,0 +1,1 @@
+"""The `sylvest` command: parse, call, print."""

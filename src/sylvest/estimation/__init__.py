@@ -1,0 +1,1 @@
+"""Tallies, estimates and the estimators. No geometry and no files."""

@@ -1,0 +1,1 @@
+"""The population: its grid, strips, zones, plots and tracts."""

@@ -1,0 +1,1 @@
+"""Formulas, regression, classification and allometry."""

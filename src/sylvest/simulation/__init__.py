@@ -1,0 +1,1 @@
+"""Artificial populations, Monte Carlo studies, audits and survey planning."""

@@ -1,0 +1,1 @@
+"""The survey file, the run and its outputs."""
