@@ -1,0 +1,98 @@
+"""What a user names as an input: a local file, perhaps a layer in it, or an object in memory."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+
+from sylvest.errors import InputError, suggest
+
+RASTER_SUFFIXES = frozenset(
+    {".tif", ".tiff", ".vrt", ".img", ".asc", ".jp2", ".nc", ".bil", ".bsq", ".bip", ".flt", ".sdat", ".rst"}
+)
+VECTOR_SUFFIXES = frozenset(
+    {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".parquet", ".geoparquet", ".kml", ".kmz", ".zip", ".gdb"}
+)
+WORKBOOK_SUFFIXES = frozenset({".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"})
+TEXT_SUFFIXES = frozenset({".csv", ".tsv", ".txt"})
+
+# Joining an address to a folder leaves one slash of its two.
+_REMOTE = re.compile(
+    r"(^|[\\/])((https?|ftp|s3|gs|az)(\+\w+)?:[\\/]|vsi(curl|s3|gs|az|adls|oss|swift))", re.I
+)
+
+
+def is_path(source: object) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def split_layer(source: object) -> tuple[Path, str | None]:
+    """The file and the layer of a source written as QGIS does.
+
+    >>> split_layer("survey.gpkg|layername=plots")[1]
+    'plots'
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, but got a {type(source).__name__}.")
+    file, *options = os.fspath(source).split("|")
+    layer = None
+    for option in options:
+        key, _, value = option.partition("=")
+        if key.strip().casefold() != "layername":
+            raise InputError(
+                f"{file}: only '|layername=' may follow a file's name, not '|{option}'. "
+                "Export the features you want to a layer of their own."
+            )
+        layer = value
+    return Path(os.path.expanduser(file)), layer  # noqa: PTH111, as Path.expanduser raises on '~$plots.xlsx'
+
+
+def source_name(source: object, otherwise: str = "the data") -> str:
+    """What messages call a source: its file's name, or the name of the file it was read from."""
+    if isinstance(source, str | os.PathLike):
+        file, bar, layer = os.fspath(source).partition("|")
+        return (Path(file).name or file) + bar + layer
+    return str(getattr(source, "attrs", {}).get("source", otherwise))
+
+
+def is_raster(source: object) -> bool:
+    """Whether a source is a raster file or an xarray grid, as against a layer or a table."""
+    if is_path(source):
+        return split_layer(source)[0].suffix.lower() in RASTER_SUFFIXES
+    return hasattr(source, "dims")
+
+
+def local_file(source: object) -> Path:
+    """The absolute path of a source's file, which exists on this computer.
+
+    GDAL takes many other strings for addresses and connections, so only such paths are handed to it.
+    """
+    path, _ = split_layer(source)
+    if _REMOTE.search(str(path)):
+        raise InputError(f"{source}: inputs must be local files. Download it, and give the copy's path.")
+    try:
+        found = path.is_file() or (path.is_dir() and path.suffix.lower() == ".gdb")
+        if not found:
+            raise InputError(f"{path}: {_why_absent(path)}")
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{str(path)[:200]}: cannot be opened ({error}). Check the path.") from None
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path}: you have no permission to read it. Change that, or use a copy.")
+    return path.absolute()
+
+
+def first_bytes(path: Path, count: int = 4096) -> bytes:
+    with path.open("rb") as file:
+        return file.read(count)
+
+
+def _why_absent(path: Path) -> str:
+    if path.exists():
+        return "is a folder or a device, not a file. Name a file."
+    if not path.parent.is_dir():
+        return f"no such file: there is no folder {path.parent}. Check the path."
+    hint = suggest(path.name, (each.name for each in path.parent.iterdir()))
+    return f"no such file. {hint if hint.startswith('Did') else 'Check the path.'}"
