@@ -1,0 +1,140 @@
+"""Combining independent surveys of one population of trees (Prentius, Zhao and Grafström 2021).
+
+The units are the distinct trees that any survey found. A design is a union of independent `Draws`: a random
+sample is one with n points, a systematic one has one point and a repeated zone, and one per stratum has one
+for each stratum. The combined design is the union of them all.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from sylvest.errors import InputError
+
+Count = Literal["single", "multiple"]
+PAIRS_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Independent points from one distribution."""
+
+    points: float
+    chances: NDArray[np.float64] | sparse.csr_array
+    """That one point takes both of two units, aᵢⱼ / A. The diagonal is aᵢ / A."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    counts: NDArray[np.float64]
+    """How often each unit was taken; 0 for those that only other surveys found."""
+    design: Sequence[Draws]
+    stand_in: Sequence[Draws] | None = None
+    """The design under which to estimate variances, where the true one seldom or never takes some pairs."""
+
+
+class Total(NamedTuple):
+    total: float
+    variance: float
+
+
+def inclusion(design: Sequence[Draws], count: Count) -> NDArray[np.float64]:
+    """Single count: π = 1 − Π (1 − a/A)ⁿ. Multiple count: E = Σ n a/A.
+
+    >>> twice = [Draws(2, np.array([[0.5]]))]
+    >>> inclusion(twice, "single"), inclusion(twice, "multiple")
+    (array([0.75]), array([1.]))
+    """
+    if count == "multiple":
+        return np.sum([draws.points * draws.chances.diagonal() for draws in design], axis=0)
+    with np.errstate(divide="ignore"):
+        return -np.expm1(
+            np.sum([each.points * np.log1p(-each.chances.diagonal()) for each in design], axis=0)
+        )
+
+
+def covariance(design: Sequence[Draws], count: Count, rows: slice = slice(None)) -> NDArray[np.float64]:
+    """πᵢⱼ − πᵢ πⱼ, or Eᵢⱼ − Eᵢ Eⱼ.
+
+    It is formed directly. In a frame the size of a country, subtracting the two would leave only rounding.
+    """
+    total = np.zeros(1)
+    for draws in design:
+        own, both = draws.chances.diagonal(), draws.chances[rows]
+        step = (both if isinstance(both, np.ndarray) else both.toarray()) - np.outer(own[rows], own)
+        if count == "single":
+            missed = np.outer(1 - own[rows], 1 - own)
+            with np.errstate(divide="ignore"):
+                step = np.log1p(np.maximum(step / np.where(missed > 0, missed, 1), -1))
+        total = total + draws.points * step
+    if count == "multiple":
+        return total
+    never = 1 - inclusion(design, count)
+    return np.outer(never[rows], never) * np.expm1(total)
+
+
+def combined_sample(values: ArrayLike, surveys: Sequence[Survey], count: Count) -> Total:
+    """Σ y / π over the distinct units, or Σ y · count / E. Both are unbiased, as are their variances."""
+    values = np.asarray(values, dtype=float)
+    whole = Survey(
+        np.sum([survey.counts for survey in surveys], axis=0),
+        [draws for survey in surveys for draws in survey.design],
+        [draws for survey in surveys for draws in survey.stand_in or survey.design],
+    )
+    return Total(_total(values, whole, count), _variances(values, [whole], count)[0])
+
+
+def pooled_combination(values: ArrayLike, surveys: Sequence[Survey], count: Count) -> Total:
+    """The surveys' own estimates, weighted by inverse variances that are estimated from all surveys (eq. 22).
+
+    A survey that finds little estimates a small variance for itself, so weighting by that would bias the
+    result downward. Every survey must cover the whole population. NaN where a variance is not positive.
+    """
+    values = np.asarray(values, dtype=float)
+    if not values.any():
+        return Total(0.0, 0.0)
+    if not all(inclusion(survey.design, count).all() for survey in surveys):
+        return Total(np.nan, np.nan)
+    variances = np.array(_variances(values, surveys, count))
+    if not (variances > 0).all():
+        return Total(np.nan, np.nan)
+    totals = [_total(values, survey, count) for survey in surveys]
+    return Total(float(np.average(totals, weights=1 / variances)), float(1 / np.sum(1 / variances)))
+
+
+def _taken(counts: ArrayLike, count: Count) -> NDArray[np.float64]:
+    return np.minimum(np.asarray(counts, dtype=float), 1 if count == "single" else np.inf)
+
+
+def _expanded(values: np.ndarray, design: Sequence[Draws], count: Count) -> NDArray[np.float64]:
+    expected = inclusion(design, count)
+    if not expected[values != 0].all():
+        raise InputError(
+            "A unit was found that its survey's design cannot take. Check the frame and the radius."
+        )
+    return np.divide(values, expected, out=np.zeros(len(values)), where=values != 0)
+
+
+def _total(values: np.ndarray, survey: Survey, count: Count) -> float:
+    return float(_expanded(values * _taken(survey.counts, count), survey.design, count).sum())
+
+
+def _variances(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> list[float]:
+    """The variance of each survey's total, estimated from the pairs that all of them found."""
+    designs = [survey.stand_in or survey.design for survey in surveys]
+    union = [draws for design in designs for draws in design]
+    found = values * _taken(np.sum([survey.counts for survey in surveys], axis=0), count)
+    expanded, expected = [_expanded(found, design, count) for design in designs], inclusion(union, count)
+    variances, step = [0.0] * len(designs), PAIRS_AT_ONCE // max(len(values), 1) + 1
+    for start in range(0, len(values), step):
+        rows = slice(start, start + step)
+        shared = covariance(union, count, rows)
+        joint = shared + np.outer(expected[rows], expected)
+        for index, (design, x) in enumerate(zip(designs, expanded, strict=True)):
+            own = covariance(design, count, rows) if len(designs) > 1 else shared
+            variances[index] += float(x[rows] @ np.divide(own, joint, out=0 * own, where=joint > 0) @ x)
+    return variances

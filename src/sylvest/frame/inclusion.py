@@ -1,0 +1,134 @@
+"""Inclusion zones: where a tract's centre may fall for the tract to cover a location (Grafström et al. 2017).
+
+Near the edge of the frame, part of a zone is outside, and what grows there is sampled less often. Weighting
+by the inverse of the zone's area removes that bias, whatever the shapes of frame and tract.
+"""
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from sylvest.errors import InputError
+from sylvest.frame.discs import Outline
+from sylvest.frame.tracts import Tract
+
+POINTS_IN_PLOT = 128
+ARC_STEPS = 64
+
+
+class InclusionZones:
+    """The zones of circular plots, or tracts of them, whose centres are drawn in a polygon.
+
+    Coordinates and radii are in the polygon's CRS, whose unit must be the metre.
+
+    >>> zones = InclusionZones(shapely.box(0, 0, 100, 100))
+    >>> zones.tree_factors([50, 50, 0], [50, 0, 0], 10).round(4).tolist()
+    [1.0, 2.0, 4.0]
+    """
+
+    def __init__(self, boundary: shapely.Geometry, tract: Tract | None = None) -> None:
+        if not isinstance(boundary, shapely.Polygon | shapely.MultiPolygon | shapely.GeometryCollection):
+            raise InputError("Inclusion zones need the frame as one polygon, such as `layer.union_all()`.")
+        self.boundary = boundary
+        self.tract = tract or Tract()
+        self.outline = Outline(boundary)
+
+    def areas(self, x: ArrayLike, y: ArrayLike, radius: ArrayLike) -> NDArray[np.float64]:
+        """The zone of each location in m²: the tract, reflected, moved there and clipped to the frame."""
+        return self.outline.disc_areas(*self._discs(x, y, radius)).sum(axis=-1)
+
+    def tree_factors(self, x: ArrayLike, y: ArrayLike, radius: ArrayLike) -> NDArray[np.float64]:
+        """A whole zone over each tree's own: 1 far from the edge, and 0 for a tree outside the frame.
+
+        `radius` is that of the plot on which a tree is counted, so it may depend on the tree's size.
+        """
+        x, y, radius = _locations(x, y, radius)
+        areas, inside = self.areas(x, y, radius), shapely.intersects_xy(self.boundary, x, y)
+        if (lost := inside & (areas == 0)).any():
+            raise InputError(
+                f"No tract with its centre in the frame can cover the tree at {x[lost][0]:.1f}, {y[lost][0]:.1f}. "
+                "Check its position, the frame and the tract."
+            )
+        return np.divide(len(self.tract) * np.pi * radius**2, areas, out=np.zeros(x.shape), where=inside)
+
+    def plot_factors(self, x: ArrayLike, y: ArrayLike, radius: ArrayLike) -> NDArray[np.float64]:
+        """The mean of `tree_factors` over the part of each plot that is in the frame; 1 where none is.
+
+        A plot counts by this factor times the share of it that is in the frame.
+        """
+        x, y, radius = _locations(x, y, radius)
+        east, north, reach = self._discs(x, y, 2 * radius)
+        covering = shapely.contains_xy(self.boundary, east, north).sum(axis=-1)
+        factors = len(self.tract) / np.where(covering, covering, len(self.tract))
+        varies = self.outline.crossed(east, north, reach).any(axis=-1) | self.outline.crossed(x, y, radius)
+        for plot in np.flatnonzero(varies):
+            factors[plot] = self._mean_factor(x[plot], y[plot], radius[plot])
+        return factors
+
+    def shared_areas(self, x: ArrayLike, y: ArrayLike, radius: ArrayLike) -> sparse.csr_array:
+        """The area that the zones of each two locations share. The diagonal is `areas`."""
+        east, north, radii = (values.ravel() for values in self._discs(x, y, radius))
+        own = self.outline.disc_areas(east, north, radii)
+        live = np.flatnonzero(own)
+        pairs = KDTree(np.column_stack([east, north])[live]).query_pairs(
+            2 * radii.max(initial=0), output_type="ndarray"
+        )
+        a, b = live[pairs.T]
+        shared = _lens(np.hypot(east[a] - east[b], north[a] - north[b]), radii[a], radii[b])
+        crossed = self.outline.crossed(east, north, radii)
+        clipped = np.empty(len(own), object)
+        clipped[crossed] = [self._part(*disc) for disc in np.column_stack([east, north, radii])[crossed]]
+        cut = crossed[a] & crossed[b] & (shared > 0)
+        shared[cut] = shapely.area(shapely.intersection(clipped[a[cut]], clipped[b[cut]]))
+        rows, columns = np.concatenate([[a, b], [b, a], [live, live]], axis=1) // len(self.tract)
+        count = len(own) // len(self.tract)
+        return sparse.csr_array(
+            (np.concatenate([shared, shared, own[live]]), (rows, columns)), (count, count)
+        )
+
+    def unreached(self) -> float:
+        """The share of the frame where no plot can be centred, as in a patch smaller than the tract."""
+        if (0, 0) in self.tract.offsets:
+            return 0.0
+        rest = self.boundary
+        for offset in np.array(self.tract.offsets):
+            rest = rest.difference(shapely.transform(self.boundary, offset.__add__))
+        return rest.area / self.boundary.area
+
+    def _discs(self, x: ArrayLike, y: ArrayLike, radius: ArrayLike) -> tuple[np.ndarray, ...]:
+        x, y, radius = _locations(x, y, radius)
+        east, north = np.array(self.tract.offsets).T
+        return tuple(np.broadcast_arrays(x[..., None] - east, y[..., None] - north, radius[..., None]))
+
+    def _part(self, x: float, y: float, radius: float) -> shapely.Geometry:
+        return shapely.Point(x, y).buffer(radius, quad_segs=ARC_STEPS).intersection(self.boundary)
+
+    def _mean_factor(self, x: float, y: float, radius: float) -> float:
+        # A sunflower's spiral: even in area, and with no direction that an edge could line up with.
+        turns = np.arange(POINTS_IN_PLOT) + 0.5
+        spiral = radius * np.sqrt(turns / POINTS_IN_PLOT) * np.exp(1j * turns * np.pi * (3 - np.sqrt(5)))
+        points = np.column_stack([x + spiral.real, y + spiral.imag])
+        points = points[shapely.contains_xy(self.boundary, *points.T)]
+        if not len(points):
+            points = shapely.get_coordinates(self._part(x, y, radius).point_on_surface())
+        areas = self.areas(points[:, 0], points[:, 1], radius)
+        return float(np.mean(len(self.tract) * np.pi * radius**2 / areas[areas > 0])) if areas.any() else 1.0
+
+
+def _locations(x: ArrayLike, y: ArrayLike, radius: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    east, north, radii = np.broadcast_arrays(*(np.atleast_1d(np.asarray(v, float)) for v in (x, y, radius)))
+    if not (np.isfinite([east, north, radii]).all() and (radii > 0).all()):
+        raise InputError("Inclusion zones need an x, a y and a positive radius for every location.")
+    return east, north, radii
+
+
+def _lens(distance: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The area that two circles share."""
+    distance = np.maximum(distance, 1e-12)
+    area = np.zeros(len(distance))
+    for own, other in ((first, second), (second, first)):
+        angle = np.arccos(np.clip((distance**2 + (own**2 - other**2)) / (2 * distance * own), -1, 1))
+        area += own**2 * (angle - np.sin(2 * angle) / 2)
+    return area
