@@ -1,0 +1,137 @@
+"""The frame: the area's cells and plots, each with its strip, stratum and domains."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import shapely
+from numpy.typing import NDArray
+
+from sylvest.frame.coverage import Outlines
+from sylvest.frame.grid import BLOCK, Grid, Window
+from sylvest.frame.overlay import intersections, polygonal
+from sylvest.frame.raster_zones import RasterZones
+from sylvest.frame.runs import Runs
+from sylvest.frame.strips import Strips
+from sylvest.frame.zones import PolygonZones
+
+Zones = PolygonZones | RasterZones
+
+# Less of a plot than this in a zone is within the error of its position, and would only inflate plot counts.
+_LEAST_SHARE = 0.02
+
+
+@dataclass(frozen=True)
+class ZonedCells:
+    """A window's cells inside the area. Each run's key is a row of `zones`."""
+
+    runs: Runs
+    zones: pd.DataFrame
+
+    def crossed(self, column: str, runs: Runs, names: NDArray) -> ZonedCells:
+        """Cut further by one more layer."""
+        crossed = self.runs.crossed(runs, len(names))
+        key, pairs = pd.factorize(crossed.key)
+        zones = self.zones.iloc[pairs // len(names)].assign(**{column: names[pairs % len(names)]})
+        return ZonedCells(replace(crossed, key=key), zones.reset_index(drop=True))
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The population. `layers` are keyed as the tally's columns are: `stratum` and `domain_<layer>`."""
+
+    grid: Grid
+    boundary: shapely.Geometry
+    strips: Strips | None = None
+    layers: Mapping[str, Zones] = field(default_factory=dict)
+
+    @cached_property
+    def extent(self) -> Window:
+        return self.grid.window(self.boundary.bounds)
+
+    def blocks(self) -> list[Window]:
+        """The windows, on a lattice of blocks, that hold the area."""
+        lattice = replace(self.grid, cell_size=self.grid.cell_size * BLOCK)
+        found: set[tuple[int, int]] = set()
+        for part in shapely.get_parts(self.boundary):
+            around = lattice.window(part.bounds)
+            x, y = np.meshgrid(*lattice.centres(around))
+            half = lattice.cell_size / 2
+            shapely.prepare(part)
+            rows, cols = np.nonzero(
+                shapely.intersects(part, shapely.box(x - half, y - half, x + half, y + half))
+            )
+            found.update(zip((rows + around.row).tolist(), (cols + around.col).tolist(), strict=True))
+        windows = (Window(row * BLOCK, col * BLOCK, BLOCK, BLOCK) for row, col in sorted(found))
+        return [inside for window in windows if (inside := window.intersection(self.extent))]
+
+    def cells(self, window: Window) -> ZonedCells:
+        """The window's cells by zone. `strip` is missing outside the flown strips."""
+        outlines, zones = self.outlines
+        runs = outlines.runs(self.grid, window)
+        key, present = pd.factorize(runs.key)
+        cells = ZonedCells(replace(runs, key=key), zones.iloc[present].reset_index(drop=True))
+        for column, layer in self.layers.items():
+            if isinstance(layer, RasterZones) and key.size:
+                cells = cells.crossed(column, *layer.runs(window))
+        return cells
+
+    def plot_zones(self, x: NDArray, y: NDArray, radius: NDArray | float | None) -> pd.DataFrame:
+        """A row for each `plot` (its position in x and y) and each zone that it lies in, with its `share`.
+
+        The centres must lie inside the boundary. A plot's shares sum to 1, and its strip is that of its centre.
+        """
+        if radius is None or not self.layers:
+            rows = pd.DataFrame({"plot": np.arange(len(x)), "share": 1.0})
+            rows = rows.assign(**{column: layer.at(x, y) for column, layer in self.layers.items()})
+        else:
+            rows = self._disc_shares(shapely.buffer(shapely.points(x, y), radius, quad_segs=32))
+        if self.strips is not None:
+            rows["strip"] = self.strips.at(x, y)[rows["plot"]]
+        return rows
+
+    @cached_property
+    def outlines(self) -> tuple[Outlines, pd.DataFrame]:
+        """The area cut by the strips and by every layer of polygons, and the zones of each key."""
+        layers = {name: layer for name, layer in self.layers.items() if isinstance(layer, PolygonZones)}
+        pieces, zones = np.array([self.boundary]), pd.DataFrame(index=[0])
+        pieces, zones = _cut(pieces, zones, layers)
+        if self.strips is not None:
+            pieces, zones = _cut_by_strips(pieces, zones, self.strips)
+        if zones.columns.empty:
+            return Outlines(pieces, np.zeros(len(pieces), dtype=np.int64)), zones
+        keys = zones.groupby(list(zones), sort=False, dropna=False).ngroup().to_numpy()
+        return Outlines(pieces, keys), zones.iloc[np.unique(keys, return_index=True)[1]]
+
+    def _disc_shares(self, discs: NDArray) -> pd.DataFrame:
+        plot, _, pieces = intersections(discs, np.array([self.boundary]))
+        pieces, rows = _cut(pieces, pd.DataFrame({"plot": plot}), self.layers)
+        rows = rows.assign(share=shapely.area(pieces)).groupby(list(rows), as_index=False)["share"].sum()
+        by_plot = rows.groupby("plot")["share"]
+        rows = rows[
+            rows["share"] >= np.minimum(_LEAST_SHARE * by_plot.transform("sum"), by_plot.transform("max"))
+        ]
+        return rows.assign(share=rows["share"] / rows.groupby("plot")["share"].transform("sum")).reset_index(
+            drop=True
+        )
+
+
+def _cut(pieces: NDArray, zones: pd.DataFrame, layers: Mapping[str, Zones]) -> tuple[NDArray, pd.DataFrame]:
+    for column, layer in layers.items():
+        owner, names, pieces = layer.split(pieces)
+        zones = zones.iloc[owner].assign(**{column: names}).reset_index(drop=True)
+    return pieces, zones
+
+
+def _cut_by_strips(pieces: NDArray, zones: pd.DataFrame, strips: Strips) -> tuple[NDArray, pd.DataFrame]:
+    owner, strip, flown = intersections(pieces, strips.polygons)
+    unflown = pieces.copy()
+    for index, crossing in pd.Series(strip).groupby(owner):
+        unflown[index] = shapely.difference(pieces[index], shapely.union_all(strips.polygons[crossing]))
+    names = np.array(strips.names, dtype=object)[strip]
+    zones = pd.concat([zones.iloc[owner].assign(strip=names), zones.assign(strip=None)], ignore_index=True)
+    return np.concatenate([flown, polygonal(unflown)]), zones

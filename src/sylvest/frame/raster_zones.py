@@ -1,0 +1,138 @@
+"""Strata and domains from a raster of class codes, on any grid."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import shapely
+from numpy.typing import NDArray
+
+from sylvest.errors import InputError
+from sylvest.frame.grid import Grid, Window
+from sylvest.frame.overlay import intersections
+from sylvest.frame.runs import Runs
+from sylvest.frame.zones import UNCLASSIFIED
+from sylvest.io.crs import same_crs
+
+if TYPE_CHECKING:
+    from sylvest.io.rasters import Raster
+
+# A raster that cannot be read on its own pixels is sampled this many times along a cell's side.
+_SAMPLES = 4
+_FINEST = 8
+
+
+@dataclass(frozen=True)
+class RasterZones:
+    """Zones named by a raster's whole numbers. A cell that spans several pixels counts for each by its share."""
+
+    raster: Raster
+    grid: Grid
+
+    @property
+    def pixels(self) -> Grid:
+        """The raster's own lattice, where it is square, upright and not far finer than the cells."""
+        size, turn, west, shear, down, north = self.raster.transform[:6]
+        upright = turn == shear == 0 and math.isclose(size, -down, rel_tol=1e-9)
+        if upright and size >= self.grid.cell_size / _FINEST and same_crs(self.raster.crs, self.grid.crs):
+            return Grid(size, self.grid.crs, (west, north))
+        return replace(self.grid, cell_size=self.grid.cell_size / _SAMPLES)
+
+    def runs(self, window: Window) -> tuple[Runs, NDArray]:
+        """The window's cells by zone, in order, and the name of each key."""
+        pixels = self.pixels
+        covering = pixels.window(self.grid.bounds(window))
+        codes, names = self._read(pixels, covering)
+        ratio = self.grid.cell_size / pixels.cell_size
+        west, _, _, north = self.grid.bounds(window)
+        pixel_west, _, _, pixel_north = pixels.bounds(covering)
+        rows = _spanned((pixel_north - north) / pixels.cell_size, ratio, window.height, covering.height)
+        cols = _spanned((west - pixel_west) / pixels.cell_size, ratio, window.width, covering.width)
+        if covering.shape == window.shape and len(rows) == len(cols) == 1 and ratio == 1:
+            return Runs.of_labels(codes), names
+        return _shares(codes, len(names), rows, cols), names
+
+    def split(self, shapes: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Small shapes cut along the zones' borders: each piece's shape, zone and geometry."""
+        pixels, owners, zones, pieces = self.pixels, [], [], []
+        for index, shape in enumerate(shapes):
+            window = pixels.window(shape.bounds)
+            codes, names = self._read(pixels, window)
+            if len(names) == 1:
+                found, parts = names, [shape]
+            else:
+                x, y = np.meshgrid(*pixels.centres(window))
+                half = pixels.cell_size / 2
+                boxes = shapely.box(x - half, y - half, x + half, y + half).ravel()
+                _, pixel, cut = intersections(np.array([shape]), boxes)
+                found, parts = names[codes.ravel()[pixel]], list(cut)
+            owners += [index] * len(parts)
+            zones += list(found)
+            pieces += parts
+        return np.array(owners, dtype=int), np.array(zones, dtype=object), np.array(pieces, dtype=object)
+
+    def at(self, x: NDArray, y: NDArray) -> NDArray:
+        """The zone of each point."""
+        return self._named(self.raster.sample(x, y, self.grid.crs))
+
+    def _read(self, pixels: Grid, window: Window) -> tuple[NDArray, NDArray]:
+        values = self.raster.read_onto(pixels.transform(window), window.shape, pixels.crs, categorical=True)
+        codes, distinct = pd.factorize(values.ravel(), use_na_sentinel=False)
+        return codes.reshape(window.shape), self._named(distinct)
+
+    def _named(self, values: NDArray) -> NDArray:
+        known = values[~np.isnan(values)]
+        if (fractions := known[known != np.round(known)]).size:
+            raise InputError(
+                f"{self.raster.name}: zones must be whole numbers, but it holds {fractions[0]:g}. "
+                "Reclassify the raster into classes first."
+            )
+        return np.array([UNCLASSIFIED if np.isnan(each) else str(int(each)) for each in values], dtype=object)
+
+
+def _spanned(offset: float, ratio: float, cells: int, pixels: int) -> list[tuple[NDArray, NDArray]]:
+    """Along one axis: for the first, second, ... pixel under each cell, its index and its share of the cell."""
+    low = np.round(offset + ratio * np.arange(cells + 1), 6)
+    low, high = low[:-1], low[1:]
+    first, last = np.floor(low), np.ceil(high) - 1
+    spanned = []
+    for step in range(int((last - first).max()) + 1):
+        share = (np.minimum(high, first + step + 1) - np.maximum(low, first + step)) / (high - low)
+        index = np.clip(np.minimum(first + step, last), 0, pixels - 1).astype(np.int64)
+        spanned.append((index, np.maximum(share, 0)))
+    return spanned
+
+
+def _shares(
+    codes: NDArray, keys: int, rows: list[tuple[NDArray, NDArray]], cols: list[tuple[NDArray, NDArray]]
+) -> Runs:
+    """Runs of the cells that lie in one zone, and an entry for each zone of the other cells."""
+    corner = codes[np.ix_(rows[0][0], cols[0][0])]
+    mixed = np.zeros(corner.shape, dtype=bool)
+    for row_index, _ in rows:
+        for col_index, _ in cols:
+            mixed |= codes[np.ix_(row_index, col_index)] != corner
+    row, col = np.nonzero(mixed)
+    cell = row * corner.shape[1] + col
+    entries = [
+        (cell * keys + codes[row_index[row], col_index[col]], row_share[row] * col_share[col])
+        for row_index, row_share in rows
+        for col_index, col_share in cols
+    ]
+    pairs, which = np.unique(np.concatenate([pair for pair, _ in entries]), return_inverse=True)
+    shares = np.bincount(which, np.concatenate([share for _, share in entries]))
+    cell, key = np.divmod(pairs, keys)
+    whole = Runs.of_labels(np.where(mixed, -1, corner))
+    pure = whole.key >= 0
+    start = np.concatenate([whole.start[pure], cell])
+    order = np.argsort(start, kind="stable")
+    return Runs(
+        start[order],
+        np.concatenate([whole.stop[pure], cell + 1])[order],
+        np.concatenate([whole.share[pure], shares])[order],
+        np.concatenate([whole.key[pure], key])[order],
+    )
