@@ -1,0 +1,71 @@
+"""Aligned tables for the terminal."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def print_table(frame: pd.DataFrame) -> None:
+    """Print every row. Numbers line up on the right, and `notes` become numbered footnotes."""
+    print(format_table(frame))
+
+
+def format_table(frame: pd.DataFrame) -> str:
+    footnotes: dict[str, int] = {}
+    columns = []
+    for name in frame.columns:
+        values = frame[name]
+        cells = _marks(values, footnotes) if name == "notes" else _cells(values)
+        if name == "notes" and not footnotes:
+            continue
+        cells = [_printable(name), *cells]
+        width = max(map(len, cells))
+        columns.append(
+            [cell.rjust(width) if values.dtype.kind in "iuf" else cell.ljust(width) for cell in cells]
+        )
+    lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
+    notes = [
+        textwrap.fill(f"[{mark}] {note}", 110, subsequent_indent="    ") for note, mark in footnotes.items()
+    ]
+    return "\n".join([*lines, *([""] if notes else []), *notes])
+
+
+def _cells(values: pd.Series) -> list[str]:
+    if values.dtype.kind == "b":
+        return ["*" if value else "" for value in values]
+    if values.dtype.kind in "iuf":
+        whole = (values.dropna() % 1 == 0).all()
+        pairs = zip(values, values.isna(), strict=True)
+        return [
+            "" if missing else f"{value:,.0f}" if whole else _number(value, values.name)
+            for value, missing in pairs
+        ]
+    return [_printable(value) for value in values.astype(object).fillna("")]
+
+
+def _number(value: float, name: object) -> str:
+    """Two decimals, or more where that would leave under three digits, and none from 10,000."""
+    size = abs(value)
+    if name == "df" and math.isfinite(size):
+        return f"{value:,.1f}"
+    if not 1e-6 <= size < 1e15:
+        return f"{value:.3g}"
+    return f"{value:,.{0 if size >= 10_000 else max(2, 2 - math.floor(math.log10(size)))}f}"
+
+
+def _marks(notes: pd.Series, footnotes: dict[str, int]) -> list[str]:
+    marks = []
+    for note in notes.astype(object).fillna(""):
+        parts = [part for part in _printable(note).split("; ") if part]
+        marks.append("".join(f"[{footnotes.setdefault(part, len(footnotes) + 1)}]" for part in parts))
+    return marks
+
+
+def _printable(value: object) -> str:
+    """Users' labels may hold line breaks or a terminal's control codes."""
+    return "".join(each if each.isprintable() else " " for each in str(value))

@@ -1,0 +1,171 @@
+"""Labelled values with their covariance, so that no one adds variances by hand."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import stdtrit
+
+from sylvest.errors import InputError, suggest
+from sylvest.estimation.scores import quotient
+
+
+def half_width(se: np.ndarray, df: np.ndarray, level: float = 0.95) -> np.ndarray:
+    """Half the width of Student's confidence interval."""
+    if not 0 < level < 1:
+        raise InputError(f"A confidence level lies between 0 and 1, such as 0.95, and {level} does not.")
+    return stdtrit(df, (1 + level) / 2) * se
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Estimate:
+    """Estimated values with their labels, full covariance matrix, degrees of freedom and notes.
+
+    >>> strata = Estimate([30, 10], [[4, 1], [1, 3]], labels=["rich", "poor"], df=40)
+    >>> strata.sum().values, strata.sum().se
+    (array([40.]), array([3.]))
+    >>> (strata.difference("rich", "poor") * 0.5).values
+    array([10.])
+    """
+
+    values: np.ndarray
+    covariance: np.ndarray
+    labels: tuple[str, ...]
+    df: np.ndarray
+    notes: tuple[str, ...]
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        covariance: ArrayLike,
+        *,
+        labels: Sequence[str] = ("all",),
+        df: ArrayLike = np.inf,
+        notes: Sequence[str] | str = "",
+    ) -> None:
+        values, covariance = np.array(values, float, ndmin=1), np.array(covariance, float, ndmin=2)
+        size = len(values)
+        notes = (notes,) * size if isinstance(notes, str) else tuple(notes)
+        if covariance.shape != (size, size) or {len(labels), len(set(labels)), len(notes)} != {size}:
+            raise InputError(
+                f"{size} values need {size} distinct labels and a {size} × {size} covariance matrix."
+            )
+        df = np.broadcast_to(np.asarray(df, float), size).copy()
+        labels = tuple(str(label) for label in labels)
+        self.__dict__.update(values=values, covariance=covariance, labels=labels, df=df, notes=notes)
+
+    @property
+    def se(self) -> np.ndarray:
+        """Standard errors; NaN where the variance is negative or unknown."""
+        variances = np.diag(self.covariance)
+        return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of the confidence intervals."""
+        half = half_width(self.se, self.df, level)
+        return self.values - half, self.values + half
+
+    def to_frame(self) -> pd.DataFrame:
+        low, high = self.interval()
+        columns = {"value": self.values, "se": self.se, "ci_low": low, "ci_high": high, "df": self.df}
+        return pd.DataFrame({**columns, "notes": self.notes}, index=pd.Index(self.labels, name="label"))
+
+    def __repr__(self) -> str:
+        return self.to_frame().to_string()
+
+    def __getitem__(self, labels: str | Sequence[str]) -> Estimate:
+        at = [self._position(label) for label in ([labels] if isinstance(labels, str) else labels)]
+        return Estimate(
+            self.values[at],
+            self.covariance[np.ix_(at, at)],
+            labels=[self.labels[i] for i in at],
+            df=self.df[at],
+            notes=[self.notes[i] for i in at],
+        )
+
+    def __mul__(self, factors: ArrayLike) -> Estimate:
+        """A change of unit, by one known factor or one for each value."""
+        factors = np.broadcast_to(np.asarray(factors, float), len(self.values))
+        return replace(
+            self, values=self.values * factors, covariance=self.covariance * np.outer(factors, factors)
+        )
+
+    __rmul__ = __mul__
+
+    def combine(self, weights: ArrayLike, *, labels: Sequence[str]) -> Estimate:
+        """Linear combinations, one for each row of `weights`.
+
+        Uncorrelated values combine their degrees of freedom by Satterthwaite's formula. Correlated values
+        come from the same units, and keep the smallest.
+        """
+        weights = np.array(weights, float, ndmin=2)
+        used = weights != 0
+        known = np.nan_to_num(self.covariance)
+        values = np.where(used @ np.isnan(self.values), np.nan, weights @ np.nan_to_num(self.values))
+        covariance = weights @ known @ weights.T
+        unknown = used @ np.isnan(np.diag(self.covariance))
+        covariance[unknown, :] = covariance[:, unknown] = np.nan
+        parts = weights**2 * np.diag(known)
+        smallest = np.where(used, self.df, np.inf).min(axis=1)
+        pooled = quotient(parts.sum(axis=1) ** 2, np.nansum(parts**2 / self.df, axis=1), np.nan)
+        uncorrelated = np.isclose(parts.sum(axis=1), np.diag(covariance), rtol=1e-9, atol=0)
+        df = np.where(uncorrelated & np.isfinite(pooled), pooled, smallest)
+        notes = [
+            "; ".join(dict.fromkeys(self.notes[i] for i in np.flatnonzero(row) if self.notes[i]))
+            for row in used
+        ]
+        return Estimate(values, covariance, labels=labels, df=df, notes=notes)
+
+    def sum(self, *, label: str = "all") -> Estimate:
+        return self.combine(np.ones(len(self.values)), labels=[label])
+
+    def difference(self, first: str, second: str) -> Estimate:
+        """The value labelled `first` less that labelled `second`."""
+        return self[[first, second]].combine([1, -1], labels=[f"{first} - {second}"])
+
+    def ratio(self, numerator: str, denominator: str) -> Estimate:
+        """One value over another, with the variance of (a − R b) / b."""
+        pair = self[[numerator, denominator]]
+        above, below = pair.values
+        labels = [f"{numerator} / {denominator}"]
+        if below == 0:
+            return Estimate(np.nan, np.nan, labels=labels, df=np.nan, notes="the denominator is 0")
+        return replace(
+            pair.combine([1 / below, -above / below**2], labels=labels), values=np.array([above / below])
+        )
+
+    def minus(self, other: Estimate, *, covariance: ArrayLike) -> Estimate:
+        """This less `other`, label by label, given their cross-covariance: 0 for independent surveys."""
+        if other.labels != self.labels:
+            raise InputError(
+                "The two estimates have different labels. Select the same ones, in the same order."
+            )
+        size = len(self.values)
+        cross = np.asarray(covariance, float)
+        cross = cross if cross.ndim == 2 else np.diag(np.broadcast_to(cross, size))
+        both = Estimate.stack({"this": self, "other": other})
+        both.covariance[:size, size:], both.covariance[size:, :size] = cross, cross.T
+        return both.combine(np.hstack([np.eye(size), -np.eye(size)]), labels=self.labels)
+
+    @staticmethod
+    def stack(estimates: Mapping[str, Estimate]) -> Estimate:
+        """Estimates from independent surveys as one, labelled `name: label`."""
+        from scipy.linalg import block_diag
+
+        parts = estimates.values()
+        return Estimate(
+            np.concatenate([part.values for part in parts]),
+            block_diag(*[part.covariance for part in parts]),
+            labels=[f"{name}: {label}" for name, part in estimates.items() for label in part.labels],
+            df=np.concatenate([part.df for part in parts]),
+            notes=[note for part in parts for note in part.notes],
+        )
+
+    def _position(self, label: str) -> int:
+        if label not in self.labels:
+            raise InputError(f"The estimate has no value labelled {label!r}. {suggest(label, self.labels)}")
+        return self.labels.index(label)

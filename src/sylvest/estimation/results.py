@@ -1,0 +1,198 @@
+"""The estimates of one variable: the table, and what can be derived from it with its covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError, suggest
+from sylvest.estimation.columns import WHOLE
+from sylvest.estimation.estimate import Estimate
+from sylvest.estimation.outcome import Outcome, Remark
+from sylvest.estimation.recommend import recommend
+from sylvest.estimation.rows import COLUMNS, DETAILS, joined, rows
+from sylvest.estimation.sample import DrawnSample
+from sylvest.estimation.targets import Targets
+
+CARBON_FRACTION = 0.47  # of dry biomass (IPCC 2006, volume 4, table 4.3)
+CO2_PER_CARBON = 44 / 12
+# Two models' coefficients covary in a way that neither model reports, so their ratio has no variance.
+NO_RATIO = ("model_based", "hybrid", "hierarchical")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Inventory:
+    """One variable, estimated for every domain × stratum by every estimator that applies."""
+
+    variable: str
+    outcomes: Mapping[str, Outcome]
+    sample: DrawnSample
+    present: np.ndarray  # the targets that exist
+    areas: np.ndarray  # hectares by target, NaN where unknown
+    preferences: tuple[str, ...]
+    span: tuple[float, float]  # the least and the most that a plot can be taken to have
+    notes: tuple[str, ...] = ()
+    has_totals: bool = True
+
+    @property
+    def targets(self) -> Targets:
+        return self.sample.targets
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows of estimates.csv."""
+        return self.details[list(COLUMNS)]
+
+    @property
+    def details(self) -> pd.DataFrame:
+        """`table` with `se_random`, by the random-sampling formula, and the `model_share` of the variance."""
+        return self._rows[[*COLUMNS, *DETAILS]]
+
+    def __repr__(self) -> str:
+        shown = ["variable", "domain", "stratum", "estimator", "mean", "se_mean", "n_plots"]
+        return repr(self.table.loc[self.table["recommended"], shown])
+
+    @cached_property
+    def _rows(self) -> pd.DataFrame:
+        chosen = recommend(self.outcomes, self.preferences, self.targets.size)
+        # A target with no estimate at all keeps one empty row, which says why.
+        empty = chosen == ""
+        chosen[empty] = "synthetic" if "synthetic" in self.outcomes else "field"
+        wanted, parts = self.present & self.targets.reported, []
+        for name, outcome in self.outcomes.items():
+            best = chosen[outcome.at] == name
+            keep = wanted[outcome.at] & (outcome.available | best)
+            part = rows(outcome, keep, self.span).assign(estimator=name, recommended=best[keep])
+            parts.append(part)
+        table = pd.concat(parts, ignore_index=True).sort_values("target", kind="stable", ignore_index=True)
+        at = table["target"].to_numpy()
+        domains, strata = self.targets.labels()
+        area = self.areas[at] if self.has_totals else np.nan
+        own = table["notes"].to_numpy(object)
+        remarks: list[Remark] = [(own != "", own), *((True, note) for note in self.notes)]
+        return table.assign(
+            variable=self.variable,
+            domain=domains[at],
+            stratum=strata[at],
+            total=table["mean"] * area,
+            se_total=table["se_mean"] * area,
+            area_ha=self.areas[at],
+            notes=joined(remarks, np.ones(len(table), bool)),
+        )
+
+    def scaled(self, factor: float, *, variable: str, note: str | None = None) -> Inventory:
+        """Another variable that is this one times a known factor, which its notes state."""
+        if not 0 < factor < np.inf:
+            raise InputError(
+                f"The factor that makes {variable!r} must be a number above 0, and {factor} is not."
+            )
+        outcomes = {name: replace(each, error=each.error * factor) for name, each in self.outcomes.items()}
+        note = note or f"{self.variable} × {factor:.6g}, a factor taken as exact"
+        span = self.span[0] * factor, self.span[1] * factor
+        return replace(self, variable=variable, outcomes=outcomes, span=span, notes=(*self.notes, note))
+
+    def carbon(self, *, fraction: float = CARBON_FRACTION, variable: str = "carbon") -> Inventory:
+        """Carbon, from dry biomass."""
+        return self.scaled(_fraction(fraction), variable=variable)
+
+    def co2e(self, *, fraction: float = CARBON_FRACTION, variable: str = "co2e") -> Inventory:
+        """Carbon dioxide equivalents, from dry biomass."""
+        note = f"{self.variable} × {fraction:.6g} × 44/12, factors taken as exact"
+        return self.scaled(_fraction(fraction) * CO2_PER_CARBON, variable=variable, note=note)
+
+    def per(self, other: Inventory, *, variable: str | None = None) -> Inventory:
+        """This variable over another of the same plots, such as biomass per forest hectare."""
+        self._check_same_sample(other)
+        shared = [name for name in self.outcomes if name in other.outcomes and name not in NO_RATIO]
+        outcomes = {
+            name: _ratio(self.outcomes[name], other.outcomes[name], other.variable) for name in shared
+        }
+        preferences = tuple(name for name in self.preferences if name in shared) or ("field",)
+        return replace(
+            self,
+            variable=variable or f"{self.variable}_per_{other.variable}",
+            outcomes=outcomes,
+            preferences=preferences,
+            span=(np.nan, np.nan),
+            notes=(
+                *(note for note in self.notes if "no totals" not in note),
+                f"{self.variable} / {other.variable}: a ratio has no total",
+            ),
+            has_totals=False,
+        )
+
+    def _check_same_sample(self, other: Inventory) -> None:
+        mine, theirs = self.sample, other.sample
+        pairs = [(mine.unit, theirs.unit), *zip(mine.entries, theirs.entries, strict=True)]
+        same = all(np.array_equal(*pair) for pair in pairs) and np.allclose(mine.weight, theirs.weight)
+        for name in set(self.outcomes) & set(other.outcomes) - set(NO_RATIO):
+            same = same and np.array_equal(self.outcomes[name].units, other.outcomes[name].units)
+        if not same:
+            raise InputError(
+                f"{self.variable!r} and {other.variable!r} do not rest on the same plots, so the covariance for "
+                "their ratio is unknown. Estimate both from the same plots, in the same order and design."
+            )
+
+    def estimate(
+        self, estimator: str | None = None, *, by: str | Sequence[str] = (), total: bool = False
+    ) -> Estimate:
+        """Means, or totals, with their covariance: of the whole, or `by` "stratum", a domain layer or both.
+
+        The estimator is by default the first that the design prefers and that serves these targets.
+        """
+        at, labels = self._select([by] if isinstance(by, str) else list(by))
+        serving = [name for name, outcome in self.outcomes.items() if np.isin(at, outcome.at).all()]
+        name = estimator or next(each for each in (*self.preferences, "field") if each in serving)
+        if name not in serving:
+            raise InputError(f"There is no {name!r} estimate of these targets. {suggest(name, serving)}")
+        outcome = self.outcomes[name]
+        columns = np.searchsorted(outcome.at, at)
+        covariance = outcome.error.covariance(columns)
+        np.fill_diagonal(covariance, outcome.variances[columns])
+        noted = self._rows[self._rows["estimator"] == name].set_index("target")["notes"]
+        notes = noted.reindex(at, fill_value="no plots").tolist()
+        means = Estimate(
+            outcome.mean[columns], covariance, labels=labels, df=outcome.df[columns], notes=notes
+        )
+        if total and not (self.has_totals and np.isfinite(self.areas).all()):
+            raise InputError(f"{self.variable!r} has no totals: it is a ratio, or its area is not known.")
+        return means * self.areas[at] if total else means
+
+    def _select(self, by: list[str]) -> tuple[np.ndarray, list[str]]:
+        layers = [name.removeprefix("domain_") for name in self.targets.layers]
+        known = ["stratum"] * self.targets.stratified + layers
+        if unknown := [name for name in by if name not in known]:
+            raise InputError(f"There are no estimates by {unknown[0]!r}. {suggest(unknown[0], known)}")
+        if len(chosen := [name for name in by if name != "stratum"]) > 1:
+            raise InputError("Domain layers are crossed with strata, not with each other. Name one layer.")
+        domains, strata = self.targets.labels()
+        prefix = f"{chosen[0]}=" if chosen else None
+        in_layer = np.array([each.startswith(prefix) if prefix else each == WHOLE for each in domains])
+        at = np.flatnonzero(
+            in_layer & ((strata != WHOLE) == ("stratum" in by)) & self.targets.reported & self.present
+        )
+        return at, [", ".join(each for each in (domains[i], strata[i]) if each != WHOLE) or WHOLE for i in at]
+
+
+def _ratio(above: Outcome, below: Outcome, name: str) -> Outcome:
+    none = np.abs(below.error.values) < 1e-12 * np.abs(np.nan_to_num(below.error.values)).max()
+    none |= below.error.values == 0
+    error = above.error / replace(below.error, values=np.where(none, 0, below.error.values))
+    shaky = ~none & (below.se > 0.3 * np.abs(below.mean))
+    remarks = (
+        (none, f"the estimate of {name} is 0"),
+        (shaky, f"{name} is too uncertain for the interval to hold"),
+    )
+    return replace(above, error=error, remarks=(*above.remarks, *remarks))
+
+
+def _fraction(value: float) -> float:
+    if not 0 < value <= 1:
+        raise InputError(
+            f"A carbon fraction lies above 0 and at most at 1, such as 0.47, and {value} does not."
+        )
+    return value

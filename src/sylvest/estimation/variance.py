@@ -1,0 +1,123 @@
+"""Variance operators: the quadratic forms that turn a sample's expanded values y / π into a variance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from sylvest.estimation.scores import Matrix, Scores, quotient, scatter, sums_by
+
+ROUNDING = 1e-13  # of the squares that were added and subtracted
+
+
+@dataclass(frozen=True)
+class Operator:
+    """V(x) = Σ weights · (contrasts @ x)², summed over the parts. No contrasts means x itself."""
+
+    parts: tuple[tuple[np.ndarray, Matrix | None], ...]
+    df_share: float = 1.0  # overlapping contrasts hold fewer degrees of freedom than there are units
+    if_random: Operator | None = None  # the formula that ignores order and neighbourhood
+
+    def variances(self, scores: Scores) -> np.ndarray:
+        squares = [scores.contrasted(contrasts).squares(weights) for weights, contrasts in self.parts]
+        if len(squares) == 1:
+            return squares[0]
+        total = np.sum(squares, axis=0)
+        return np.where(np.abs(total) <= ROUNDING * np.abs(squares).sum(axis=0), 0.0, total)
+
+    def covariance(self, x: np.ndarray, y: np.ndarray | None = None) -> np.ndarray:
+        """The covariance of the sums of x and y, each a vector or a units × variables matrix."""
+        y = x if y is None else y
+        products = [
+            (x.T * weights) @ y if contrasts is None else ((contrasts @ x).T * weights) @ (contrasts @ y)
+            for weights, contrasts in self.parts
+        ]
+        return np.sum(products, axis=0)
+
+
+def independent(weights: np.ndarray) -> Operator:
+    """Σ weight · x², for scores that are deviations already."""
+    return Operator(((weights, None),))
+
+
+def with_replacement(groups: np.ndarray, factors: np.ndarray | None = None) -> Operator:
+    """Σₕ fₕ nₕ / (nₕ − 1) Σ (x − x̄ₕ)². A group of one unit adds fₕ x², which errs on the safe side.
+
+    >>> float(with_replacement(np.zeros(3, int)).covariance(np.array([1.0, 2.0, 6.0])))
+    21.0
+    """
+    size = int(groups.max(initial=0)) + 1 if factors is None else len(factors)
+    counts = sums_by(groups, None, size)
+    factors = np.ones(size) if factors is None else factors
+    totals = scatter(np.ones(len(groups)), groups, np.arange(len(groups)), (size, len(groups)))
+    own = factors * quotient(counts, counts - 1, 1.0)
+    return Operator(((own[groups], None), (-quotient(factors, counts - 1), totals)))
+
+
+def without_replacement(probabilities: np.ndarray) -> Operator:
+    """Σ cᵢ (xᵢ − Σ αⱼ xⱼ)² / (1 − Σ αⱼ²), with c = 1 − π and α = c / Σ c (Deville 1999).
+
+    With equal probabilities this is the usual M² (1/m − 1/M) s².
+    """
+    left_out = 1 - probabilities
+    shares = quotient(left_out, left_out.sum())
+    scale = quotient(1.0, 1 - shares @ shares, np.nan)
+    return Operator(((left_out * scale, None), (-left_out.sum(keepdims=True) * scale, shares[None, :])))
+
+
+def successive_differences(probabilities: np.ndarray, order: int = 1) -> Operator:
+    """mean(1 − π) · m / (2 (m − 1)) · Σ (xᵢ₊₁ − xᵢ)², or the like with higher differences (Wolter 2007)."""
+    size = len(probabilities)
+    count = size - order
+    if count < 1:
+        return without_replacement(probabilities)
+    stencil = np.diff(np.eye(order + 1), order, axis=0)[0]
+    rows = np.repeat(np.arange(count), order + 1)
+    contrasts = scatter(
+        np.tile(stencil, count), rows, rows + np.tile(np.arange(order + 1), count), (count, size)
+    )
+    weights = np.full(count, (1 - probabilities.mean()) * size / (count * (stencil @ stencil)))
+    overlap = np.correlate(stencil, stencil, "full") / (stencil @ stencil)
+    return Operator(((weights, contrasts),), 1 / (overlap @ overlap), without_replacement(probabilities))
+
+
+def local_mean(positions: np.ndarray, neighbours: int, groups: np.ndarray | None = None) -> Operator:
+    """k / (k − 1) · Σ (xᵢ − x̄ᵢ)², x̄ᵢ the mean of unit i and its k − 1 nearest (Grafström and Schelin 2014).
+
+    `neighbours` is k. Neighbours are sought within `groups`. With k = n this is `with_replacement`:
+
+    >>> round(float(local_mean(np.array([[0.0], [1.0], [3.0]]), 3).covariance(np.array([1.0, 2.0, 6.0]))), 9)
+    21.0
+    """
+    size = len(positions)
+    groups = np.zeros(size, int) if groups is None else groups
+    weights = np.ones(size)
+    rows, columns, values = [np.arange(size)], [np.arange(size)], [np.ones(size)]
+    for group in np.unique(groups):
+        members = np.flatnonzero(groups == group)
+        k = min(neighbours, len(members))
+        if k > 1:
+            weights[members] = k / (k - 1)
+            rows.append(np.repeat(members, k))
+            columns.append(members[_nearest(positions[members], k)].ravel())
+            values.append(np.full(len(members) * k, -1 / k))
+    entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+    contrasts = sparse.csr_array(entries, shape=(size, size))
+    form = contrasts.T @ sparse.diags_array(weights) @ contrasts
+    df = form.trace() ** 2 / (form * form).sum()
+    operator = Operator(((weights, contrasts),), min(1.0, df / max(size - 1, 1)))
+    return replace(operator, if_random=with_replacement(groups))
+
+
+def _nearest(positions: np.ndarray, k: int) -> np.ndarray:
+    """Each unit and its k − 1 nearest, whatever the order of the units."""
+    from scipy.spatial import KDTree
+
+    order = np.lexsort(positions.T)
+    found = order[KDTree(positions[order]).query(positions, k)[1]]
+    own = np.arange(len(positions))
+    crowded_out = (found != own[:, None]).all(axis=1)  # more than k units share one position
+    found[crowded_out, -1] = own[crowded_out]
+    return found
