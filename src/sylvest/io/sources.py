@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from sylvest.errors import InputError, suggest
@@ -82,6 +83,14 @@ def local_file(source: object) -> Path:
     if not os.access(path, os.R_OK):
         raise InputError(f"{path}: you have no permission to read it. Change that, or use a copy.")
     return path.absolute()
+
+
+def choose_layer(wanted: str, known: Sequence[str], source: str, *, kind: str = "layer") -> str:
+    """The file's own spelling of a layer, sheet or band."""
+    found = [each for each in known if each.strip().casefold() == wanted.strip().casefold()]
+    if wanted not in known and len(found) != 1:
+        raise InputError(f"{source}: has no {kind} {wanted!r}. {suggest(wanted, known)}")
+    return wanted if wanted in known else found[0]
 
 
 def first_bytes(path: Path, count: int = 4096) -> bytes:

@@ -1,0 +1,177 @@
+"""Field plots from a table or a layer, as points with distinct ids."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from sylvest.errors import InputError, listed, warn
+from sylvest.io.crs import crs_name, parse_crs, transformer
+from sylvest.io.sources import VECTOR_SUFFIXES, is_path, source_name, split_layer
+from sylvest.io.tables import find_column, numbers, optional_column, read_table, row_name
+from sylvest.io.vectors import as_features, placed
+
+ID_NAMES = ("plot_id", "id_plot", "plot", "id", "plot_no", "plot_nr", "plot_number", "plot_name", "point_id")
+_PROJECTED_NAMES = (
+    ("x", "y"),
+    ("easting", "northing"),
+    ("east", "north"),
+    ("x_coord", "y_coord"),
+    ("coord_x", "coord_y"),
+    ("point_x", "point_y"),
+    ("plot_x", "plot_y"),
+    ("utm_x", "utm_y"),
+    ("x_utm", "y_utm"),
+    ("utm_e", "utm_n"),
+    ("x_m", "y_m"),
+    ("rechtswert", "hochwert"),
+)
+_GEOGRAPHIC_NAMES = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"))
+
+
+def read_plots(
+    source: object,
+    *,
+    crs: object = None,
+    assume_crs: object = None,
+    id: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    text: Iterable[str] = (),
+) -> gpd.GeoDataFrame:
+    """Plot centres with the source's own columns and order, in `crs` if that is given.
+
+    Coordinates that declare no CRS are in `assume_crs`, or failing that in `crs`; but columns named as longitude
+    and latitude are degrees. `attrs["id"]` names the id column, if any. Columns in `text` are read as labels.
+    """
+    name = source_name(source, "the plots")
+    is_layer = not is_path(source) or split_layer(source)[0].suffix.lower() in VECTOR_SUFFIXES
+    table = read_table(as_features(source) if is_layer else source, text=[*([id] if id else ID_NAMES), *text])
+    if not len(table):
+        raise InputError(f"{name}: has no plots. Check the file and its export.")
+    table.attrs["id"] = _id_column(table, id or table.attrs.get("id"), name)
+    attrs = dict(table.attrs)
+    if isinstance(table, gpd.GeoDataFrame) and x is None and y is None:
+        plots = table.set_geometry(_centres(table, name), crs=table.crs)
+    else:
+        plots = _from_columns(table, x, y, assume_crs, name)
+    plots.attrs = attrs
+    return placed(plots, name, crs=crs, assume_crs=assume_crs)
+
+
+def plot_ids(plots: pd.DataFrame) -> list[str]:
+    """Each plot's id, or its row number from 1 where there are none."""
+    column = plots.attrs.get("id")
+    return [str(each) for each in (plots[column] if column in plots else range(1, len(plots) + 1))]
+
+
+def coordinate_columns(table: pd.DataFrame, source: str) -> tuple[str, str] | None:
+    """The columns that are named like x and y."""
+    for pair in _PROJECTED_NAMES + _GEOGRAPHIC_NAMES:
+        x, y = (optional_column(table, wanted, source=source) for wanted in pair)
+        if x and y:
+            return x, y
+    return None
+
+
+def explain_outside(
+    plots: gpd.GeoDataFrame, area: shapely.Geometry, *, what: str = "the boundary"
+) -> str | None:
+    """A message on the plots that lie outside an area in their CRS, with the likely cause. None if none do."""
+    shapely.prepare(area)
+    outside = ~shapely.intersects(area, plots.geometry.to_numpy())
+    if not outside.any():
+        return None
+    first = int(np.argmax(outside))
+    metres = shapely.distance(area, plots.geometry.iloc[first])
+    distance = f"{metres / 1000:,.0f} km" if metres >= 10_000 else f"{metres:,.1f} m"
+    return (
+        f"{source_name(plots, 'the plots')}: {outside.sum():,} of {len(plots):,} plots lie outside {what} "
+        f"(first: {plot_ids(plots)[first]!r}, {distance} away). {_likely_cause(plots[outside], area, metres)}"
+    )
+
+
+def _likely_cause(plots: gpd.GeoDataFrame, area: shapely.Geometry, metres: float) -> str:
+    own = plots.attrs.get("file_crs", plots.crs)
+    x, y = plots.geometry.x.to_numpy(), plots.geometry.y.to_numpy()
+    if own is not None and metres > 1000:
+        x, y = transformer(plots.crs, own).transform(x, y)
+        swapped = "x and y are swapped. Exchange them, or the `x` and `y` that name their columns."
+        degrees = "They are geographic coordinates, in degrees. Give the plots the `crs` 'EPSG:4326'"
+        for crs, east, north, cause in (
+            (own, y, x, f"Their {swapped}"),
+            (4326, x, y, f"{degrees}."),
+            (4326, y, x, f"{degrees}; and their {swapped}"),
+        ):
+            if shapely.intersects_xy(area, *transformer(crs, plots.crs).transform(east, north)).mean() >= 0.5:
+                return cause
+    if plots.attrs.get("assumed") and metres > 1000:
+        read_as = crs_name(parse_crs(own))
+        return f"The file declares no CRS and was read as {read_as}. If that is wrong, set the plots' `crs`."
+    return "Correct their coordinates, or remove them."
+
+
+def _id_column(table: pd.DataFrame, wanted: str | None, name: str) -> str | None:
+    column = (
+        find_column(table, wanted, source=name) if wanted else optional_column(table, ID_NAMES, source=name)
+    )
+    if column is None or (not wanted and table[column].isna().all()):
+        return None
+    ids = table[column]
+    if ids.isna().any():
+        raise InputError(f"{name}: row {np.argmax(ids.isna()) + 1} has no {column!r}. Give every plot an id.")
+    if ids.duplicated().any():
+        raise InputError(
+            f"{name}: duplicate plot ids in column {column!r}: {listed(ids[ids.duplicated()].unique())}. "
+            "Keep one row for each plot, or name another column as `id`."
+        )
+    return column
+
+
+def _centres(layer: gpd.GeoDataFrame, name: str) -> np.ndarray:
+    shapes = layer.geometry.to_numpy()
+    _refuse_unplaced(layer, shapely.is_missing(shapes) | shapely.is_empty(shapes), name)
+    dimensions = shapely.get_dimensions(shapes)
+    if (wrong := (dimensions == 1) | (shapely.get_num_geometries(shapes) > 1)).any():
+        raise InputError(
+            f"{name}: {row_name(layer, int(np.argmax(wrong)))} is a line or has several parts. "
+            "Give each plot one point, at its centre."
+        )
+    if (dimensions == 2).any():
+        warn(f"{name}: holds polygons. Only their centres are used: a plot's size comes from `radius`.")
+    return shapely.centroid(shapes)
+
+
+def _from_columns(
+    table: pd.DataFrame, x: str | None, y: str | None, assume_crs: object, name: str
+) -> gpd.GeoDataFrame:
+    found = (x, y) if x and y else coordinate_columns(table, name)
+    if found is None:
+        raise InputError(
+            f"{name}: has no columns named like coordinates, among {listed(table.columns, most=12)}. "
+            "Call them 'x' and 'y', or name them as `x` and `y`."
+        )
+    x, y = (
+        find_column(table, str(given or own), source=name) for given, own in zip((x, y), found, strict=True)
+    )
+    east, north = numbers(table, x, source=name), numbers(table, y, source=name)
+    _refuse_unplaced(table, np.isnan(east) | np.isnan(north), name)
+    crs = table.crs if isinstance(table, gpd.GeoDataFrame) else None
+    named_degrees = optional_column(table[[x]], [pair[0] for pair in _GEOGRAPHIC_NAMES], source=name)
+    if named_degrees and max(np.abs(east).max(), np.abs(north).max()) <= 360:
+        declared = crs or assume_crs
+        crs = declared if declared is not None and parse_crs(declared).is_geographic else 4326
+    columns = pd.DataFrame(table).drop(columns="geometry", errors="ignore").assign(**{x: east, y: north})
+    return gpd.GeoDataFrame(columns, geometry=shapely.points(east, north), crs=crs and parse_crs(crs))
+
+
+def _refuse_unplaced(table: pd.DataFrame, unplaced: np.ndarray, name: str) -> None:
+    if unplaced.any():
+        raise InputError(
+            f"{name}: {unplaced.sum():,} of {len(table):,} plots have no coordinates "
+            f"(first: {row_name(table, int(np.argmax(unplaced)))}). Fill them in, or remove the rows."
+        )

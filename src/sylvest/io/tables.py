@@ -1,0 +1,220 @@
+"""Tables in and out: CSV, workbooks, Parquet and the attributes of layers."""
+
+from __future__ import annotations
+
+import csv
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError, listed, suggest, warn
+from sylvest.io.columns import match_column
+from sylvest.io.delimited import read_rows
+from sylvest.io.layout import find_table
+from sylvest.io.sources import VECTOR_SUFFIXES, first_bytes, local_file, source_name, split_layer
+from sylvest.io.values import Spelling, are_codes, label, looks_like_number, spelling, truth_values
+
+# A spreadsheet runs a cell that starts so. An apostrophe in front keeps it text, and comes off on reading.
+_FORMULA = r"'*\s*[=+\-@]"
+
+
+def read_table(source: object, *, text: Iterable[str] = ()) -> pd.DataFrame:
+    """A table from a file or a DataFrame, with numbers as numbers and the columns in `text` as labels.
+
+    Names in `text` need not be present, and one that ends in `*` stands for all that start so. A column of a
+    file that is not wholly numbers stays text: `numbers` says what is wrong with it.
+    """
+    name, text = source_name(source, "the table"), [text] if isinstance(text, str) else list(text)
+    table = source.copy() if isinstance(source, pd.DataFrame) else _read_file(source, name, text)
+    for column in _text_columns(table, text, name):
+        table[column] = labels(table[column])
+    table.attrs["source"] = name
+    return table
+
+
+def optional_column(table: pd.DataFrame, wanted: str | Sequence[str], *, source: str) -> str | None:
+    """As `find_column`, but None if there is none."""
+    return match_column(table.columns, wanted, source)
+
+
+def find_column(table: pd.DataFrame, wanted: str | Sequence[str], *, source: str) -> str:
+    """The table's own name for a column: in any case, with any word spacing, or cut short by a Shapefile.
+
+    >>> find_column(pd.DataFrame(columns=["Plot ID", "AGB (Mg/ha)"]), "agb", source="plots.csv")
+    'AGB (Mg/ha)'
+    """
+    found = optional_column(table, wanted, source=source)
+    if found is None:
+        first = wanted if isinstance(wanted, str) else wanted[0]
+        known = [str(column) for column in table.columns if column != "geometry"]
+        raise InputError(f"{source}: has no column {first!r}. {suggest(first, known)}")
+    return found
+
+
+def numbers(table: pd.DataFrame, column: str, *, source: str) -> np.ndarray:
+    """A column as finite floats, with NaN where it is empty. Any other value is refused by its row."""
+    column = find_column(table, column, source=source) if column not in table else column
+    cells = table[column]
+    if pd.api.types.is_numeric_dtype(cells):
+        values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        _refuse_rows(table, column, np.isinf(values), source, "is not a finite number. Correct it")
+        return values
+    cells = cells.astype(object).where(cells.notna(), "").astype("str").str.strip()
+    if (truth := truth_values(cells)) is not None:
+        return truth.to_numpy(dtype=float)
+    read = spelling(cells)
+    _refuse_rows(table, column, read.unreadable, source, "is not a number. Correct it, or leave it empty")
+    settled = None if column in table.attrs.get("ambiguous", ()) else read.settled(frozenset(), frozenset())
+    if settled is None:
+        doubtful = np.any([np.zeros(len(cells), dtype=bool), *read.either.values()], axis=0)
+        cure = "may have decimals or thousands. Save the numbers with one decimal mark and no thousands mark"
+        _refuse_rows(table, column, doubtful, source, cure)
+    return read.values if settled is None else settled
+
+
+def holds_numbers(values: pd.Series) -> bool:
+    """Whether a column is meant as numbers, though a few of its cells may be mistyped."""
+    if pd.api.types.is_numeric_dtype(values):
+        return True
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return False
+    filled = values.dropna().iloc[:1000]
+    return len(filled) > 0 and sum(looks_like_number(str(cell)) for cell in filled) > len(filled) / 2
+
+
+def labels(values: Iterable[object]) -> pd.Series:
+    """Values as text that matches between files. Only an empty value is missing.
+
+    >>> labels([1, 1.0, "1.0", "007", "NA "]).tolist()
+    ['1', '1', '1', '007', 'NA']
+    """
+    series = values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object)
+    codes, distinct = pd.factorize(series)
+    texts = np.array([*map(label, np.asarray(distinct)), None], dtype=object)
+    result = pd.Series(texts[codes], index=series.index, name=series.name, dtype="str")
+    return result.where(pd.notna(texts[codes]))
+
+
+def match_labels(values: Iterable[object], known: Iterable[object]) -> pd.Series:
+    """Labels, respelled as in `known` where they differ from just one of those by letter case alone.
+
+    >>> match_labels(["PINE", "birch", 1.0], ["Pine", "1"]).tolist()
+    ['Pine', 'birch', '1']
+    """
+    values, spellings = labels(values), labels(known).dropna().drop_duplicates()
+    folded = spellings.map(str.casefold)
+    only = dict(
+        zip(folded[~folded.duplicated(keep=False)], spellings[~folded.duplicated(keep=False)], strict=True)
+    )
+    return labels(values.map(lambda text: only.get(text.casefold(), text), na_action="ignore"))
+
+
+def row_name(table: pd.DataFrame, position: int) -> str:
+    """A row as the user would look for it: its place among the rows, and its id or first value."""
+    column = table.attrs.get("id") if table.attrs.get("id") in table else table.columns[0]
+    value = None if column == "geometry" else label(table[column].iloc[position])
+    return f"row {position + 1}" + (f" ({column} {value[:40]!r})" if value else "")
+
+
+def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write UTF-8 CSV in which numbers keep every digit, and no text is a formula to a spreadsheet."""
+    safe = pd.DataFrame(table).copy()
+    for position, dtype in enumerate(safe.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            safe.isetitem(position, safe.iloc[:, position].astype(object).map(_escaped))
+    safe.columns = [_escaped(column) for column in safe.columns]
+    texts = safe.select_dtypes(exclude=["number", "bool"])
+    # Quotes keep a cell whole in a spreadsheet, or a reader, that expects another separator.
+    risky = any(re.search(r"[;\t|\r]", str(cell)) for cell in {*safe.columns, *texts.to_numpy().ravel()})
+    quoting = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
+    safe.to_csv(path, index=False, lineterminator="\n", encoding="utf-8", quoting=quoting)
+
+
+def typed(cells: pd.DataFrame, text: Iterable[str], name: str, *, usual_mark: str = "") -> pd.DataFrame:
+    """A table of text with its numbers and truth values read. `usual_mark` is the format's decimal mark."""
+    keep = _text_columns(cells, text, name)
+    table = cells.reset_index(drop=True)
+    read = {column: spelling(table[column]) for column in table if column not in keep}
+    numeric = {column: each for column, each in read.items() if not each.unreadable.any()}
+    decimal = frozenset().union(*(each.decimal_marks for each in numeric.values()))
+    thousands = frozenset().union(*(each.thousands_marks for each in numeric.values()))
+    if not decimal and not any("." in each.either for each in numeric.values()):
+        decimal = frozenset(usual_mark)
+    decimal |= {"."} & set(usual_mark)
+    settled = {column: each.settled(decimal, thousands) for column, each in numeric.items()}
+    result = pd.DataFrame(
+        {column: _column(table[column], read.get(column), settled.get(column)) for column in table}
+    )
+    if doubtful := tuple(column for column, values in settled.items() if values is None):
+        result.attrs["ambiguous"] = doubtful
+    return result
+
+
+def _column(cells: pd.Series, read: Spelling | None, values: np.ndarray | None) -> pd.Series:
+    if read is not None and values is not None and not are_codes(cells):
+        return pd.Series(values.astype(np.int64) if read.whole else values)
+    if read is not None and (truth := truth_values(cells)) is not None:
+        return truth
+    escaped = cells.str.match(f"'{_FORMULA}")
+    return cells.where(~escaped, cells.str.slice(1)).where(cells != "")
+
+
+def _read_file(source: object, name: str, text: list[str]) -> pd.DataFrame:
+    path, (_, layer) = local_file(source), split_layer(source)
+    if path.suffix.lower() in VECTOR_SUFFIXES | {".dbf"}:
+        from sylvest.io.layers import read_features
+
+        return read_features(source, geometry=False)
+    if first_bytes(path, 4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        from sylvest.io.workbooks import read_sheet
+
+        cells, mark = find_table(read_sheet(path, layer, name), name), "."
+    else:
+        cells, mark = _read_text(path, name)
+    cells.columns = [column[1:] if re.match(f"'{_FORMULA}", column) else column for column in cells]
+    return typed(cells, text, name, usual_mark=mark)
+
+
+def _read_text(path: Path, name: str) -> tuple[pd.DataFrame, str]:
+    rows, separator = read_rows(path, name)
+    return find_table(rows, name), "," if separator == ";" else ""
+
+
+def _text_columns(table: pd.DataFrame, text: Iterable[str], name: str) -> list[str]:
+    found: list[str | None] = []
+    for wanted in text:
+        if wanted.endswith("*"):
+            found += [each for each in table if str(each).casefold().startswith(wanted[:-1].casefold())]
+        else:
+            found.append(match_column(table.columns, wanted, name))
+    return [column for column in dict.fromkeys(found) if column is not None]
+
+
+def _refuse_rows(table: pd.DataFrame, column: str, bad: np.ndarray, source: str, problem: str) -> None:
+    if bad.any():
+        first = int(np.argmax(bad))
+        more = f" {bad.sum() - 1:,} more rows are like it." if bad.sum() > 1 else ""
+        value = str(table[column].iloc[first])[:40]
+        raise InputError(
+            f"{source}: {value!r} in column {column!r}, {row_name(table, first)}, {problem}.{more}"
+        )
+
+
+def _escaped(value: object) -> object:
+    is_formula = isinstance(value, str) and re.match(_FORMULA, value) and not re.fullmatch(r"-[\d.]+", value)
+    return f"'{value}" if is_formula else value
+
+
+def warn_of_case(values: pd.Series, source: str) -> None:
+    """Say so if classes differ by letter case alone, which is more often a slip than a distinction."""
+    distinct = labels(values).dropna().drop_duplicates()
+    twins = distinct[distinct.map(str.casefold).duplicated(keep=False)]
+    if len(twins):
+        warn(
+            f"{source}: {listed(sorted(twins, key=str.casefold))} in column {values.name!r} differ only in "
+            "letter case, and count as different classes. If they are one, spell them alike."
+        )
