@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numba
@@ -55,11 +54,9 @@ class Runs:
         """By zone, the sum of the cells' values, and the number of cells that have none (NaN)."""
         return _sum_runs(values.ravel(), self.start, self.stop, self.share, self.key, keys)
 
-    def mask(self, shape: Sequence[int]) -> NDArray[np.bool_]:
-        """The cells that are in any zone."""
-        mask = np.zeros(shape, dtype=bool)
-        _mark_runs(mask.ravel(), self.start, self.stop)
-        return mask
+    def dense(self, size: int, wanted: NDArray[np.bool_]) -> NDArray[np.float32]:
+        """Each cell's share in the zones that are wanted, by key."""
+        return _spread_runs(size, self.start, self.stop, self.share * wanted[self.key])
 
 
 def ragged_ranges(first: NDArray[np.int64], counts: NDArray[np.int64]) -> tuple[NDArray, NDArray]:
@@ -86,7 +83,10 @@ def _sum_runs(
 
 
 @numba.njit(cache=True, nogil=True)
-def _mark_runs(mask: NDArray, start: NDArray, stop: NDArray) -> None:
+def _spread_runs(size: int, start: NDArray, stop: NDArray, share: NDArray) -> NDArray:
+    shares = np.zeros(size, np.float32)
     for run in range(start.size):
-        for cell in range(start[run], stop[run]):
-            mask[cell] = True
+        if share[run]:
+            for cell in range(start[run], stop[run]):
+                shares[cell] += share[run]
+    return shares

@@ -45,10 +45,10 @@ def layer_strips(
         warn(f"{source}: strips {listed(table.index[~inside])} miss the area, and are no part of the sample.")
         table, flown = table[inside], flown[inside]
     heading = _common_heading(flown, table.index, source)
-    centres = heading.across(*shapely.get_coordinates(shapely.centroid(flown)).T)
+    centres, measured_width = _cross_sections(flown, heading)
     order = np.argsort(centres, kind="stable")
     table, flown, centres = table.iloc[order], flown[order], centres[order]
-    width = width or _measured_width(flown, heading)
+    width = width or measured_width
     _check_whole_strips(table.index, flown, centres, width, heading, boundary, source)
     if population is None:
         edge = centres[len(centres) // 2] - width / 2
@@ -59,7 +59,7 @@ def layer_strips(
             f"{source}: strips overlap on {shared / 1e4:,.2f} ha. Each overlap counts once, for the first strip."
         )
     chances = table["probability"].to_numpy() if "probability" in table else None
-    return Strips(tuple(table.index), flown, population, design, chances)
+    return Strips(tuple(table.index), flown, population, design, heading.azimuth % 180, width, chances)
 
 
 def _probability_column(layer: GeoDataFrame, design: str, named: str | None, source: str) -> str | None:
@@ -130,17 +130,20 @@ def _common_heading(flown: NDArray, names: pd.Index, source: str) -> Heading:
     return Heading(round(math.degrees(np.angle(doubled[typical]) / 2), 9))
 
 
-def _measured_width(flown: NDArray, heading: Heading) -> float:
-    """The median of cross-sections, which holds where strips wander or the boundary has cut their ends."""
-    sections = []
+def _cross_sections(flown: NDArray, heading: Heading) -> tuple[NDArray, float]:
+    """Each strip's centre and the common width, as medians: strips wander, and the boundary cuts their ends."""
+    centres, widths = [], []
     for strip in flown:
         x, y = shapely.get_coordinates(strip).T
         along, across = heading.along(x, y), heading.across(x, y)
         stations = np.linspace(along.min(), along.max(), 23)[1:-1, None] * np.ones(2)
         ends = np.broadcast_to([across.min() - 1, across.max() + 1], stations.shape)
-        sections.append(shapely.intersection(shapely.linestrings(heading.points(stations, ends)), strip))
-    widths = shapely.length(np.concatenate(sections))
-    return float(np.median(widths[widths > 0]))
+        sections = shapely.intersection(shapely.linestrings(heading.points(stations, ends)), strip)
+        sections = sections[shapely.length(sections) > 0]
+        middles = heading.across(*shapely.get_coordinates(shapely.centroid(sections)).T)
+        centres.append(np.median(middles if middles.size else across))
+        widths.append(shapely.length(sections))
+    return np.array(centres), float(np.median(np.concatenate(widths)))
 
 
 def _check_whole_strips(

@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from sylvest.errors import InputError
 from sylvest.frame.overlay import polygonal
-
-MOST_STRIPS = 1_000_000
+from sylvest.io.limits import STRIPS
 
 # A strip that reaches into the area by less than this share of its width is rounding error.
 _GRAZE = 1e-3
@@ -27,6 +26,8 @@ class Strips:
     polygons: NDArray
     population: float
     design: str
+    azimuth: float
+    width: float
     probabilities: NDArray[np.float64] | None = None
 
     def __post_init__(self) -> None:
@@ -126,7 +127,9 @@ def spaced_strips(
         raise InputError(f"No strip meets the area at a `spacing` of {spacing:g} m. Check [strips].")
     # Whatever number of strips this start gave, each had the chance width / spacing.
     population = population or edges.size * spacing / width
-    return Strips(_numbered(edges.size), heading.bands(boundary, edges, width), population, design)
+    return Strips(
+        _numbered(edges.size), heading.bands(boundary, edges, width), population, design, azimuth, width
+    )
 
 
 def _check_layout(boundary: shapely.Geometry, heading: Heading, width: float, spacing: float) -> None:
@@ -135,11 +138,7 @@ def _check_layout(boundary: shapely.Geometry, heading: Heading, width: float, sp
             f"Strips {width:g} m wide cannot lie {spacing:g} m apart. `width` must be positive, "
             "and `spacing`, from centre line to centre line, at least as large."
         )
-    if np.ptp(heading.spans(boundary)) / width > MOST_STRIPS:
-        raise InputError(
-            f"It takes more than {MOST_STRIPS:,} strips {width:g} m wide to cover the area. "
-            "`width` is in metres: check it, and the boundary."
-        )
+    STRIPS.check(np.ptp(heading.spans(boundary)) / width, "The area")
 
 
 def _numbered(count: int) -> tuple[str, ...]:
