@@ -72,18 +72,25 @@ def correction(sample: DrawnSample, observed: np.ndarray, fit: Fit, sums: Sums, 
     source = replace(source, df=np.minimum(source.df, sample.units - fit.coefficients))
     if variance in ("g", "loo") and sums.mean_gradients is not None:
         unseen = sums.mean_gradients - np.array([sample.average(row) for row in fit.gradients])
-        moved = _influence(sample, fit.gradients, errors), unseen
+        moved = _influence(sample, fit.gradients, fit.residuals(observed), errors), unseen
         scores = Scores(source.scores.own, (moved,)).scaled(np.sqrt(1 - 1 / sample.units))
         source = replace(source, scores=scores)
     return Linearised(mean.values, {PLOTS: source})
 
 
-def _influence(sample: DrawnSample, gradients: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """(X'WX)⁻¹ w x e: how far each unit moves the coefficients. A cluster is its mean, weighted by its size."""
-    weights = sums_by(sample.unit, sample.weight, sample.units)
-    sums = np.array([sums_by(sample.unit, sample.weight * row, sample.units) for row in (*gradients, errors)])
-    means = quotient(sums[:-1], weights)
-    return (inverse((means * weights) @ means.T) @ (means * sums[-1])).T
+def _influence(sample: DrawnSample, x: np.ndarray, residuals: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """(X'WX)⁻¹ Σ w x e: how far each unit moves the coefficients."""
+
+    def by_unit(rows: np.ndarray) -> np.ndarray:
+        return np.array([sums_by(sample.unit, sample.weight * row, sample.units) for row in rows])
+
+    if sample.units < len(sample.unit):
+        # The normal equations tell whether the model was fitted to the plots or to their clusters' means.
+        means = quotient(by_unit(x), sums_by(sample.unit, sample.weight, sample.units))[:, sample.unit]
+        terms = means * sample.weight * residuals
+        if (np.abs(terms.sum(axis=1)) <= 1e-8 * np.abs(terms).sum(axis=1)).all():
+            x = means
+    return (inverse((x * sample.weight) @ x.T) @ by_unit(x * errors)).T
 
 
 def inverse(products: np.ndarray) -> np.ndarray:

@@ -95,7 +95,9 @@ class DrawnSample(Sample):
 
     @classmethod
     def of(cls, table: pd.DataFrame, targets: Targets, design: PlotDesign, source: str) -> DrawnSample:
-        plot = _codes(table, "plot", source, np.arange(len(table)))
+        plot = np.arange(len(table))
+        if "share" in table:  # without shares, a repeated `plot` is only a numbering that starts anew
+            plot = _codes(table, "plot", source, plot)
         unit = _codes(table, "cluster", source, plot)
         pre_stratum = _codes(table, "pre_stratum", source, np.zeros(len(table), int))
         groups = pre_stratum[np.unique(unit, return_index=True)[1]]

@@ -98,7 +98,9 @@ class Tally:
             blanks = table.iloc[[0] * len(missed)].assign(strip=missed, **dict.fromkeys(self.sums, 0.0))
             table = pd.concat([table, blanks], ignore_index=True) if missed else table
             place = strips.locate(table, SOURCE)
-            table = table.assign(probability=strips.inclusion[place]).iloc[np.argsort(place, kind="stable")]
+            table = table.assign(probability=strips.inclusion[place], design=strips.kind).iloc[
+                np.argsort(place, kind="stable")
+            ]
         table = table.assign(variable=variable, format=FORMAT).reset_index(drop=True)
         return table[["variable", *table.columns.drop("variable")]]
 

@@ -1,0 +1,76 @@
+"""Time the estimators on a large tally, beside a pandas group-by of the same tally, and one Monte Carlo call.
+
+Run: python benchmarks/estimation_speed.py
+"""
+
+import time
+
+import numpy as np
+import pandas as pd
+
+from sylvest.estimation.arrays import Units, estimate_arrays
+from sylvest.estimation.assisted import Fit, Sums
+from sylvest.estimation.design import StripDesign
+from sylvest.estimation.inventory import inventory
+from sylvest.estimation.tally import Tally
+
+STRIPS, STRATA, DOMAINS, PLOTS = 1000, 20, 500, 50_000
+
+
+def survey(domains_crossed, rng):
+    """Each strip crosses `domains_crossed` neighbouring domains, and every stratum in each."""
+    strip, step, stratum = np.indices((STRIPS, domains_crossed, STRATA)).reshape(3, -1)
+    domain = (strip // 2 + step) % DOMAINS
+    cells = rng.uniform(20, 200, len(strip))
+    names = {"strip": (strip, STRIPS), "stratum": (stratum, STRATA), "domain": (domain, DOMAINS)}
+    keys = {name: pd.Series(range(count)).astype(str).array.take(at) for name, (at, count) in names.items()}
+    table = pd.DataFrame({**keys, "cells": cells, "prediction_sum": cells * rng.gamma(9, 10, len(strip))})
+    plots = table.sample(PLOTS, random_state=1)[list(keys)].assign(predicted=rng.gamma(9, 10, PLOTS))
+    plots["observed"] = plots["predicted"] * rng.gamma(20, 0.05, PLOTS)
+    sizes = table.groupby(["stratum", "domain"], as_index=False)["cells"].sum()
+    return table, plots, sizes.assign(cells=sizes["cells"] * 12)
+
+
+def best_of(times, function, *arguments, **options):
+    seconds = []
+    for _ in range(times):
+        start = time.perf_counter()
+        result = function(*arguments, **options)
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def estimate(table, plots, sizes, kind):
+    strips = StripDesign([str(each) for each in range(STRIPS)], population=12 * STRIPS, kind=kind)
+    return inventory(plots, sizes, Tally(table), strips=strips, cell_area=250).table
+
+
+def group(table):
+    return table.groupby(["strip", "stratum", "domain"], sort=False).sum()
+
+
+def main():
+    rng = np.random.default_rng(0)
+    for crossed in (25, DOMAINS):
+        tables = survey(crossed, rng)
+        peer, _ = best_of(2, group, tables[0])
+        for kind in ("random", "systematic"):
+            seconds, rows = best_of(3, estimate, *tables, kind)
+            print(
+                f"{len(tables[0]):>10,} tally rows, {kind:<10} strips: {len(rows):,} estimates in {seconds:.2f} s, "
+                f"{seconds / peer:.1f} x one group-by"
+            )
+    plots = Units(rng.normal(size=1300), rng.integers(0, 4, 1300))
+    options = {
+        "fit": Fit(rng.normal(size=1300)),
+        "sums": Sums(rng.uniform(100, 200, (52, 4)), rng.uniform(1000, 2000, (52, 4))),
+        "strips": StripDesign([str(each) for each in range(52)], population=624),
+        "strip": rng.integers(0, 52, 1300),
+    }
+    for names in (("ratio",), ("two_stage", "ratio", "poststratified")):
+        seconds, _ = best_of(300, estimate_arrays, plots, np.full(4, 9e4), estimators=names, **options)
+        print(f"52 strips, 4 strata, 1,300 plots, {', '.join(names)}: {seconds * 1000:.2f} ms")
+
+
+if __name__ == "__main__":
+    main()
