@@ -1,0 +1,226 @@
+"""A fitted model, and what it says of plots and cells."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from sylvest.io.sources import source_name
+from sylvest.io.tables import read_table
+from sylvest.models.accuracy import Accuracy
+from sylvest.models.equation import Equation, Support, variance_from_coefficients
+from sylvest.models.formula import Formula
+from sylvest.models.regressors import Trained
+from sylvest.models.training import Recipe
+from sylvest.models.values import Floats, Values, by_class, from_arrays, from_table, precision, take
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The equation of one stratum, or with no `stratum`, of all those that have none of their own."""
+
+    stratum: str | None
+    equation: Equation
+    find_support: Callable[[], Support]
+
+    @cached_property
+    def support(self) -> Support:
+        return self.find_support()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """Made by `fit` or `load_model`. Every value is on the scale of the field value, never of its log.
+
+    `observed`, `fitted` and `held_out` follow the rows of the plots, with NaN where a value is missing.
+    `covariance` follows `coefficients`, and is None for a scikit-learn regressor.
+    """
+
+    recipe: Recipe
+    parts: tuple[Part, ...]
+    covariance: Floats | None
+    accuracy: Accuracy
+    observed: Floats
+    fitted: Floats
+    held_out: Floats
+
+    @property
+    def formula(self) -> Formula:
+        return self.recipe.formula
+
+    @property
+    def link(self) -> str:
+        return self.recipe.link
+
+    @property
+    def by(self) -> str | None:
+        return self.recipe.by
+
+    @property
+    def response(self) -> str:
+        return self.formula.response
+
+    @cached_property
+    def predictors(self) -> tuple[str, ...]:
+        """The columns that predictions need: those that selection kept, and `by`."""
+        names = [name for part in self.parts for name in part.equation.inputs]
+        return tuple(dict.fromkeys(names + ([self.by] if self.by else [])))
+
+    @cached_property
+    def categorical(self) -> tuple[str, ...]:
+        return tuple(name for name in self.predictors if name in (*self.formula.categorical, self.by))
+
+    @property
+    def coefficients(self) -> pd.Series:
+        """By name. Under `by`, a stratum's names start with its label, and the pooled ones with `all`."""
+        named = {
+            f"{part.stratum or 'all'}: {name}" if self.by else name: value
+            for part in self.parts
+            for name, value in part.equation.coefficients.items()
+        }
+        return pd.Series(named, dtype=float, name=self.response)
+
+    def predict(self, data: Any) -> Any:
+        """Predictions: a Series for a table or its path, and a DataArray for an xarray Dataset."""
+        return self._apply(self.evaluate, data, self.response)
+
+    def evaluate(self, arrays: Values) -> Floats:
+        """Predictions for arrays of one shape, by name. NaN only where a predictor is missing."""
+        values, shape = from_arrays(arrays, self.predictors, self.categorical)
+        if self.by is None:
+            return self.parts[0].equation.evaluate(values, math.prod(shape)).reshape(shape)
+        predictions = np.full(math.prod(shape), np.nan, precision(values))
+        for part, _, rows, own, size in self._split(values, shape):
+            predictions[rows] = part.equation.evaluate(own, size)
+        return predictions.reshape(shape)
+
+    def gradient(self, arrays: Values) -> Floats:
+        """The derivative of each prediction by each coefficient, with the coefficients as the first axis."""
+        values, shape = from_arrays(arrays, self.predictors, self.categorical)
+        if self.by is None:
+            gradient = self.parts[0].equation.gradient(values, math.prod(shape))
+        else:
+            gradient = np.zeros((len(self.coefficients), math.prod(shape)), precision(values))
+            for part, block, rows, own, size in self._split(values, shape):
+                gradient[block, rows] = part.equation.gradient(own, size)
+            gradient[:, np.isnan(gradient).any(axis=0) | (values[self.by].codes < 0)] = np.nan
+        return gradient.reshape(len(gradient), *shape)
+
+    def prediction_error(self, data: Any) -> Any:
+        """The root mean square error of each single prediction. It is not the error of a mean of cells."""
+        return self._apply(self._errors, data, f"{self.response}_error")
+
+    def outside_range(self, data: Any) -> Any:
+        """True where a predictor lies beyond its range on the plots, or is a class that no plot has."""
+        return self._apply(self._outside, data, f"{self.response}_outside_range")
+
+    def refit(self, arrays: Values, *, weights: Any = None, cluster: Any = None) -> Model:
+        """The same procedure on other plots, given as arrays that hold the response too.
+
+        This is the path for simulation: it skips the checks of `fit`, and gives no warnings.
+        """
+        from sylvest.models.assembly import refit
+
+        return refit(self.recipe, arrays, weights, cluster)
+
+    def summary(self) -> dict[str, Any]:
+        """The formula, coefficients with standard errors, and accuracy, as plain values."""
+        predictor, coefficients = self.parts[0].equation.predictor, self.coefficients
+        errors = [] if self.covariance is None else np.sqrt(self.covariance.diagonal()).tolist()
+        return {
+            "formula": self.formula.text,
+            "link": self.link,
+            "by": self.by,
+            "select": self.recipe.select,
+            "regressor": predictor.regressor.name if isinstance(predictor, Trained) else None,
+            "predictors": list(self.predictors),
+            "coefficients": coefficients.to_dict(),
+            "standard_errors": dict(zip(coefficients.index, errors, strict=True)),
+            "accuracy": {key: None if pd.isna(v) else v for key, v in asdict(self.accuracy).items()},
+        }
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model as JSON, for `load_model`."""
+        from sylvest.models.stored import save_model
+
+        save_model(self, path)
+
+    def __repr__(self) -> str:
+        summary = self.summary()
+        how = summary["regressor"] or f"{self.link} link"
+        lines = [f"{self.formula.text} ({how}{f', by {self.by}' if self.by else ''})", str(self.accuracy)]
+        if summary["coefficients"]:
+            table = pd.DataFrame({"coefficient": summary["coefficients"], "se": summary["standard_errors"]})
+            lines.append(table.to_string(float_format="{:.5g}".format))
+        return "\n".join(lines)
+
+    def _errors(self, arrays: Values) -> Floats:
+        values, shape = from_arrays(arrays, self.predictors, self.categorical)
+        errors = np.full(math.prod(shape), np.nan, precision(values))
+        for part, block, rows, own, size in self._split(values, shape):
+            covariance = None if self.covariance is None else self.covariance[block, block]
+            variance = variance_from_coefficients(part.equation, own, size, covariance)
+            errors[rows] = part.support.error(part.equation.evaluate(own, size), variance)
+        return errors.reshape(shape)
+
+    def _outside(self, arrays: Values) -> NDArray[np.bool_]:
+        values, shape = from_arrays(arrays, self.predictors, self.categorical)
+        outside = np.zeros(math.prod(shape), bool)
+        for part, _, rows, own, size in self._split(values, shape):
+            outside[rows] = part.support.outside(own, size)
+        return outside.reshape(shape)
+
+    def _split(
+        self, values: Values, shape: tuple[int, ...]
+    ) -> Iterator[tuple[Part, slice, Any, Values, int]]:
+        """Each part with its coefficients' place, its rows, their values and their number."""
+        if self.by is None:
+            yield self.parts[0], slice(None), slice(None), values, math.prod(shape)
+            return
+        numbers = {part.stratum: index for index, part in enumerate(self.parts) if part.stratum is not None}
+        owners, start = by_class(values[self.by], numbers, len(self.parts) - 1), 0
+        for index, part in enumerate(self.parts):
+            rows, end = np.flatnonzero(owners == index), start + len(part.equation.coefficients)
+            yield part, slice(start, end), rows, take(values, rows), len(rows)
+            start = end
+
+    def _apply(self, function: Callable[[Values], np.ndarray], data: Any, name: str) -> Any:
+        if hasattr(data, "data_vars") or hasattr(data, "to_dataset"):
+            return self._apply_to_grid(function, data, name)
+        if not isinstance(data, pd.DataFrame | str | PathLike):
+            return function(data)
+        table = read_table(data, text=self.categorical)
+        values = from_table(table, self.predictors, self.categorical, source=source_name(data))
+        index = data.index if isinstance(data, pd.DataFrame) else table.index
+        return pd.Series(function(values or {"": np.zeros(len(table))}), index=index, name=name)
+
+    def _apply_to_grid(self, function: Callable[[Values], np.ndarray], grid: Any, name: str) -> Any:
+        import xarray as xr
+
+        if isinstance(grid, xr.DataArray):
+            grid = grid.to_dataset(name=grid.name or "")
+        from_arrays(dict.fromkeys(map(str, grid.data_vars), np.zeros(0)), self.predictors, ())
+        names = self.predictors or [max(grid.data_vars, key=lambda each: grid[each].ndim)]
+        layers = xr.broadcast(*(_masked(grid[each]) for each in names))
+        result = xr.apply_ufunc(
+            lambda *arrays: function(dict(zip(names, arrays, strict=True))),
+            *layers,
+            dask="parallelized",
+            keep_attrs=False,
+        )
+        # The coordinates' attributes hold the CRS.
+        return result.assign_coords(layers[0].coords).rename(name)
+
+
+def _masked(layer: Any) -> Any:
+    """A layer that was opened without masking still holds its nodata value as a number."""
+    nodata = layer.attrs.get("_FillValue")
+    return layer if nodata is None else layer.where(layer != nodata)

@@ -1,0 +1,167 @@
+"""Models as JSON files. A file holds numbers and formula text, and nothing that could run."""
+
+from __future__ import annotations
+
+import json
+import sys
+from dataclasses import asdict, replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sylvest.errors import InputError, warn
+from sylvest.io.outputs import whole_file
+from sylvest.models.accuracy import Accuracy
+from sylvest.models.columns import Level
+from sylvest.models.curves import LINKS, TRANSFORMS, Curve
+from sylvest.models.equation import Equation, Support
+from sylvest.models.expression import Expression, parse_expression
+from sylvest.models.fit import make_recipe
+from sylvest.models.formula import parse_formula
+from sylvest.models.model import Model, Part
+from sylvest.models.regressors import Regressor, Trained
+from sylvest.models.values import Floats
+
+KIND = "sylvest model"
+FORMAT = 1
+
+
+def save_model(model: Model, path: str | PathLike[str]) -> None:
+    recipe = model.recipe
+    content = {
+        "kind": KIND,
+        "format": FORMAT,
+        "formula": model.formula.text,
+        "link": model.link,
+        "by": model.by,
+        "select": recipe.select,
+        "max_vif": min(recipe.max_vif, sys.float_info.max),
+        "seed": recipe.seed,
+        "regressor": recipe.regressor and recipe.regressor.settings(),
+        "standardised": bool(recipe.regressor and recipe.regressor.standardised),
+        "accuracy": asdict(model.accuracy),
+        "parts": [_part_content(part) for part in model.parts],
+        "covariance": model.covariance,
+        "plots": {"observed": model.observed, "fitted": model.fitted, "held_out": model.held_out},
+    }
+    text = json.dumps(_plain(content), indent=1, ensure_ascii=False, allow_nan=False)
+    with whole_file(Path(path)) as temporary:
+        temporary.write_text(text + "\n", encoding="utf-8")
+
+
+def load_model(path: str | PathLike[str]) -> Model:
+    """Read a model that `Model.save` wrote. A scikit-learn regressor is trained again on the stored plots."""
+    try:
+        content = json.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+    except (ValueError, RecursionError):
+        content = None
+    if not isinstance(content, dict) or content.get("kind") != KIND:
+        raise InputError(f"{path}: is not a sylvest model. Give a JSON file that `Model.save` wrote.")
+    if isinstance(content.get("format"), int) and content["format"] > FORMAT:
+        raise InputError(
+            f"{path}: has model format {content['format']}, and this sylvest reads up to {FORMAT}. "
+            "Upgrade sylvest."
+        )
+    try:
+        return _model(content)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: the model is damaged ({error!r}). Fit and save it again.") from error
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray | list | tuple):
+        return [_plain(each) for each in (value.tolist() if isinstance(value, np.ndarray) else value)]
+    return None if isinstance(value, float) and np.isnan(value) else value
+
+
+def _part_content(part: Part) -> dict[str, Any]:
+    equation, predictor = part.equation, part.equation.predictor
+    columns = [[f.text if isinstance(f, Expression) else asdict(f) for f in c] for c in equation.columns]
+    content = {"stratum": part.stratum, "columns": columns, "open_land": equation.open_land}
+    if isinstance(predictor, Curve):
+        content["curve"] = asdict(predictor)
+    else:
+        content["training"] = {
+            "x": predictor.x,
+            "y": predictor.y,
+            "weights": predictor.weights,
+            "predictions": predictor.predict(predictor.x),
+        }
+    return content | {"support": asdict(part.support)}
+
+
+def _model(content: dict[str, Any]) -> Model:
+    options = {key: content[key] for key in ("link", "by", "select", "max_vif", "regressor", "seed")}
+    recipe = make_recipe(parse_formula(content["formula"]), **options)
+    if recipe.regressor:
+        recipe = replace(recipe, regressor=replace(recipe.regressor, standardised=content["standardised"]))
+    parts = tuple(_part(each, recipe.regressor) for each in content["parts"])
+    by, size = content["by"], sum(len(part.equation.coefficients) for part in parts)
+    if content["format"] != FORMAT or parts[-1].stratum is not None or (by is None and len(parts) > 1):
+        raise ValueError("its parts do not fit together")
+    covariance = _numbers(content["covariance"], size, size) if size else None
+    accuracy = Accuracy(**{key: np.nan if v is None else v for key, v in content["accuracy"].items()})
+    plots = np.array([content["plots"][name] for name in ("observed", "fitted", "held_out")], np.float64)
+    model = Model(recipe, parts, covariance, accuracy, *plots)
+    # What would fail on a user's cells fails here instead, where the message can name the file.
+    trial = {name: np.ones(1) for name in model.predictors or [""]}
+    model.prediction_error(trial), model.outside_range(trial), repr(model)
+    return model
+
+
+def _part(content: dict[str, Any], regressor: Regressor | None) -> Part:
+    columns = tuple(tuple(_factor(factor) for factor in column) for column in content["columns"])
+    predictor = _trained(content["training"], regressor) if regressor else _curve(content["curve"])
+    open_land = None if content["open_land"] is None else float(_numbers(content["open_land"]))
+    stored = content["support"]
+    support = partial(
+        Support,
+        {name: (float(low), float(high)) for name, (low, high) in stored["ranges"].items()},
+        {name: tuple(known) for name, known in stored["classes"].items()},
+        _numbers(stored["levels"], -1),
+        _numbers(stored["squared_errors"], -1),
+        float(stored["coefficient_variance"]),
+    )
+    return Part(content["stratum"], Equation(columns, predictor, open_land), support)
+
+
+def _factor(content: Any) -> Expression | Level:
+    if isinstance(content, str):
+        return parse_expression(content, what="term")
+    return Level(
+        content["column"], content["label"], float(_numbers(content["share"])), tuple(content["known"])
+    )
+
+
+def _curve(content: dict[str, Any]) -> Curve:
+    if content["form"] not in LINKS + TRANSFORMS:
+        raise ValueError(f"no form {content['form']!r}")
+    return Curve(content["form"], _numbers(content["coefficients"], -1), float(_numbers(content["ceiling"])))
+
+
+def _trained(content: dict[str, Any], regressor: Regressor) -> Trained:
+    y = _numbers(content["y"], -1)
+    x = np.asfortranarray(_numbers(content["x"], len(y), -1))
+    trained = regressor.train(x, y, _numbers(content["weights"], len(y)))
+    if not np.allclose(trained.predict(x), _numbers(content["predictions"], len(y)), rtol=1e-6):
+        warn(
+            f"Trained again with this version of scikit-learn, the saved {regressor.name} predicts "
+            "differently. Its stored accuracy is that of the earlier training."
+        )
+    return trained
+
+
+def _numbers(content: Any, *shape: int) -> Floats:
+    values = np.array(content, np.float64).reshape(shape)
+    if not np.isfinite(values).all():
+        raise ValueError("a number is missing")
+    return values
