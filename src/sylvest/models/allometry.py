@@ -38,16 +38,17 @@ def plot_values(
 ) -> pd.DataFrame:
     """The plots, with a column for each equation: its sum over the trees, per hectare.
 
-    equations: by new column, an expression in the trees' columns, or one for each species and `*` for the rest.
+    equations: by new column, an expression in the trees' columns, or one by species with `*` for the rest.
     radius: metres; a column of the plots; or concentric circles as {smallest dbh: radius}.
     id: the trees' column of plot ids.
-    distance: an expression for the horizontal distance from the centre, to leave out trees beyond their circle.
+    distance: an expression for the horizontal distance from the centre, to leave out trees too far off.
     keep: a condition, such as `status == "live"`.
     factors: a column of the trees, or an array, that multiplies each tree, as an edge correction does.
 
     >>> trees = pd.DataFrame({"plot": ["a", "a"], "dbh": [10.0, 40.0]})
     >>> plots = pd.DataFrame({"plot": ["a"]})
-    >>> plot_values(trees, plots, equations={"stems": "1"}, radius={5: 5.642, 30: 12.616}).stems.round().item()
+    >>> values = plot_values(trees, plots, equations={"stems": "1"}, radius={5: 5.642, 30: 12.616})
+    >>> values.stems.round().item()
     120.0
     """
     source = source_name(trees, "the trees")

@@ -13,7 +13,7 @@ TRANSFORMS = ("log_response", "sqrt_response")
 EXPONENTIAL = ("log", "multiplicative", "log_response")
 
 CEILING = 5.0
-"""An exponential curve stops at this many times the largest plot, so that one wild cell cannot own a total."""
+"""An exponential curve stops at this many times the largest plot, lest one wild cell own a total."""
 
 
 @dataclass(frozen=True, eq=False)

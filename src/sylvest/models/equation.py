@@ -75,7 +75,7 @@ class Equation:
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """What an equation's plots show: the range of each predictor, and the error at each level of prediction."""
+    """What an equation's plots show: each predictor's range, and the error at each level of prediction."""
 
     ranges: dict[str, tuple[float, float]]
     classes: dict[str, tuple[str, ...]]

@@ -53,7 +53,7 @@ def regress(
 
     >>> x = np.column_stack([np.ones(4), [1.0, 2.0, 3.0, 4.0]])
     >>> regress(x, np.array([3.0, 5.0, 7.0, 13.0])).held_out.round(2).tolist()
-    [0.33, 5.57, 9.57, 9.0]
+    [0.33, 5.57, 9.29, 9.0]
     """
     w = np.ones(len(y)) if weights is None else weights / weights.mean()
     units = np.arange(len(y)) if cluster is None else cluster

@@ -65,7 +65,7 @@ def _misfit(link: str, y: Floats, weights: Floats, eta: Floats) -> float:
 
 
 def _inflation(basis: Basis, weights: Floats, owners: np.ndarray) -> float:
-    """The largest variance inflation of a term; for one of several columns, its mean (Fox and Monette 1992)."""
+    """The largest variance inflation of a term; of a class term, per column (Fox and Monette 1992)."""
     z, owners = (basis.z[1:], owners[1:]) if basis.centred else (basis.z, owners)
     if len(set(owners)) < 2:
         return 1.0
