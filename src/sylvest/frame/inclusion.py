@@ -4,6 +4,8 @@ Near the edge of the frame, part of a zone is outside, and what grows there is s
 by the inverse of the zone's area removes that bias, whatever the shapes of frame and tract.
 """
 
+from functools import partial
+
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike, NDArray
@@ -59,13 +61,25 @@ class InclusionZones:
         A plot counts by this factor times the share of it that is in the frame.
         """
         x, y, radius = _locations(x, y, radius)
-        east, north, reach = self._discs(x, y, 2 * radius)
-        covering = shapely.contains_xy(self.boundary, east, north).sum(axis=-1)
+        covering, varies = self._covering(x, y, 2 * radius)
         factors = len(self.tract) / np.where(covering, covering, len(self.tract))
-        varies = self.outline.crossed(east, north, reach).any(axis=-1) | self.outline.crossed(x, y, radius)
         for plot in np.flatnonzero(varies):
             factors[plot] = self._mean_factor(x[plot], y[plot], radius[plot])
         return factors
+
+    def raster_values(self, raster: object, x: ArrayLike, y: ArrayLike, radius: float) -> NDArray[np.float64]:
+        """Σ z · overlap(cell, tract) / area(zone of the cell) for tracts centred at x and y.
+
+        Its mean over all centres in the frame is the raster's mean there. A cell's zone is the mean of its
+        locations' zones, and a cell on the edge counts by its share. Nodata counts as 0.
+        The raster must be in the frame's CRS.
+        """
+        from sylvest.frame.disc_cells import disc_sums
+        from sylvest.io.rasters import open_raster
+
+        plots = self.tract.plots(np.column_stack(_locations(x, y, radius)[:2])).reshape(-1, 2)
+        sums = disc_sums(open_raster(raster), plots, radius, None, partial(self._cell_factors, radius))
+        return sums[:, 0].reshape(-1, len(self.tract)).sum(axis=1)
 
     def shared_areas(self, x: ArrayLike, y: ArrayLike, radius: ArrayLike) -> sparse.csr_array:
         """The area that the zones of each two locations share. The diagonal is `areas`."""
@@ -101,6 +115,28 @@ class InclusionZones:
         x, y, radius = _locations(x, y, radius)
         east, north = np.array(self.tract.offsets).T
         return tuple(np.broadcast_arrays(x[..., None] - east, y[..., None] - north, radius[..., None]))
+
+    def _covering(self, x: np.ndarray, y: np.ndarray, reach: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """How many of a tract's plots can fall on each location, and whether that changes within reach."""
+        east, north, reach = self._discs(x, y, reach)
+        inside = shapely.contains_xy(self.boundary, east, north)
+        return inside.sum(axis=-1), self.outline.crossed(east, north, reach).any(axis=-1)
+
+    def _cell_factors(
+        self, radius: float, x: np.ndarray, y: np.ndarray, width: float, height: float
+    ) -> np.ndarray:
+        """Each cell's share in the frame over the mean area of its zones."""
+        corner = np.hypot(width, height) / 2
+        covering, varies = self._covering(x, y, radius + corner)
+        areas = covering * np.pi * radius**2
+        nodes, weights = np.polynomial.legendre.leggauss(min(int(5 * corner / radius) + 2, 16))
+        east, north = (np.ravel(each) for each in np.meshgrid(nodes * width / 2, nodes * height / 2))
+        within = self.areas(x[varies, None] + east, y[varies, None] + north, radius)
+        areas[varies] = within @ np.outer(weights, weights).ravel() / 4
+        shares, cut = shapely.contains_xy(self.boundary, x, y) * 1.0, self.outline.crossed(x, y, corner)
+        cells = shapely.box(x[cut] - width / 2, y[cut] - height / 2, x[cut] + width / 2, y[cut] + height / 2)
+        shares[cut] = shapely.area(shapely.intersection(cells, self.boundary)) / (width * height)
+        return np.divide(shares, areas, out=np.zeros(len(x)), where=areas > 0)
 
     def _part(self, x: float, y: float, radius: float) -> shapely.Geometry:
         return shapely.Point(x, y).buffer(radius, quad_segs=ARC_STEPS).intersection(self.boundary)

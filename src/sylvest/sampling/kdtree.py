@@ -10,15 +10,18 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-LEAF_SIZE = 16
+LEAF_SIZE = 64
 MOST_LEVELS = 64
 SETTLED = 1e-12
 """A probability this near to 0 or 1 is decided."""
 
+# No NaN gets this far, and saying so lets min and max compile without branches. Rounding is unchanged.
+kernel = njit(cache=True, nogil=True, fastmath={"nnan", "nsz"}, error_model="numpy")
+
 
 class Tree(NamedTuple):
     points: NDArray[np.float64]
-    """In the order of the leaves."""
+    """A row for each variable, in the order of the leaves, so that a leaf is measured in vector instructions."""
     order: NDArray[np.int64]
     """The row that each point had before."""
     leaf: NDArray[np.int32]
@@ -33,15 +36,10 @@ def build_tree(points: NDArray[np.float64]) -> Tree:
     """Takes over `points`, and reorders them."""
     count, dimensions = points.shape
     leaves = 1 << ((count - 1) // LEAF_SIZE).bit_length()
-    tree = Tree(
-        points,
-        np.arange(count, dtype=np.int64),
-        np.empty(count, np.int32),
-        np.empty((2 * leaves, 2), np.int64),
-        np.empty((2 * leaves, 2, dimensions)),
-    )
-    _split(*tree)
-    return tree
+    order, leaf = np.arange(count, dtype=np.int64), np.empty(count, np.int32)
+    span, box = np.empty((2 * leaves, 2), np.int64), np.empty((2 * leaves, 2, dimensions))
+    _split(points, order, leaf, span, box)
+    return Tree(points.T.copy(), order, leaf, span, box)
 
 
 def undecided(probabilities: NDArray[np.float64]) -> NDArray[np.bool_]:
@@ -50,10 +48,10 @@ def undecided(probabilities: NDArray[np.float64]) -> NDArray[np.bool_]:
 
 def rebuild_at(count: int) -> int:
     """How few units are left when a new tree costs less than searching among those that have gone."""
-    return count // 3 if count > 200 else 0
+    return count // 2 if count > 200 else 0
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _split(
     points: np.ndarray, order: np.ndarray, leaf: np.ndarray, span: np.ndarray, box: np.ndarray
 ) -> None:
@@ -78,7 +76,7 @@ def _split(
         span[2 * node + 1, 0], span[2 * node + 1, 1] = middle, stop
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _partition(points: np.ndarray, order: np.ndarray, axis: int, first: int, middle: int, last: int) -> None:
     """Hoare's selection, which stays quick when many values are equal."""
     while first < last:
@@ -101,8 +99,8 @@ def _partition(points: np.ndarray, order: np.ndarray, axis: int, first: int, mid
             last = j
 
 
-@njit(cache=True, nogil=True, inline="always")
-def to_box(box: np.ndarray, node: int, here: np.ndarray) -> float:
+@kernel
+def _to_box(box: np.ndarray, node: int, here: np.ndarray) -> float:
     """Squared distance."""
     total = 0.0
     for axis in range(len(here)):
@@ -111,23 +109,44 @@ def to_box(box: np.ndarray, node: int, here: np.ndarray) -> float:
     return total
 
 
-@njit(cache=True, nogil=True, inline="always")
-def to_point(points: np.ndarray, i: int, here: np.ndarray) -> float:
-    """Squared distance."""
-    total = 0.0
+@kernel
+def to_leaf(points: np.ndarray, start: int, stop: int, here: np.ndarray, distances: np.ndarray) -> None:
+    """Squared distances to a run of points."""
+    for k in range(stop - start):
+        distances[k] = 0.0
     for axis in range(len(here)):
-        gap = points[i, axis] - here[axis]
-        total += gap * gap
-    return total
+        centre = here[axis]
+        for k in range(stop - start):
+            # An unsigned index spares the test for a negative one, which would stop vectorising.
+            gap = points[axis, np.uint64(start + k)] - centre
+            distances[k] += gap * gap
 
 
-@njit(cache=True, nogil=True, inline="always")
-def start_search(stack: np.ndarray, leaf: int) -> int:
+@kernel
+def start_search(stack: np.ndarray, gaps: np.ndarray, box: np.ndarray, leaf: int, here: np.ndarray) -> int:
     """Stacks a leaf on the siblings of its ancestors, so that a search works outward. Gives the height."""
     height, node = 1, leaf
     while node > 1:
         height, node = height + 1, node >> 1
-    stack[height - 1], node = leaf, leaf
+    stack[height - 1], gaps[height - 1], node = leaf, 0.0, leaf
     for level in range(height - 2, -1, -1):
-        stack[level], node = node ^ 1, node >> 1
+        stack[level], gaps[level], node = node ^ 1, _to_box(box, node ^ 1, here), node >> 1
     return height
+
+
+@kernel
+def next_leaf(
+    stack: np.ndarray, gaps: np.ndarray, height: int, box: np.ndarray, here: np.ndarray, reach: float
+) -> tuple[int, int]:
+    """The next leaf within reach, or 0 when there is none, and the stack's new height."""
+    while height > 0:
+        height -= 1
+        node, gap = stack[height], gaps[height]
+        while gap <= reach and 2 * node < len(box):
+            left, right = _to_box(box, 2 * node, here), _to_box(box, 2 * node + 1, here)
+            node, gap = 2 * node + (right < left), min(left, right)
+            stack[height], gaps[height] = node ^ 1, max(left, right)
+            height += max(left, right) <= reach
+        if gap <= reach:
+            return node, height
+    return 0, 0

@@ -1,7 +1,6 @@
 """The local pivotal method (Grafström, Lundström and Schelin 2012, their second variant)."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike, NDArray
 
 from sylvest.sampling.balance import checked_spread
@@ -9,13 +8,16 @@ from sylvest.sampling.kdtree import (
     MOST_LEVELS,
     SETTLED,
     build_tree,
+    kernel,
+    next_leaf,
     rebuild_at,
     start_search,
-    to_box,
-    to_point,
+    to_leaf,
     undecided,
 )
 from sylvest.sampling.probabilities import Seed, checked_probabilities
+
+UNKNOWN, WANTED = -1, -2
 
 
 def local_pivotal(probabilities: ArrayLike, spread: ArrayLike, *, seed: Seed = None) -> NDArray[np.intp]:
@@ -41,12 +43,12 @@ def local_pivotal(probabilities: ArrayLike, spread: ArrayLike, *, seed: Seed = N
         _compete(tree.points, tree.leaf, tree.span, tree.box, left, max(rebuild_at(len(units)), 1), random)
         current[units] = left
         going_on = undecided(left)
-        units, points = units[going_on], tree.points[going_on]
+        units, points = units[going_on], points[going_on]
     current[units] = random.random(len(units)) < current[units]
     return np.flatnonzero(current > 0.5)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _compete(
     points: np.ndarray,
     leaf: np.ndarray,
@@ -56,53 +58,72 @@ def _compete(
     until: int,
     random: np.random.Generator,
 ) -> None:
-    stack, here = np.empty(MOST_LEVELS, np.int64), np.empty(points.shape[1])
-    left = len(points)
+    """Searching in random order would wait on memory. So the next units are drawn ahead, and their neighbours
+    are found in the tree's order. Units only leave, so a neighbour that is still there is still the nearest.
+    """
+    left = count = len(current)
+    stack, gaps = np.empty(MOST_LEVELS, np.int64), np.empty(MOST_LEVELS)
+    here, distances = np.empty(len(points)), np.empty(count)
+    turns, neighbour = np.empty(count // 8 + 1, np.int64), np.empty(count, np.int64)
+    for i in range(count):
+        neighbour[i] = UNKNOWN
     while left > until:
-        i = int(random.random() * len(points))
-        if points[i, 0] == np.inf:
-            continue
-        for axis in range(len(here)):
-            here[axis] = points[i, axis]
-        j = _nearest(points, span, box, i, here, stack, start_search(stack, leaf[i]), random)
-        winner = min(1.0, current[i] + current[j])
-        loser = current[i] + current[j] - winner
-        if random.random() * (winner - loser) >= winner - current[j]:
-            i, j = j, i
+        for turn in range(len(turns)):
+            turns[turn] = int(random.random() * count)
+            neighbour[turns[turn]] = WANTED
+        for i in range(count):
+            if neighbour[i] == WANTED and points[0, i] < np.inf:
+                neighbour[i] = _nearest(points, leaf, span, box, i, stack, gaps, here, distances, random)
+        for i in turns:
+            if points[0, i] == np.inf or left < 2:
+                continue
+            j = neighbour[i]
+            if points[0, j] == np.inf:
+                j = _nearest(points, leaf, span, box, i, stack, gaps, here, distances, random)
+            _pivot(current, i, j, random.random())
+            for unit in (i, j):
+                if not SETTLED < current[unit] < 1 - SETTLED:
+                    points[0, unit], left = np.inf, left - 1
+
+
+@kernel
+def _pivot(current: np.ndarray, i: int, j: int, chance: float) -> None:
+    winner = min(1.0, current[i] + current[j])
+    loser = current[i] + current[j] - winner
+    if chance * (winner - loser) < winner - current[j]:
         current[i], current[j] = winner, loser
-        if winner >= 1 - SETTLED:
-            points[i, 0], left = np.inf, left - 1
-        if not SETTLED < loser < 1 - SETTLED:
-            points[j, 0], left = np.inf, left - 1
+    else:
+        current[i], current[j] = loser, winner
 
 
-@njit(cache=True, nogil=True, inline="always")
+@kernel
 def _nearest(
     points: np.ndarray,
+    leaf: np.ndarray,
     span: np.ndarray,
     box: np.ndarray,
     unit: int,
-    here: np.ndarray,
     stack: np.ndarray,
-    height: int,
+    gaps: np.ndarray,
+    here: np.ndarray,
+    distances: np.ndarray,
     random: np.random.Generator,
 ) -> int:
     """One of the nearest, each as likely as the others. The first leaf with a duplicate ends the search."""
+    for axis in range(len(here)):
+        here[axis] = points[axis, unit]
     nearest, least, ties = -1, 1e308, 0
-    while height > 0 and least > 0:
-        height -= 1
-        node = stack[height]
-        if to_box(box, node, here) > least:
-            continue
-        if 2 * node < len(span):
-            stack[height], stack[height + 1] = 2 * node, 2 * node + 1
-            height += 2
-            continue
-        for j in range(span[node, 0], span[node, 1]):
-            distance = to_point(points, j, here)
-            if distance <= least and j != unit:
-                ties = ties + 1 if distance == least else 1
-                least = distance
+    height = start_search(stack, gaps, box, leaf[unit], here)
+    while least > 0:
+        node, height = next_leaf(stack, gaps, height, box, here, least)
+        if not node:
+            break
+        start = span[node, 0]
+        to_leaf(points, start, span[node, 1], here, distances)
+        for k in range(span[node, 1] - start):
+            if distances[k] <= least and start + k != unit:
+                ties = ties + 1 if distances[k] == least else 1
+                least = distances[k]
                 if ties == 1 or random.random() * ties < 1:
-                    nearest = j
+                    nearest = start + k
     return nearest

@@ -1,7 +1,6 @@
 """Spatially correlated Poisson sampling with maximal weights (Grafström 2012)."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike, NDArray
 
 from sylvest.errors import InputError
@@ -10,10 +9,11 @@ from sylvest.sampling.kdtree import (
     MOST_LEVELS,
     SETTLED,
     build_tree,
+    kernel,
+    next_leaf,
     rebuild_at,
     start_search,
-    to_box,
-    to_point,
+    to_leaf,
     undecided,
 )
 from sylvest.sampling.probabilities import Seed, checked_probabilities
@@ -71,7 +71,7 @@ def _without_crowds(points: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.column_stack([points, crowded * scattered * 1e-5 * (np.ptp(points) or 1)])
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _decide(
     points: np.ndarray,
     leaf: np.ndarray,
@@ -82,70 +82,69 @@ def _decide(
     queue: np.ndarray,
     until: int,
 ) -> None:
-    left = len(points)
-    stack, here = np.empty(MOST_LEVELS, np.int64), np.empty(points.shape[1])
+    left = len(current)
     near, distances, weights = np.empty(left, np.int64), np.empty(left), np.empty(left)
     for unit in queue:
-        if points[unit, 0] == np.inf:
+        if points[0, unit] == np.inf:
             continue
+        here = np.empty(len(points))
         for axis in range(len(here)):
-            here[axis] = points[unit, axis]
+            here[axis] = points[axis, unit]
         chance = current[unit]
         current[unit] = 1.0 if numbers[unit] < chance else 0.0
-        points[unit, 0], left = np.inf, left - 1
-        height = start_search(stack, leaf[unit])
-        count = _weigh(points, span, box, current, chance, here, stack, height, near, distances, weights)
-        for k in range(count):
+        points[0, unit], left = np.inf, left - 1
+        for k in range(
+            _weigh(points, leaf[unit], span, box, current, chance, here, near, distances, weights)
+        ):
             i = near[k]
             current[i] -= (current[unit] - chance) * weights[k]
             if not SETTLED < current[i] < 1 - SETTLED:
-                points[i, 0], left = np.inf, left - 1
+                points[0, i], left = np.inf, left - 1
         if left <= until:
             return
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _weigh(
     points: np.ndarray,
+    leaf: int,
     span: np.ndarray,
     box: np.ndarray,
     current: np.ndarray,
     chance: float,
     here: np.ndarray,
-    stack: np.ndarray,
-    height: int,
     near: np.ndarray,
     distances: np.ndarray,
     weights: np.ndarray,
 ) -> int:
     """Fills `near` and `weights`, and gives their length. The search narrows as it finds room for weight."""
+    stack, gaps = np.empty(MOST_LEVELS, np.int64), np.empty(MOST_LEVELS)
     count, room, reach, narrow_at = 0, 0.0, 1e308, 0
     if_taken, if_not = 1 / (1 - chance), 1 / chance
-    while height > 0:
-        height -= 1
-        node = stack[height]
-        if to_box(box, node, here) > reach:
-            continue
-        if 2 * node < len(span):
-            stack[height], stack[height + 1] = 2 * node, 2 * node + 1
-            height += 2
-            continue
-        for i in range(span[node, 0], span[node, 1]):
-            distance = to_point(points, i, here)
-            if distance <= reach:
-                weight = min(current[i] * if_taken, (1 - current[i]) * if_not)
-                near[count], distances[count], weights[count] = i, distance, weight
-                count, room = count + 1, room + weight
+    node, height = next_leaf(stack, gaps, start_search(stack, gaps, box, leaf, here), box, here, reach)
+    while node:
+        start, stop, before = span[node, 0], span[node, 1], count
+        measured = distances[before:]
+        to_leaf(points, start, stop, here, measured)
+        for k in range(stop - start):
+            distance = measured[k]
+            near[np.uint64(count)], distances[np.uint64(count)] = start + k, distance
+            count += distance <= reach
+        for k in range(np.uint64(before), np.uint64(count)):
+            own = current[np.uint64(near[k])]
+            weights[k] = min(own * if_taken, (1 - own) * if_not)
+            room += weights[k]
         if room >= 1 and count > narrow_at:
             _, count, _ = _narrow(near, distances, weights, count)
             reach, narrow_at = distances[count - 1], 2 * count
+        node, height = next_leaf(stack, gaps, height, box, here, reach)
     if count:
         first, count, rest = _narrow(near, distances, weights, count)
         _share(weights, first, count, rest)
     return count
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _narrow(
     near: np.ndarray, distances: np.ndarray, weights: np.ndarray, stop: int
 ) -> tuple[int, int, float]:
@@ -160,30 +159,33 @@ def _narrow(
         if nearer >= rest:
             stop = first
             continue
+        if first > start:
+            start, rest = first, rest - nearer
+            continue
         end, equal = _advance(near, distances, weights, first, stop, np.nextafter(pivot, np.inf))
-        rest -= nearer
         if equal >= rest or end == stop:
             return first, end, rest
         start, rest = end, rest - equal
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _advance(
     near: np.ndarray, distances: np.ndarray, weights: np.ndarray, start: int, stop: int, below: float
 ) -> tuple[int, float]:
     """Moves the units nearer than `below` to the front of a range. Gives their end and their weight."""
-    total = 0.0
-    for k in range(start, stop):
+    end, total = np.uint64(start), 0.0
+    for k in range(end, np.uint64(stop)):
         # Always swapping is quicker than a branch that cannot be predicted.
         unit, distance, weight = near[k], distances[k], weights[k]
-        near[k], distances[k], weights[k] = near[start], distances[start], weights[start]
-        near[start], distances[start], weights[start] = unit, distance, weight
-        nearer = distance < below
-        start, total = start + nearer, total + weight * nearer
-    return start, total
+        near[k], distances[k], weights[k] = near[end], distances[end], weights[end]
+        near[end], distances[end], weights[end] = unit, distance, weight
+        end += np.uint64(distance < below)
+    for k in range(np.uint64(start), end):
+        total += weights[k]
+    return int(np.int64(end)), total
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _share(weights: np.ndarray, start: int, stop: int, rest: float) -> None:
     """Equal parts of `rest`; what one unit has no room for goes to the others."""
     level, full = rest / (stop - start), 0
