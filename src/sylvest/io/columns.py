@@ -28,6 +28,11 @@ def match_column(columns: Iterable[object], wanted: str | Sequence[str], source:
     return None
 
 
+def mentions(cells: Iterable[str], expected: Iterable[str]) -> bool:
+    """Whether a row holds any of some column names."""
+    return bool({_without_unit(cell) for cell in cells} & {_words(name) for name in expected})
+
+
 def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold().strip()
 

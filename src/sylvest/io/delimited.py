@@ -77,9 +77,7 @@ def _decode(data: bytes, name: str) -> str:
         from charset_normalizer import from_bytes
 
         if best := from_bytes(data).best():
-            warn(
-                f"{name}: is not UTF-8, and was read as {best.encoding}. If names look wrong, save it as UTF-8."
-            )
+            warn(f"{name}: was read as {best.encoding}. If names look wrong, save it as UTF-8.")
             return str(best)
     return "".join(_decode_line(line) for line in data.splitlines(keepends=True))
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 import json
 import mmap
 import re
+import shutil
 import tempfile
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import geopandas as gpd
@@ -19,6 +21,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
+from pyogrio.util import vsi_path
 from pyproj.exceptions import CRSError
 from shapely.errors import ShapelyError
 
@@ -27,7 +30,7 @@ from sylvest.io import limits
 from sylvest.io.sources import choose_layer, first_bytes, local_file, source_name, split_layer
 
 _JSON = rb"(\xef\xbb\xbf)?\s*\{"
-# GDAL picks a driver by content, and some drivers follow addresses. So the content must be what the name says.
+# GDAL picks a driver by content, and some follow addresses. So the content must be what the name says.
 _SIGNATURES = {
     ".gpkg": rb"SQLite format 3",
     ".shp": rb"\x00\x00\x27\x0a",
@@ -78,8 +81,18 @@ def read_features(source: object, *, geometry: bool = True) -> pd.DataFrame:
     return features
 
 
+def is_misparsed(path: Path) -> bool:
+    """Whether pyogrio would open another path: it takes `!` and the like for parts of an address."""
+    return vsi_path(str(path)) != str(path)
+
+
 def _read_with_gdal(file: Path, layer: str) -> pd.DataFrame:
-    features = pyogrio.read_dataframe(file, layer=layer, force_2d=True, on_invalid="fix")
+    read = partial(pyogrio.read_dataframe, file, layer=layer, force_2d=True, on_invalid="fix")
+    if file.suffix.lower() == ".shp" and ".cpg" not in _sidecars(file):
+        # GDAL would assume Latin-1, but text that decodes as UTF-8 is hardly ever anything else.
+        with suppress(UnicodeDecodeError):
+            return read(encoding="UTF-8")
+    features = read()
     if file.suffix.lower() == ".kml":
         from sylvest.io.tables import typed
 
@@ -107,10 +120,24 @@ def _explained(name: str) -> Iterator[None]:
 @contextmanager
 def _unpacked(path: Path, name: str) -> Iterator[list[Path]]:
     """The vector files that a path stands for: itself, or those in an archive."""
-    if path.suffix.lower() not in (".zip", ".kmz"):
+    is_archive = path.suffix.lower() in (".zip", ".kmz")
+    if not is_archive and not is_misparsed(path):
         yield [path]
         return
-    with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder:
+        yield _extracted(path, folder, name) if is_archive else [_copied(path, folder)]
+
+
+def _copied(path: Path, folder: str) -> Path:
+    stem = re.sub(r"[!;?#]", "_", path.stem)
+    for each in path.parent.iterdir():
+        if each == path or (each.stem == path.stem and path.suffix.lower() == ".shp" and each.is_file()):
+            (shutil.copytree if each.is_dir() else shutil.copyfile)(each, Path(folder, stem + each.suffix))
+    return Path(folder, stem + path.suffix)
+
+
+def _extracted(path: Path, folder: str, name: str) -> list[Path]:
+    with zipfile.ZipFile(path) as archive:
         limits.ARCHIVE_BYTES.check(sum(member.file_size for member in archive.infolist()), name)
         try:
             archive.extractall(folder)
@@ -118,7 +145,11 @@ def _unpacked(path: Path, name: str) -> Iterator[list[Path]]:
             raise InputError(f"{name}: cannot be unpacked ({error}). Unpack it yourself.") from None
         readable = {*_SIGNATURES, *_PARQUET, ".gdb"} - {".dbf", ".json"}
         files = [each for each in sorted(Path(folder).rglob("*")) if each.suffix.lower() in readable]
-        yield [each for each in files if not each.name.startswith("._")]
+        return [
+            each
+            for each in files
+            if not each.name.startswith("._") and (each.is_file() or each.suffix == ".gdb")
+        ]
 
 
 def _layers(files: list[Path], name: str) -> dict[str, tuple[Path, str | None]]:
@@ -145,9 +176,14 @@ def _only_layer(layers: dict[str, tuple[Path, str | None]], name: str) -> str:
         raise InputError(f"{name}: holds no vector layer. Name a file that does.")
     if len(spatial) > 1:
         raise InputError(
-            f"{name}: holds the layers {listed(spatial, most=12)}. Pick one, as in '{name}|layername={spatial[0]}'."
+            f"{name}: holds the layers {listed(spatial, most=12)}. "
+            f"Pick one, as in '{name}|layername={spatial[0]}'."
         )
     return spatial[0]
+
+
+def _sidecars(file: Path) -> set[str]:
+    return {each.suffix.lower() for each in file.parent.iterdir() if each.stem == file.stem}
 
 
 def _refuse_unsafe(file: Path, name: str) -> None:
@@ -156,8 +192,8 @@ def _refuse_unsafe(file: Path, name: str) -> None:
         return
     if suffix not in _SIGNATURES:
         raise InputError(
-            f"{name}: is not a GeoPackage, Shapefile, GeoJSON, FlatGeobuf, GeoParquet, KML or File Geodatabase. "
-            "Export it as one of these."
+            f"{name}: is not a GeoPackage, Shapefile, GeoJSON, FlatGeobuf, GeoParquet, KML or "
+            "File Geodatabase. Export it as one of these."
         )
     head = first_bytes(file)
     if not re.match(_SIGNATURES[suffix], head, re.DOTALL) or _SERVICES.search(head):
@@ -165,11 +201,13 @@ def _refuse_unsafe(file: Path, name: str) -> None:
             f"{name}: is damaged, or is not the {suffix} file that its name says. Export it again."
         )
     if suffix == ".shp":
-        beside = {each.suffix.lower() for each in file.parent.iterdir() if each.stem == file.stem}
-        if absent := sorted({".shx", ".dbf"} - beside):
+        if absent := sorted({".shx", ".dbf"} - _sidecars(file)):
             raise InputError(
                 f"{name}: its {' and '.join(absent)} is missing. Copy all of a Shapefile's files together."
             )
+        # GDAL would give the lost features as empty.
+        if file.stat().st_size < 2 * int.from_bytes(head[24:28], "big"):
+            raise InputError(f"{name}: is cut short. Copy or export it again.")
     if _SIGNATURES[suffix] is _JSON:
         with file.open("rb") as opened, mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ) as content:
             is_linked = bool(_LINKED_CRS.search(content))

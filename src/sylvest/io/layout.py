@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import chain, islice
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 
 from sylvest.errors import InputError, warn
 from sylvest.io import limits
+from sylvest.io.columns import mentions
 from sylvest.io.values import MISSING, label, looks_like_number, spelling
 
 Row = tuple[int, list[str]]
@@ -19,21 +20,26 @@ Row = tuple[int, list[str]]
 
 _HEAD = 100
 _CHUNK = 50_000
+# Rows of dashes, rules and fences are as good as empty.
+_CONTENT = re.compile(r"[^\s\-–—=_*`~.]")
 _SUMMARY = re.compile(
-    r"((grand |sub)?totals?|totalt|totale|totaux|sum|summe|summa|somme|suma|gesamt|yhteensä|mean|average|mittel"
-    r"|mittelwert|moyenne|media|middel|medel)\b[^\d]*",
+    r"((grand |sub)?totals?|totalt|totale|totaux|sum|summe|summa|somme|suma|gesamt|yhteensä"
+    r"|mean|average|mittel|mittelwert|moyenne|media|middel|medel)\b[^\d]*",
     re.IGNORECASE,
 )
 
 
-def find_table(rows: Iterable[Row], name: str) -> pd.DataFrame:
-    """The table's cells as stripped text, under its column names and indexed by line number."""
-    filled = (row for row in rows if "".join(row[1]).strip())
+def find_table(rows: Iterable[Row], name: str, expected: Sequence[str] = ()) -> pd.DataFrame:
+    """The table's cells as stripped text, under its column names and indexed by line number.
+
+    Names that are `expected` settle which row is the header, where several could be.
+    """
+    filled = (row for row in rows if _CONTENT.search("".join(row[1])))
     head = list(islice(filled, _HEAD))
     if not head:
         raise InputError(f"{name}: is empty. It needs a row of column names, and rows of values below it.")
     limits.TABLE_COLUMNS.check(max(len(cells) for _, cells in head), name)
-    start = _header_position(head, name)
+    start = _header_position(head, name, expected)
     names = _column_names(head, start)
     body = _body(chain(head[start + 1 :], filled), head[start][1], name)
     body = _without_footer(_without_units(body, name), name)
@@ -50,20 +56,18 @@ def _is_comment(cells: list[str]) -> bool:
     return cells[0].lstrip().startswith("#") and not any(looks_like_number(cell) for cell in cells[1:])
 
 
-def _header_position(head: list[Row], name: str) -> int:
+def _header_position(head: list[Row], name: str, expected: Sequence[str]) -> int:
     """The first row, with fewer numbers than names, to span about as much as the rows of values do."""
     values = [cells for _, cells in head if not _is_comment(cells)] or [head[0][1]]
     uses = Counter(column for cells in values[len(values) // 2 :] for column in _filled(cells))
     used = set(uses)
-    scores = []
+    scores, opening = [], _opening_notes(head, expected)
     for position, (_, cells) in enumerate(head):
         filled = _filled(cells)
         numbers = sum(looks_like_number(cells[column]) for column in filled)
         spans = len(filled & used) > len(used) / 2
         # A 'Year; 2024' above a narrow table spans it, but is set off from it or ends in a colon.
-        is_note = len(filled) <= 2 and (
-            cells[min(filled)].strip().endswith(":") or _above_gap(head, position)
-        )
+        is_note = len(filled) <= 2 and (cells[min(filled)].strip().endswith(":") or position < opening)
         if numbers and spans and not is_note:
             if not any(scores) and numbers < len(filled) - 1:
                 return position
@@ -77,19 +81,22 @@ def _header_position(head: list[Row], name: str) -> int:
         scores = [min(score, len(used) - (len(used) > 2)) for score in scores]
     if max(scores, default=0) <= 0:
         raise InputError(f"{name}: has no row of column names. Add one above the values.")
-    return scores.index(max(scores))
+    best = [position for position, score in enumerate(scores) if score == max(scores)]
+    return next((position for position in best if mentions(head[position][1], expected)), best[0])
 
 
-def _above_gap(head: list[Row], position: int) -> bool:
-    """Whether a row is in an opening block that an empty line parts from a row of names."""
+def _opening_notes(head: list[Row], expected: Sequence[str]) -> int:
+    """How many rows are in an opening block that an empty line parts from a row of names."""
     for index in range(min(len(head) - 2, 20)):
+        if mentions(head[index][1], expected):
+            break
         if head[index + 1][0] > head[index][0] + 1:
             below = [cell.strip() for cell in head[index + 1][1] if cell.strip()]
             named = not any(looks_like_number(cell) or cell.lower() in MISSING for cell in below)
             numbers_follow = any(looks_like_number(cell) for cell in head[index + 2][1])
             if named and len(below) > 1 and numbers_follow and head[index + 1][1] != head[0][1]:
-                return position <= index
-    return False
+                return index + 1
+    return 0
 
 
 def _column_names(head: list[Row], start: int) -> list[str]:
@@ -115,9 +122,9 @@ def _body(rows: Iterable[Row], header: list[str], name: str) -> pd.DataFrame:
             if len(cells) != width:
                 if "".join(cells[width:]).strip():
                     raise InputError(
-                        f"{name}: line {line} has {max(_filled(cells)) + 1} values, but there are {width} column "
-                        "names. Name every column, and put quotes around values that hold the separator, "
-                        "such as numbers with decimal commas."
+                        f"{name}: line {line} has {max(_filled(cells)) + 1} values, but there are "
+                        f"{width} column names. Name every column, and put quotes around values that hold "
+                        "the separator, such as numbers with decimal commas."
                     )
                 if 1 < len(cells) < needed:
                     short.append(line)
@@ -126,7 +133,7 @@ def _body(rows: Iterable[Row], header: list[str], name: str) -> pd.DataFrame:
         chunks.append(pd.DataFrame(list(kept.values()), index=list(kept), columns=range(width), dtype="str"))
     if short:
         warn(
-            f"{name}: {len(short):,} lines (first: line {short[0]}) have fewer values than there are columns. "
+            f"{name}: {len(short):,} lines (first: line {short[0]}) have fewer values than columns. "
             "Their last columns were read as empty: check that no value slipped sideways."
         )
     body = pd.concat(chunks) if chunks else pd.DataFrame(columns=range(width), dtype="str")
@@ -156,7 +163,8 @@ def _without_units(body: pd.DataFrame, name: str) -> pd.DataFrame:
     if len(words) < (1 if has_no_id else 2):
         return body
     warn(
-        f"{name}: line {body.index[0]} ({_shown(first)}) was taken for units, and skipped. No unit was converted."
+        f"{name}: line {body.index[0]} ({_shown(first)}) was taken for units, and skipped. "
+        "No unit was converted."
     )
     return body.iloc[1:]
 

@@ -43,3 +43,4 @@ ARCHIVE_BYTES = Limit(8_000_000_000, "unpacked bytes", "Unpack the archive, and 
 RASTER_BLOCK_BYTES = Limit(
     2_000_000_000, "bytes in one block", "Save the raster tiled, as `gdal_translate -co TILED=YES` does."
 )
+SEGMENTS = Limit(20_000_000, "segments of profiles", "Check the segments' length, which is in metres.")

@@ -45,8 +45,9 @@ def read_plots(
 ) -> gpd.GeoDataFrame:
     """Plot centres with the source's own columns and order, in `crs` if that is given.
 
-    Coordinates that declare no CRS are in `assume_crs`, or failing that in `crs`; but columns named as longitude
-    and latitude are degrees. `attrs["id"]` names the id column, if any. Columns in `text` are read as labels.
+    Coordinates that declare no CRS are in `assume_crs`, or failing that in `crs`; but columns named as
+    longitude and latitude are degrees. `attrs["id"]` names the id column, if there is one. Columns in `text`
+    are read as labels.
     """
     name = source_name(source, "the plots")
     is_layer = not is_path(source) or split_layer(source)[0].suffix.lower() in VECTOR_SUFFIXES
@@ -55,6 +56,7 @@ def read_plots(
         raise InputError(f"{name}: has no plots. Check the file and its export.")
     table.attrs["id"] = _id_column(table, id or table.attrs.get("id"), name)
     attrs = dict(table.attrs)
+    table = _with_shapes_from_text(table, name)
     if isinstance(table, gpd.GeoDataFrame) and x is None and y is None:
         plots = table.set_geometry(_centres(table, name), crs=table.crs)
     else:
@@ -81,7 +83,7 @@ def coordinate_columns(table: pd.DataFrame, source: str) -> tuple[str, str] | No
 def explain_outside(
     plots: gpd.GeoDataFrame, area: shapely.Geometry, *, what: str = "the boundary"
 ) -> str | None:
-    """A message on the plots that lie outside an area in their CRS, with the likely cause. None if none do."""
+    """A message on the plots that lie outside an area in their CRS, with the likely cause; or None."""
     shapely.prepare(area)
     outside = ~shapely.intersects(area, plots.geometry.to_numpy())
     if not outside.any():
@@ -130,6 +132,19 @@ def _id_column(table: pd.DataFrame, wanted: str | None, name: str) -> str | None
             "Keep one row for each plot, or name another column as `id`."
         )
     return column
+
+
+def _with_shapes_from_text(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """QGIS and geopandas export geometry to CSV as well-known text."""
+    if isinstance(table, gpd.GeoDataFrame) or coordinate_columns(table, name):
+        return table
+    column = optional_column(table, ("wkt", "wkt_geom", "geometry"), source=name)
+    if column is None:
+        return table
+    shapes = shapely.from_wkt(
+        table[column].astype("str").to_numpy(dtype=object, na_value=None), on_invalid="ignore"
+    )
+    return gpd.GeoDataFrame(table.drop(columns=column), geometry=shapes)
 
 
 def _centres(layer: gpd.GeoDataFrame, name: str) -> np.ndarray:

@@ -50,7 +50,7 @@ class Raster:
     def read_onto(
         self, transform: Affine, shape: tuple[int, int], crs: object, *, categorical: bool = False
     ) -> np.ndarray:
-        """The mean over the part of each cell that has data, or the class at its centre. NaN where none has."""
+        """The mean over the part of each cell that has data, or the class at its centre; or NaN."""
         to_pixels = ~self.transform @ transform
         is_parallel = self._is_in(crs) and to_pixels.b == to_pixels.d == 0
         if is_parallel and (corner := _coinciding_corner(to_pixels, shape)) is not None:
@@ -86,7 +86,7 @@ class Raster:
         return values.reshape(np.shape(x))
 
     def disc_means(self, x: ArrayLike, y: ArrayLike, radius: ArrayLike, crs: object) -> np.ndarray:
-        """The mean over the part of each disc that has data, weighting pixels by the area inside. Else NaN."""
+        """The mean over the part of each disc that has data, weighting pixels by their area in it; or NaN."""
         x, y, radius = (np.reshape(each, (-1, 1)) for each in np.broadcast_arrays(x, y, radius))
         angles = np.linspace(0, 2 * np.pi, _DISC_CORNERS, endpoint=False)
         # Widened a little, so that the polygon has the disc's area.
@@ -152,9 +152,9 @@ class Raster:
 def open_raster(source: object, *, band: int | str | None = None, assume_crs: object = None) -> Raster:
     """A raster from a path, a DataArray or a Dataset, read from its header alone.
 
-    A band goes by its name or its number from 1, given here or as in "metrics.tif|layername=h_p90". Without one,
-    a raster of several bands can be described but not read. One with no CRS is taken to be in `assume_crs`, or
-    failing that in whichever CRS it is asked for.
+    A band goes by its name or its number from 1, given here or as in "metrics.tif|layername=h_p90".
+    Without one, a raster of several bands can be described but not read. One with no CRS is taken to be in
+    `assume_crs`, or failing that in whichever CRS it is asked for.
     """
     if isinstance(source, Raster):
         return source

@@ -5,8 +5,8 @@ from __future__ import annotations
 import csv
 import os
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -106,11 +106,11 @@ def match_labels(values: Iterable[object], known: Iterable[object]) -> pd.Series
     ['Pine', 'birch', '1']
     """
     values, spellings = labels(values), labels(known).dropna().drop_duplicates()
-    folded = spellings.map(str.casefold)
+    folded = spellings.map(_loosely)
     only = dict(
         zip(folded[~folded.duplicated(keep=False)], spellings[~folded.duplicated(keep=False)], strict=True)
     )
-    return labels(values.map(lambda text: only.get(text.casefold(), text), na_action="ignore"))
+    return labels(values.map(lambda text: only.get(_loosely(text), text), na_action="ignore"))
 
 
 def row_name(table: pd.DataFrame, position: int) -> str:
@@ -142,9 +142,8 @@ def typed(cells: pd.DataFrame, text: Iterable[str], name: str, *, usual_mark: st
     numeric = {column: each for column, each in read.items() if not each.unreadable.any()}
     decimal = frozenset().union(*(each.decimal_marks for each in numeric.values()))
     thousands = frozenset().union(*(each.thousands_marks for each in numeric.values()))
-    if not decimal and not any("." in each.either for each in numeric.values()):
-        decimal = frozenset(usual_mark)
-    decimal |= {"."} & set(usual_mark)
+    if not decimal or usual_mark == ".":
+        decimal |= set(usual_mark)
     settled = {column: each.settled(decimal, thousands) for column, each in numeric.items()}
     result = pd.DataFrame(
         {column: _column(table[column], read.get(column), settled.get(column)) for column in table}
@@ -172,16 +171,12 @@ def _read_file(source: object, name: str, text: list[str]) -> pd.DataFrame:
     if first_bytes(path, 4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         from sylvest.io.workbooks import read_sheet
 
-        cells, mark = find_table(read_sheet(path, layer, name), name), "."
+        cells, mark = find_table(read_sheet(path, layer, name, text), name, text), "."
     else:
-        cells, mark = _read_text(path, name)
+        rows, separator = read_rows(path, name)
+        cells, mark = find_table(rows, name, text), "," if separator == ";" else ""
     cells.columns = [column[1:] if re.match(f"'{_FORMULA}", column) else column for column in cells]
     return typed(cells, text, name, usual_mark=mark)
-
-
-def _read_text(path: Path, name: str) -> tuple[pd.DataFrame, str]:
-    rows, separator = read_rows(path, name)
-    return find_table(rows, name), "," if separator == ";" else ""
 
 
 def _text_columns(table: pd.DataFrame, text: Iterable[str], name: str) -> list[str]:
@@ -204,6 +199,10 @@ def _refuse_rows(table: pd.DataFrame, column: str, bad: np.ndarray, source: str,
         )
 
 
+def _loosely(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold().rstrip(".")
+
+
 def _escaped(value: object) -> object:
     is_formula = isinstance(value, str) and re.match(_FORMULA, value) and not re.fullmatch(r"-[\d.]+", value)
     return f"'{value}" if is_formula else value
@@ -212,9 +211,9 @@ def _escaped(value: object) -> object:
 def warn_of_case(values: pd.Series, source: str) -> None:
     """Say so if classes differ by letter case alone, which is more often a slip than a distinction."""
     distinct = labels(values).dropna().drop_duplicates()
-    twins = distinct[distinct.map(str.casefold).duplicated(keep=False)]
+    twins = distinct[distinct.map(_loosely).duplicated(keep=False)]
     if len(twins):
         warn(
-            f"{source}: {listed(sorted(twins, key=str.casefold))} in column {values.name!r} differ only in "
-            "letter case, and count as different classes. If they are one, spell them alike."
+            f"{source}: {listed(sorted(twins, key=_loosely))} in column {values.name!r} differ only in "
+            "letter case or a full stop, and count as different classes. If they are one, spell them alike."
         )

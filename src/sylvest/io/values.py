@@ -44,7 +44,7 @@ def label(value: object) -> str | None:
 class Spelling:
     """A column of text read as numbers, as far as that can be done without seeing the other columns.
 
-    `1.234` and `1,234` are each two different numbers. They are read here as decimals, and marked as `either`.
+    `1.234` and `1,234` are each two different numbers. They are read as decimals, and marked in `either`.
     """
 
     values: np.ndarray
@@ -56,18 +56,18 @@ class Spelling:
 
     def settled(self, decimal_marks: frozenset[str], thousands_marks: frozenset[str]) -> np.ndarray | None:
         """The numbers, given the marks that the whole file is known to use. None if they stay in doubt."""
+        # The column's own evidence outranks the file's. Without any, a point is a decimal point.
+        decimal = (
+            self.decimal_marks or decimal_marks or (frozenset(".") if len(self.either) == 1 else frozenset())
+        )
+        thousands = self.thousands_marks if self.decimal_marks else thousands_marks
         values = self.values
         for mark, doubtful in self.either.items():
-            decimal = self.decimal_marks or decimal_marks
-            if mark in self.thousands_marks and mark in self.decimal_marks:
+            is_decimal, is_thousands = mark in decimal, mark in thousands | (thousands_marks - decimal)
+            if is_decimal == is_thousands:
                 return None
-            if mark in decimal and (self.decimal_marks or mark not in thousands_marks):
-                continue
-            if mark in decimal or mark not in thousands_marks | self.thousands_marks:
-                if not decimal and mark == "." and len(self.either) == 1:
-                    continue
-                return None
-            values = np.where(doubtful, np.round(values * 1000), values)
+            if is_thousands:
+                values = np.where(doubtful, np.round(values * 1000), values)
         return values
 
 

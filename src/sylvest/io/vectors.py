@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import shutil
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -16,7 +18,7 @@ from pyproj import CRS
 
 from sylvest.errors import InputError, warn
 from sylvest.io.crs import crs_name, horizontal, parse_crs, same_crs, transformer
-from sylvest.io.layers import read_features
+from sylvest.io.layers import is_misparsed, read_features
 from sylvest.io.sources import source_name
 
 _POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
@@ -40,7 +42,8 @@ def read_layer(source: object, *, crs: object = None, assume_crs: object = None)
         layer = layer[~empty].reset_index(drop=True)
     if layer.crs is None and assume_crs is None and crs is not None and name != "the layer":
         warn(
-            f"{name}: declares no CRS, and was read as {crs_name(parse_crs(crs))}. If that is wrong, set `crs`."
+            f"{name}: declares no CRS, and was read as {crs_name(parse_crs(crs))}. "
+            "If that is wrong, set `crs`."
         )
     return placed(layer, name, crs=crs, assume_crs=assume_crs)
 
@@ -53,8 +56,7 @@ def read_polygons(source: object, *, crs: object = None, assume_crs: object = No
     # By structure, overlapping parts unite. By linework, the default, they would cancel.
     shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
     for position in np.flatnonzero(~np.isin(shapely.get_type_id(shapes), _POLYGONS)):
-        parts = shapely.get_parts(shapes[position])
-        shapes[position] = shapely.union_all(parts[shapely.get_dimensions(parts) == 2])
+        shapes[position] = shapely.union_all(_polygons_in(shapes[position]))
     flat = ~(shapely.area(shapes) > 0)
     if flat.all():
         raise InputError(
@@ -95,7 +97,7 @@ def placed(layer: gpd.GeoDataFrame, name: str, *, crs: object, assume_crs: objec
             f"{name}: some coordinates are not finite numbers. Repair or export the layer again."
         )
     own, fallback = layer.crs, assume_crs if assume_crs is not None else crs
-    # GeoJSON without a CRS means degrees by its standard, but is often written with a projection's coordinates.
+    # GeoJSON without a CRS means degrees by its standard, but often holds a projection's coordinates.
     is_mislabelled = own is not None and own.is_geographic and np.abs(points).max(axis=1).min() > 360
     if is_mislabelled and assume_crs is not None and parse_crs(assume_crs).is_projected:
         warn(f"{name}: its coordinates are not degrees, so it was read as {crs_name(parse_crs(assume_crs))}.")
@@ -124,6 +126,11 @@ def placed(layer: gpd.GeoDataFrame, name: str, *, crs: object, assume_crs: objec
 
 def write_layers(path: str | os.PathLike[str], layers: Mapping[str, pd.DataFrame]) -> None:
     """Write a new GeoPackage. A frame without geometry becomes a table in it."""
+    if is_misparsed(Path(path)):
+        with tempfile.TemporaryDirectory() as folder:
+            write_layers(Path(folder, "layers.gpkg"), layers)
+            shutil.copyfile(Path(folder, "layers.gpkg"), path)
+        return
     Path(path).unlink(missing_ok=True)
     for name, layer in layers.items():
         layer = _with_distinct_names(layer)
@@ -142,6 +149,12 @@ def write_layers(path: str | os.PathLike[str], layers: Mapping[str, pd.DataFrame
             )
         except (DataSourceError, DataLayerError) as error:
             raise OSError(f"{Path(path).name}: layer {name!r} could not be written ({error}).") from None
+
+
+def _polygons_in(shape: shapely.Geometry) -> list[shapely.Geometry]:
+    if isinstance(shape, shapely.GeometryCollection):
+        return [polygon for part in shape.geoms for polygon in _polygons_in(part)]
+    return [shape] if shapely.get_dimensions(shape) == 2 else []
 
 
 def _with_distinct_names(layer: pd.DataFrame) -> pd.DataFrame:
@@ -174,13 +187,15 @@ def _refuse_wrong_kind(points: np.ndarray, crs: CRS, name: str) -> None:
             "Swap x and y" if _could_be_degrees(points[:, ::-1]) else "Set `crs` to the CRS that they are in"
         )
         raise InputError(
-            f"{name}: was read as {crs_name(crs)}, but ({x:.10g}, {y:.10g}) is no longitude and latitude. {cure}."
+            f"{name}: was read as {crs_name(crs)}, but ({x:.10g}, {y:.10g}) "
+            f"is no longitude and latitude. {cure}."
         )
     # A site grid has small numbers too, but spreads over many units or is not measured to thousandths.
     is_fine = bool((np.abs(points * 100 - np.round(points * 100)) > 1e-6).any())
     is_small = _could_be_degrees(points) or _could_be_degrees(points[:, ::-1])
     if crs.is_projected and is_small and is_fine and 0 < np.ptp(points, axis=0).max() < 8:
         raise InputError(
-            f"{name}: was read as {crs_name(crs)}, but coordinates like ({points[0, 0]:.8g}, {points[0, 1]:.8g}) "
-            "look like geographic ones, in degrees. If they are longitude and latitude, give it the `crs` 'EPSG:4326'."
+            f"{name}: was read as {crs_name(crs)}, but coordinates like "
+            f"({points[0, 0]:.8g}, {points[0, 1]:.8g}) look like geographic ones, in degrees. "
+            "If they are longitude and latitude, give it the `crs` 'EPSG:4326'."
         )
