@@ -138,7 +138,7 @@ def test_rows_that_only_resemble_titles_or_totals_stay(read, content, ids):
         ("plot,agb\nA,1\nB,12,5\nC,3\n", "line 3 has 3 values.*decimal commas"),
         ('plot,note,agb\nA,"wet,1\nB,dry,2\nC,5",3\n', "quotation mark .* line 2"),
         ("plot,agb,agb\nA,1,2\n", "two columns are named 'agb'"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text table"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text file"),
         (b"PK\x03\x04 cut short", "cannot be read as a workbook"),
         (gzip.compress(CLEAN.encode())[:-12], "cannot be unpacked"),
     ],

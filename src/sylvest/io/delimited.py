@@ -27,14 +27,17 @@ _MARKS = (
 _CLEAN_CELL = re.compile(r'[^\t;|,"]*|[-+−]?[\d\s.,]*\d,\d+([eE][-+]?\d+)?')
 
 
-def read_rows(path: Path, name: str) -> tuple[Iterator[Row], str]:
-    """The file's rows with their line numbers, and its separator."""
+def read_text(path: Path, name: str) -> str:
+    """A text file in any encoding, with plain line ends."""
     text = _decode(_bytes(path, name), name).replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError(
-            f"{name}: is not a text table, or is damaged. Save it again as CSV or as an Excel file."
-        )
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+        raise InputError(f"{name}: is not a text file, or is damaged. Save it again as UTF-8 text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_rows(path: Path, name: str) -> tuple[Iterator[Row], str]:
+    """The file's rows with their line numbers, and its separator."""
+    text = read_text(path, name)
     if declared := re.match(r'"?sep=(.)"?[,;]*\n', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
@@ -68,7 +71,7 @@ def _decode(data: bytes, name: str) -> str:
     except UnicodeDecodeError:
         if encoding:
             raise InputError(
-                f"{name}: is not a text table, or is cut short. Save it again as CSV UTF-8."
+                f"{name}: is not a text file, or is cut short. Save it again as UTF-8 text."
             ) from None
     # Western accents stand alone among ASCII letters; other scripts come in runs. Detectors, asked about
     # a few Western words, often answer with another code page.

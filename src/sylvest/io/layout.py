@@ -19,7 +19,7 @@ Row = tuple[int, list[str]]
 """A line number and the line's cells."""
 
 _HEAD = 100
-_CHUNK = 50_000
+_CHUNK = 10_000
 # Rows of dashes, rules and fences are as good as empty.
 _CONTENT = re.compile(r"[^\s\-–—=_*`~.]")
 _SUMMARY = re.compile(

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "<null>", "#n/a", "-", "–", "—", "."}
 )
 """How people and programs write that a number is missing, in lower case."""
 
-_TRUTH = {"true": True, "false": False}
+_MISSING = "(?i)" + "|".join(mark.replace(".", r"\.") for mark in sorted(MISSING))
 _PLAIN = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
 _COMMA = r"[-+]?[0-9]*,[0-9]+([eE][-+]?[0-9]+)?"
 _THOUSANDS = r"[-+]?[1-9][0-9]{0,2}"
@@ -71,69 +73,72 @@ class Spelling:
         return values
 
 
-def spelling(cells: pd.Series) -> Spelling:
+def spelling(column: pd.Series) -> Spelling:
     """Reads a column of stripped text."""
-    cells = cells.fillna("")
-    plain = _matches(cells, _PLAIN)
-    missing = np.zeros(len(cells), dtype=bool)
-    if not plain.all():
-        missing = cells.str.lower().isin(MISSING).to_numpy()
-    if not (plain | missing).all():
-        cells = _ascii_digits(cells)
-        plain = _matches(cells, _PLAIN)
+    cells = _arrow(column)
+    readable, missing = _matches(cells, _PLAIN), _matches(cells, _MISSING)
+    is_plain = (readable | missing).all()
+    if not is_plain:
+        cells = _without_typography(cells)
+        readable = _matches(cells, _PLAIN)
     either = {".": _matches(cells, _THOUSANDS + r"\.[0-9]{3}")}
-    pointed = plain & cells.str.contains(".", regex=False).to_numpy()
-    decimal, thousands = {"."} if (pointed & ~either["."]).any() else set(), set()
-    if not (plain | missing).all():
-        either[","] = _matches(cells, _THOUSANDS + ",[0-9]{3}")
-        comma = _matches(cells, _COMMA)
+    decimal = {"."} if (readable & ~either["."] & np.asarray(pc.match_substring(cells, "."))).any() else set()
+    thousands = set()
+    if not is_plain:
+        either[","], comma = _matches(cells, _THOUSANDS + ",[0-9]{3}"), _matches(cells, _COMMA)
         decimal |= {","} if (comma & ~either[","]).any() else set()
-        readable = plain | comma
-        respelled = cells.where(~comma, cells.str.replace(",", ".", regex=False))
+        readable |= comma
         for group, point in (",.", ".,"):
-            pattern = rf"{_THOUSANDS}([{group}][0-9]{{3}})+([{point}][0-9]+)?"
-            if (grouped := _matches(cells, pattern) & ~readable).any():
-                bare = cells.str.replace(group, "", regex=False).str.replace(",", ".", regex=False)
-                respelled, readable = respelled.where(~grouped, bare), readable | grouped
+            grouped = _matches(cells, rf"{_THOUSANDS}([{group}][0-9]{{3}})+([{point}][0-9]+)?") & ~readable
+            if grouped.any():
+                cells, readable = (
+                    pc.if_else(grouped, pc.replace_substring(cells, group, ""), cells),
+                    readable | grouped,
+                )
                 decimal, thousands = decimal | {point}, thousands | {group}
-        cells, plain = respelled, readable
+        cells = pc.replace_substring(cells, ",", ".")
     values = np.full(len(cells), np.nan)
-    values[plain] = cells[plain].astype("float64[pyarrow]").to_numpy(dtype=float)
+    values[readable] = cells.filter(readable).cast(pa.float64())
     return Spelling(
         values=values,
-        unreadable=~(plain | missing) | np.isinf(values),
+        unreadable=~(readable | missing) | np.isinf(values),
         either={mark: where for mark, where in either.items() if where.any()},
         decimal_marks=frozenset(decimal),
         thousands_marks=frozenset(thousands),
-        whole=bool(_matches(cells, "[-+]?[0-9]{1,15}").all()),
+        whole=bool((values == np.floor(values)).all() and _matches(cells, "[-+]?[0-9]{1,15}").all()),
     )
 
 
-def are_codes(cells: pd.Series) -> bool:
+def are_codes(column: pd.Series) -> bool:
     """Whether digits would be lost by taking a column for numbers: `007`, or an id of 16 digits and more."""
-    digits = _matches(cells, "[0-9]*")
-    return bool(digits.all() and _matches(cells, "0[0-9]+|[0-9]{16,}").any())
+    cells = _arrow(column)
+    return bool(_matches(cells, "0[0-9]+|[0-9]{16,}").any() and _matches(cells, "[0-9]*").all())
 
 
-def truth_values(cells: pd.Series) -> pd.Series | None:
+def truth_values(column: pd.Series) -> pd.Series | None:
     """A column of TRUE and FALSE as booleans, or as 1 and 0 if some are missing. None for any other."""
-    lower = cells.fillna("").str.lower()
-    known = lower.isin(list(_TRUTH))
-    if not known.any() or not (known | lower.isin(MISSING)).all():
+    cells = _arrow(column)
+    known = _matches(cells, "(?i)true|false")
+    if not known.any() or not (known | _matches(cells, _MISSING)).all():
         return None
-    return lower.map(_TRUTH).astype(bool if known.all() else float)
+    truth = pd.Series(_matches(cells, "(?i)true"), index=column.index)
+    return truth if known.all() else truth.astype(float).where(known)
 
 
-def _matches(cells: pd.Series, pattern: str) -> np.ndarray:
-    return cells.str.fullmatch(f"(?:{pattern})").to_numpy(dtype=bool, na_value=False)
+def _arrow(column: pd.Series) -> pa.Array:
+    cells = pa.array(column, pa.large_string(), from_pandas=True)
+    return (cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells).fill_null("")
 
 
-def _ascii_digits(cells: pd.Series) -> pd.Series:
-    """Undoes typography: full-width digits, the minus sign, and spaces or apostrophes between thousands."""
-    wide = cells.str.contains("[０-９]").to_numpy(dtype=bool)
-    if wide.any():
-        cells = cells.where(~wide, cells.str.normalize("NFKC"))
-    cells = cells.str.replace("^[−–]", "-", regex=True)
+def _matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(cells, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
+
+
+def _without_typography(cells: pa.Array) -> pa.Array:
+    """Undoes full-width digits, the minus sign, and spaces or apostrophes between thousands."""
+    if (wide := _matches(cells, ".*[０-９].*")).any():
+        cells = pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
+    cells = pc.replace_substring_regex(cells, "^[−–]", "-")
     gap = "[ \u00a0\u202f\u2009'’]"
     spaced = _matches(cells, rf"{_THOUSANDS}({gap}[0-9]{{3}})+([.,][0-9]+)?")
-    return cells.where(~spaced, cells.str.replace(gap, "", regex=True)) if spaced.any() else cells
+    return pc.if_else(spaced, pc.replace_substring_regex(cells, gap, ""), cells) if spaced.any() else cells
