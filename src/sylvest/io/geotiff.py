@@ -1,7 +1,7 @@
 """Cloud-optimised GeoTIFFs, written window by window.
 
-GDAL's own COG driver visits every tile of the bounding box, which takes minutes for a few strips far apart. So
-GDAL only describes the raster, and the tiles that hold values are laid out here.
+GDAL's own COG driver visits every tile of the bounding box, which takes minutes for a few strips far apart.
+So GDAL only describes the raster, and the tiles that hold values are laid out here.
 """
 
 from __future__ import annotations

@@ -48,8 +48,9 @@ def parse_metric(name: str) -> Metric:
         known = [*DEFAULT_METRICS, *(f"h_p{percent}" for percent in range(101))]
         hint = suggest(name, [each + suffix for each in known for suffix in SUFFIXES])
         raise InputError(
-            f"{name!r} is not a metric. {hint + ' ' if hint.startswith('Did') else ''}The metrics are n, cover, "
-            "h_max, h_mean, h_sd, h_cv, h_skew, h_kurt, h_p0 to h_p100 and d0 to d9, each also with _first or _last."
+            f"{name!r} is not a metric. {hint + ' ' if hint.startswith('Did') else ''}The metrics are n, "
+            "cover, h_max, h_mean, h_sd, h_cv, h_skew, h_kurt, h_p0 to h_p100 and d0 to d9, each also with "
+            "_first or _last."
         )
     statistic = parts["plain"] or ("d" if parts["layer"] else "h_p")
     return Metric(statistic, float(parts["percent"] or parts["layer"] or 0), parts["suffix"])

@@ -1,0 +1,123 @@
+"""`sylvest metrics`: from point files to a raster of metrics, or to those of plots."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Option
+
+from sylvest.errors import InputError
+
+if TYPE_CHECKING:
+    from sylvest.lidar.flight import Options
+
+_RASTERS, _TABLES = (".tif", ".tiff"), (".csv", ".gpkg")
+
+
+def register(app: typer.Typer) -> None:
+    app.command("metrics")(_metrics)
+
+
+def _metrics(
+    files: Annotated[
+        list[str], typer.Argument(metavar="INPUT...", help="LAS, LAZ or COPC files, folders or patterns.")
+    ],
+    out: Annotated[Path, Option(help="A .tif for cells; a .csv or .gpkg for plots.")],
+    cell_size: Annotated[float | None, Option(help="The side of a cell, in metres.")] = None,
+    plots: Annotated[str | None, Option(metavar="FILE", help="Plot centres, as a table or a layer.")] = None,
+    radius: Annotated[
+        str | None, Option(metavar="R", help="The plots' radius in metres, or its column.")
+    ] = None,
+    metrics: Annotated[str | None, Option(metavar="A,B", help="Names, as in h_p90_first,cover,d1.")] = None,
+    surface: Annotated[
+        str | None, Option(metavar="terrain|canopy", help="Write this raster instead of metrics.")
+    ] = None,
+    heights: Annotated[
+        str, Option(help="What z is: auto, above_ground or elevation. Or a terrain model's path.")
+    ] = "auto",
+    min_height: Annotated[float, Option(help="Echoes at or above it, in metres, are vegetation.")] = 1.3,
+    drop_classes: Annotated[
+        str, Option(help="Classes to leave out. 'none' also keeps withheld points.")
+    ] = "7,18",
+    ground: Annotated[str, Option(help="auto (classes 2 and 9, if there are any) or classify.")] = "auto",
+    remove_noise: Annotated[bool, Option("--remove-noise", help="Leave out isolated echoes.")] = False,
+    crs: Annotated[str | None, Option(help="The working CRS, and that of files that declare none.")] = None,
+    cache: Annotated[Path | None, Option(help="A folder for finished work, to resume from.")] = None,
+    workers: Annotated[int | None, Option(min=1, help="Threads. One for each core by default.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+) -> None:
+    """Compute LiDAR metrics for a grid's cells or for field plots."""
+    options: Options = {
+        "crs": crs,
+        "heights": heights,
+        "min_height": min_height,
+        "drop_classes": drop_classes,
+        "ground": ground,
+        "remove_noise": remove_noise,
+        "cache": cache,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
+    if cell_size is not None and plots is None and radius is None:
+        _require_suffix(out, _RASTERS, "cells")
+        _write_cells(files, out, cell_size, metrics, surface, options)
+    elif plots is not None and radius is not None and cell_size is None and surface is None:
+        _require_suffix(out, _TABLES, "plots")
+        _write_plots(files, out, plots, radius, metrics, options)
+    else:
+        raise InputError("Give either --cell-size for a raster, or --plots and --radius for a table.")
+
+
+def _require_suffix(out: Path, suffixes: tuple[str, ...], what: str) -> None:
+    if out.suffix.lower() not in suffixes:
+        raise InputError(
+            f"{out}: the metrics of {what} are written as {' or '.join(suffixes)}. Change --out."
+        )
+
+
+def _write_cells(
+    files: list[str], out: Path, cell_size: float, metrics: str | None, surface: str | None, options: Options
+) -> None:
+    from sylvest.io.outputs import whole_file
+    from sylvest.lidar import api
+    from sylvest.lidar.flight import open_flight
+    from sylvest.lidar.jobs import Elevation, Measure
+    from sylvest.lidar.names import DEFAULT_METRICS, check_metrics
+    from sylvest.lidar.scan import metrics_to_measure
+
+    if surface not in (None, "terrain", "canopy") or (surface and metrics):
+        raise InputError("--surface is terrain or canopy, and takes the place of --metrics.")
+    names = check_metrics(DEFAULT_METRICS if metrics is None else metrics)
+    flight = open_flight(files, **options)
+    measure: Measure = api.CANOPY if surface else metrics_to_measure(names, None, flight.settings)
+    if surface == "terrain":
+        flight, measure = api.terrain_flight(flight), Elevation()
+    with whole_file(out, inputs=flight.inputs) as path:
+        api.write_raster(flight, cell_size, measure, path)
+
+
+def _write_plots(
+    files: list[str], out: Path, plots: str, radius: str, metrics: str | None, options: Options
+) -> None:
+    from sylvest.io.outputs import whole_file
+    from sylvest.io.tables import write_csv
+    from sylvest.io.vectors import write_layers
+    from sylvest.lidar.api import plot_metrics
+    from sylvest.lidar.names import DEFAULT_METRICS
+
+    with whole_file(out, inputs=[plots, options["heights"]]) as path:
+        names = DEFAULT_METRICS if metrics is None else metrics
+        table = plot_metrics(files, plots, radius=_number_or_name(radius), metrics=names, **options)
+        if out.suffix.lower() == ".gpkg":
+            write_layers(path, {"plots": table})
+        else:
+            write_csv(table.drop(columns="geometry"), path)
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

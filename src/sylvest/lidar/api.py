@@ -1,0 +1,194 @@
+"""Metrics and rasters from point files, in one call each."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Unpack
+
+from sylvest.errors import InputError, listed, warn
+from sylvest.frame.grid import Grid, resolve_cell_size
+from sylvest.io.limits import CELLS_IN_MEMORY
+from sylvest.io.outputs import whole_file
+from sylvest.lidar.catalog import Files
+from sylvest.lidar.flight import Flight, Options, open_flight
+from sylvest.lidar.jobs import Elevation, Measure, Metrics
+from sylvest.lidar.names import DEFAULT_METRICS, check_metrics
+from sylvest.lidar.scan import Custom, Scan, cell_layout, metrics_to_measure, plot_layout
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+    import xarray as xr
+    from numpy.typing import ArrayLike
+
+Out = str | os.PathLike[str]
+
+
+def grid_metrics(
+    files: Files,
+    *,
+    cell_size: float | None = None,
+    cell_area: float | None = None,
+    metrics: str | Iterable[str] = DEFAULT_METRICS,
+    custom: Custom | None = None,
+    out: Out | None = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """The metrics of every cell that has echoes, as a Dataset with a variable for each.
+
+    files
+        A LAS, LAZ or COPC file, a folder, a pattern such as "laz/**/*.laz", or a list of these.
+    cell_size, cell_area
+        One of the two, in metres or square metres.
+    metrics
+        Names such as "h_p90_first".
+    custom
+        Further metrics by name, each a function from a cell's `Echoes` to a number.
+    out
+        A GeoTIFF to write. The result is then read from it as it is used, and may be larger than memory.
+    crs
+        The working CRS, and that of files that declare none.
+    heights
+        What z is: "auto", "above_ground", "elevation", or the path of a terrain model to subtract from it.
+    min_height
+        Echoes at or above it are vegetation. 1.3 m by default.
+    drop_classes
+        Classes to leave out, 7 and 18 by default. With "none", withheld points are kept too.
+    ground
+        "auto" takes classes 2 and 9, and classifies a cloud without class 2. "classify" always classifies.
+    ground_files
+        Other point files, whose ground is the terrain: for two dates on one terrain.
+    remove_noise
+        Also leave out isolated echoes.
+    cache
+        A folder for finished work. A stopped call then resumes, and other metrics read no points.
+    workers, scheduler
+        The number of threads, or the address of a Dask scheduler or a Client.
+    """
+    size, names = resolve_cell_size(cell_size, cell_area), check_metrics(metrics)
+    flight = open_flight(files, **options)
+    return _gridded(flight, size, metrics_to_measure(names, custom, flight.settings), out)
+
+
+def plot_metrics(
+    files: Files,
+    plots: object,
+    *,
+    radius: ArrayLike | str,
+    metrics: str | Iterable[str] = DEFAULT_METRICS,
+    custom: Custom | None = None,
+    **options: Unpack[Options],
+) -> gpd.GeoDataFrame:
+    """The plots in their order, with their own columns and the metrics of the echoes inside each.
+
+    `plots` is a file or a frame. `radius` is in metres: a number, one for each plot, or the name of a column.
+    A plot without echoes has NaN. The other arguments are those of `grid_metrics`.
+    """
+    from sylvest.io.plots import read_plots
+    from sylvest.io.tables import numbers
+
+    names = check_metrics(metrics)
+    flight = open_flight(files, **options)
+    plots = read_plots(plots, crs=flight.crs, assume_crs=flight.given_crs)
+    if isinstance(radius, str):
+        radius = numbers(plots, radius, source=plots.attrs["source"])
+    with flight.scan(
+        plot_layout(plots, radius), metrics_to_measure(names, custom, flight.settings)
+    ) as result:
+        _review_plots(plots, result, flight)
+        return with_metrics(plots, result)
+
+
+def terrain_raster(
+    files: Files, *, cell_size: float = 1.0, out: Out | None = None, **options: Unpack[Options]
+) -> xr.DataArray:
+    """The elevation of the terrain at each cell's centre, in metres. Arguments are as for `grid_metrics`."""
+    flight = terrain_flight(open_flight(files, **options))
+    return _gridded(flight, cell_size, Elevation(), out)["terrain"]
+
+
+def canopy_raster(
+    files: Files, *, cell_size: float = 1.0, out: Out | None = None, **options: Unpack[Options]
+) -> xr.DataArray:
+    """The height of each cell's highest echo, and NaN where it has none.
+
+    Arguments are as for `grid_metrics`.
+    """
+    return _gridded(open_flight(files, **options), cell_size, CANOPY, out)["h_max"].rename("canopy")
+
+
+CANOPY = Metrics(("h_max",), min_height=0.0)
+
+
+def terrain_flight(flight: Flight) -> Flight:
+    """The terrain is the ground's z, also where that is near 0."""
+    if flight.settings.heights == "above_ground":
+        raise InputError("With `heights` 'above_ground' there is no terrain. Use files with elevations.")
+    if flight.settings.heights != "auto":
+        return flight
+    return replace(flight, settings=replace(flight.settings, heights="elevation"))
+
+
+def write_raster(flight: Flight, cell_size: float, measure: Measure, path: Path) -> None:
+    with flight.scan(cell_layout(Grid(cell_size, flight.crs)), measure, beside=path) as result:
+        result.write(path)
+
+
+def with_metrics(features: gpd.GeoDataFrame, result: Scan) -> gpd.GeoDataFrame:
+    """A column of the user's that is named like a metric is kept, under another name."""
+    import pandas as pd
+
+    taken = {name.casefold() for name in result.names}
+    renamed = {column: f"{column}_own" for column in features.columns if str(column).casefold() in taken}
+    if renamed:
+        warn(
+            f"{features.attrs['source']}: {listed(renamed)}, named like a metric, became "
+            f"{listed(renamed.values())}."
+        )
+    joined = pd.concat([features.rename(columns=renamed), result.plots], axis=1)
+    joined.attrs = {**features.attrs, "id": renamed.get(features.attrs.get("id"), features.attrs.get("id"))}
+    return joined
+
+
+def _review_plots(plots: gpd.GeoDataFrame, result: Scan, flight: Flight) -> None:
+    import shapely
+
+    from sylvest.io.plots import explain_outside, plot_ids
+
+    empty = result.plots.isna().all(axis=1)
+    source = plots.attrs["source"]
+    if empty.all():
+        area = shapely.box(*flight.catalog.bounds_in(flight.crs))
+        raise InputError(
+            explain_outside(plots, area, what="the point files")
+            or f"{source}: no plot has an echo. Check their CRS, the radius and `drop_classes`."
+        )
+    if empty.any():
+        names = listed(name for name, is_empty in zip(plot_ids(plots), empty, strict=True) if is_empty)
+        warn(f"{source}: {empty.sum():,} of {len(plots):,} plots have no echoes, and so no metrics: {names}.")
+
+
+def _gridded(flight: Flight, cell_size: float, measure: Measure, out: Out | None) -> xr.Dataset:
+    import rioxarray
+    import xarray as xr
+
+    if out is not None:
+        with whole_file(out, inputs=flight.inputs) as path:
+            write_raster(flight, cell_size, measure, path)
+        bands = rioxarray.open_rasterio(Path(out).absolute(), cache=False)
+        assert isinstance(bands, xr.DataArray)
+        bands.attrs = {}
+        return xr.Dataset({name: bands.isel(band=i, drop=True) for i, name in enumerate(measure.names)})
+    grid = Grid(cell_size, flight.crs)
+    with flight.scan(cell_layout(grid), measure) as result:
+        extent = result.extent
+        CELLS_IN_MEMORY.check(extent.height * extent.width * len(measure.names), "The grid")
+        x, y = grid.centres(extent)
+        variables = {name: (("y", "x"), values) for name, values in result.read(extent).items()}
+    return (
+        xr.Dataset(variables, coords={"y": y, "x": x})
+        .rio.write_crs(flight.crs)
+        .rio.write_transform(grid.transform(extent))
+    )

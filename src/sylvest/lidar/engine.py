@@ -1,0 +1,208 @@
+"""One pass over a catalog: which pieces to read, what their z is, and what the user should hear of it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from pyproj import CRS
+
+from sylvest.errors import InputError, listed, warn
+from sylvest.io.points import batches, chunk_bounds
+from sylvest.io.points_header import PointFile, read_chunks
+from sylvest.lidar import jobs
+from sylvest.lidar.catalog import Catalog, boxes_in
+from sylvest.lidar.heights import Heights, Method, choose_method, review_method
+from sylvest.lidar.lattice import METRE, Box
+from sylvest.lidar.pieces import ECHO, GROUND, Census, Piece, unpack
+from sylvest.lidar.pool import Pool
+from sylvest.lidar.schedule import Job, Schedule, Work
+from sylvest.lidar.settings import LidarSettings
+from sylvest.lidar.store import load_arrays
+from sylvest.lidar.terrain import FARTHEST
+from sylvest.lidar.units import Layout
+
+_PROBES = 3
+_SLACK = METRE  # for the rounding of a header's bounds
+
+
+@dataclass(frozen=True)
+class Outcome:
+    jobs: list[Job]
+    method: Method
+    points_read: int
+
+
+class Engine:
+    """Measures the units of some layouts. All its files go in `folder`."""
+
+    def __init__(
+        self, catalog: Catalog, crs: CRS, layouts: Sequence[Layout], settings: LidarSettings, folder: Path
+    ) -> None:
+        self._crs, self._layouts, self._settings, self._folder = crs, layouts, settings, folder
+        if settings.ground_from is None:
+            self._tiles = [(tile, ECHO | GROUND) for tile in catalog.tiles]
+        else:
+            self._tiles = [(tile, ECHO) for tile in catalog.tiles] + [
+                (t, GROUND) for t in settings.ground_from.tiles
+            ]
+        self._bounds = np.concatenate(
+            [self._in_units(tile, np.array([tile.bounds])) for tile, _ in self._tiles]
+        )
+        self._regions = np.concatenate([layout.regions for layout in layouts])
+        self._model = None
+        if settings.terrain_model:
+            from sylvest.lidar.terrain_model import open_terrain_model
+
+            self._model = open_terrain_model(settings.terrain_model, crs=crs, assume_crs=catalog.crs)
+
+    def run(self, measure: jobs.Measure, pool: Pool, *, keep: bool) -> Outcome:
+        """A few pieces suggest what z is, and all of them decide. Rarely, that takes a second pass."""
+        method, points_read = self._guess_method(pool)
+        for _ in range(2):
+            heights = Heights(method, self._settings.remove_noise, self._folder, self._model)
+            pieces = self._pieces(heights.margin)
+            schedule = Schedule(
+                Work(self._layouts, measure, heights, self._folder, keep), pieces, self._bounds, pool
+            )
+            done = schedule.run()
+            points_read += schedule.points_read
+            method = choose_method(self._settings, sum(_census(pieces, GROUND).values(), Census()))
+            if method == heights.method:
+                break
+        review_method(heights.method, self._settings, _census(pieces, GROUND))
+        _review_files(_census(pieces, ECHO | GROUND), measure.names)
+        self._review_jobs(done)
+        return Outcome(done, heights.method, points_read)
+
+    def _guess_method(self, pool: Pool) -> tuple[Method, int]:
+        """Pieces that are read for this stay on disk for the pass."""
+        pieces = [piece for piece in self._pieces(0) if piece.uses & GROUND]
+        total, points_read = sum(_census(pieces, GROUND).values(), Census()), 0
+        if self._settings.heights in ("auto", "elevation") and self._settings.ground == "auto":
+            for piece in pieces[:: len(pieces) // _PROBES + 1]:
+                if not total.ground and not piece.index_path.exists():
+                    with suppress(InputError):  # the pass names it, with any others
+                        pool.executor.submit(unpack, piece, pool.threads).result()
+                        total, points_read = total + piece.census(), points_read + piece.count
+        return choose_method(self._settings, total), points_read
+
+    def _pieces(self, margin: int) -> list[Piece]:
+        """Those under the units and those within `margin`, in an order that keeps few waiting on disk."""
+        extent = self._bounds[:, 2:].max(axis=0) - self._bounds[:, :2].min(axis=0)
+        along = int(extent[1] >= extent[0])
+        side = max(int(np.median(self._bounds[:, 2 + along] - self._bounds[:, along])), 1)
+        centres = (self._bounds[:, :2] + self._bounds[:, 2:]) // 2
+        order = np.lexsort(
+            (centres[:, 1 - along], (centres[:, along] - self._bounds[:, along].min()) // side)
+        )
+        strays = self._strays()
+        return [
+            Piece(self._tiles[rank][0], batch, self._crs, tuple(self._settings.drop_classes), rank,  # type: ignore[arg-type]
+                  self._tiles[rank][1], self._folder)
+            for rank in order.tolist()
+            for chunks in self._wanted_chunks(rank, margin, strays)
+            for batch in batches(chunks)
+        ]  # fmt: skip
+
+    def _wanted_chunks(self, rank: int, margin: int, strays: np.ndarray) -> list[np.ndarray]:
+        tile, box = self._tiles[rank][0], Box(*self._bounds[rank].tolist())
+        near = self._regions[box.grown(margin).meets(self._regions)]
+        if not tile.is_copc:
+            # Its header may understate its bounds, so it is also read for a plot nearby that no file claims.
+            size = max(box.east - box.west, box.north - box.south)
+            return [read_chunks(tile)] if len(near) or box.grown(size).meets(strays).any() else []
+        chunks = read_chunks(tile) if len(near) else np.zeros((0, 3), np.int64)
+        boxes = [Box(*edges) for edges in self._in_units(tile, chunk_bounds(tile, chunks)).tolist()]
+        under, around = (np.array([b.grown(by).meets(near).any() for b in boxes], bool) for by in (0, margin))
+        return [chunks[under], chunks[around & ~under]]
+
+    def _strays(self) -> np.ndarray:
+        claimed = np.zeros(len(self._regions), bool)
+        for edges in self._bounds.tolist():
+            claimed |= Box(*edges).meets(self._regions)
+        return self._regions[~claimed]
+
+    def _in_units(self, tile: PointFile, boxes: np.ndarray) -> np.ndarray:
+        in_metres = boxes_in(self._crs, tile, boxes).clip(-1e9, 1e9)
+        return (in_metres * METRE).astype(np.int64) + np.array([-_SLACK, -_SLACK, _SLACK, _SLACK])
+
+    def _review_jobs(self, done: list[Job]) -> None:
+        notes = {job: load_arrays(job.table, 1)[0] for job in done if job.table}
+
+        def files(note: int) -> str:
+            boxes = [job.units.box for job, counts in notes.items() if counts[note]]
+            ranks = sorted({rank for box in boxes for rank in np.flatnonzero(box.meets(self._bounds))})
+            return listed(self._tiles[rank][0].path.name for rank in ranks if self._tiles[rank][1] & ECHO)
+
+        # Cells and plots see the same echoes, so their counts must not be added.
+        sums = np.zeros((len(self._layouts), jobs.NOTES), np.int64)
+        for job, counts in notes.items():
+            sums[self._layouts.index(job.layout)] += counts
+        total = sums.max(axis=0)
+        model = self._model.raster.name if self._model else None
+        if total[jobs.NO_TERRAIN]:
+            cause = (
+                f"where {model} has no value"
+                if model
+                else f"over {FARTHEST // METRE} m from any ground point"
+            )
+            message = f"{total[jobs.NO_TERRAIN]:,} echoes in or near {files(jobs.NO_TERRAIN)} lie {cause}"
+            if not total[jobs.PLACED]:
+                raise InputError(f"All {message}. Check that the terrain covers the points, and its CRS.")
+            warn(
+                f"{message}. They have no height and count only in n, so some cells or plots may have no "
+                "other metric."
+            )
+        if total[jobs.EXTRAPOLATED]:
+            warn(
+                f"{total[jobs.EXTRAPOLATED]:,} echoes in or near {files(jobs.EXTRAPOLATED)} lie outside the "
+                f"ground points by over {jobs.FAR // METRE} m. The terrain is extrapolated there, so their "
+                "heights are rough."
+            )
+        if total[jobs.DUPLICATES]:
+            warn(
+                f"{files(jobs.DUPLICATES)}: some hold the same echoes, as buffered tiles do. Each counts "
+                "once."
+            )
+        if total[jobs.MISFITS] > 0.25 * total[jobs.CHECKED]:
+            warn(
+                f"{model}: does not fit the points, as {total[jobs.MISFITS] / total[jobs.CHECKED]:.0%} of "
+                "those checked lie well above or below it. Check its unit and vertical datum, and that z "
+                "is elevation."
+            )
+
+
+def _census(pieces: Sequence[Piece], uses: int) -> dict[Path, Census]:
+    files: dict[Path, Census] = defaultdict(Census)
+    for piece in pieces:
+        if piece.uses & uses and piece.index_path.exists():
+            files[piece.file.path] += piece.census()
+    return dict(sorted(files.items()))
+
+
+def _review_files(files: dict[Path, Census], names: Sequence[str]) -> None:
+    total = sum(files.values(), Census())
+
+    def having(count: str) -> str:
+        return listed(path.name for path, census in files.items() if getattr(census, count))
+
+    if total.outside_header:
+        warn(
+            f"{having('outside_header')}: some points lie outside the bounds in the header. They are all "
+            "used."
+        )
+    if total.off_earth:
+        warn(
+            f"{having('off_earth')}: {total.off_earth:,} points are over 100 km up or off the Earth, and "
+            "left out."
+        )
+    if total.odd_returns and any(name.endswith(("_first", "_last")) for name in names):
+        warn(
+            f"{having('odd_returns')}: {total.odd_returns:,} echoes have a return number of 0, which counts "
+            "as 1, or one above their number of returns, which counts as last."
+        )

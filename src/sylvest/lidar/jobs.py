@@ -1,0 +1,136 @@
+"""What is computed for one block: the metrics of its cells, plots or segments, or its terrain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from sylvest.lidar.cloud import Cloud
+from sylvest.lidar.echoes import Echoes, custom_metrics
+from sylvest.lidar.heights import Heights
+from sylvest.lidar.lattice import METRE, NO_HEIGHT, TRAITS, Z, kernel
+from sylvest.lidar.metrics import Canopies, echo_keys
+from sylvest.lidar.units import Cells, Units
+
+# Counts that a job reports, for the warnings. The last two are taken only over a terrain model.
+PLACED, NO_TERRAIN, EXTRAPOLATED, DUPLICATES, CHECKED, MISFITS = range(6)
+NOTES = 6
+
+FAR = 10 * METRE
+"""Terrain that is extrapolated farther than this is reported."""
+
+Table = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Notes, the ids of the units that have values, and a row of values for each."""
+
+
+class Measure(Protocol):
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    @property
+    def identity(self) -> object:
+        """All that decides what `measure` keeps. The names do not."""
+
+    def measure(self, units: Units, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None) -> Table:
+        """If `kept` exists it spares the points. If not, it may be made."""
+
+
+@dataclass(frozen=True)
+class Metrics:
+    builtin: tuple[str, ...]
+    min_height: float
+    custom: Mapping[str, Callable[[Echoes], float]] = field(default_factory=dict)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return *self.builtin, *self.custom
+
+    @property
+    def identity(self) -> object:
+        return float(self.min_height)
+
+    def measure(self, units: Units, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None) -> Table:
+        if kept is not None and kept.exists():
+            canopies, notes = Canopies.load(kept)
+            return notes, canopies.ids, canopies.metrics(self.builtin, self.min_height)
+        points, notes = cloud(), np.zeros(NOTES, np.int64)
+        keys, held = [], []
+        for echoes, ids in _normalised(units, points, heights, notes):
+            keys.append(echo_keys(echoes, ids, self.min_height))
+            if self.custom:
+                held.append((echoes[ids >= 0], ids[ids >= 0]))
+        notes[DUPLICATES] = points.duplicates
+        joined = keys.pop() if len(keys) == 1 else np.concatenate([np.empty(0, np.int64), *keys])
+        keys.clear()
+        canopies = Canopies.from_keys(joined)
+        if kept is not None:
+            canopies.save(kept, notes)
+        values = canopies.metrics(self.builtin, self.min_height)
+        if self.custom:
+            values = np.hstack([values, custom_metrics(self.custom, held, points.origin)])
+        return notes, canopies.ids, values
+
+
+@dataclass(frozen=True)
+class Elevation:
+    """The terrain at the centre of each cell that has an echo or lies between ground points."""
+
+    names: tuple[str, ...] = ("terrain",)
+    identity: str = "terrain"
+
+    def measure(self, units: Units, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None) -> Table:
+        assert isinstance(units, Cells)
+        points, centres = cloud(), units.centres()
+        values = np.full(len(centres), np.nan)
+        has_echo = np.zeros(len(centres), bool)
+        for part in points.parts(units.box):
+            _, ids = units.select(points.echoes(part), points.origin)
+            has_echo[ids[ids >= 0]] = True
+        z, distances = heights.terrain(centres, points)
+        chosen = has_echo | (distances == 0)
+        values[chosen] = z[chosen] / METRE
+        ids = np.flatnonzero(~np.isnan(values))
+        return np.zeros(NOTES, np.int64), ids, values[ids, None]
+
+
+def _normalised(
+    units: Units, cloud: Cloud, heights: Heights, notes: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Part by part, the echoes with heights for z, and the unit of each or -1."""
+    for part in cloud.parts(units.box):
+        echoes, ids = units.select(cloud.echoes(part), cloud.origin)
+        if len(echoes) and heights.method != "above_ground":
+            notes[PLACED : EXTRAPOLATED + 1] += _subtract(echoes, ids, *heights.terrain(echoes, cloud))
+        if heights.method == "terrain_model":
+            notes[CHECKED:] += _misfits(echoes[(ids >= 0) & (echoes[:, Z] != NO_HEIGHT)])
+        yield echoes, ids
+
+
+def _misfits(echoes: np.ndarray) -> tuple[int, int]:
+    """How many echoes can tell whether a terrain model fits the points, and how many say that it does not."""
+    z, is_ground = echoes[:, Z], echoes[:, TRAITS] >> 8 & 255 == 2
+    if is_ground.any():
+        return int(is_ground.sum()), int((np.abs(z[is_ground]) > METRE).sum())
+    return len(z), int(((z < -2 * METRE) | (z > 120 * METRE)).sum())
+
+
+@kernel
+def _subtract(
+    echoes: np.ndarray, ids: np.ndarray, terrain: np.ndarray, distances: np.ndarray
+) -> tuple[int, int, int]:
+    placed = lost = far = 0
+    for i in range(len(echoes)):
+        height = echoes[i, Z] - terrain[i]
+        if abs(height) < 2**31 - 1:
+            echoes[i, Z] = math.floor(height + 0.5)
+            placed += ids[i] >= 0
+            far += (ids[i] >= 0) & (distances[i] > FAR)
+        else:
+            lost += ids[i] >= 0
+            echoes[i, Z] = NO_HEIGHT
+    return placed, lost, far

@@ -1,0 +1,137 @@
+"""Profiling lasers: flight lines cut into segments, and field plots matched to them (Gregoire et al.
+
+2011).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Unpack
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from sylvest.errors import InputError, listed, warn
+from sylvest.io.limits import SEGMENTS
+from sylvest.io.plots import read_plots
+from sylvest.io.tables import find_column, labels, optional_column
+from sylvest.io.vectors import read_layer
+from sylvest.lidar.api import with_metrics
+from sylvest.lidar.catalog import Files
+from sylvest.lidar.flight import Options, open_flight
+from sylvest.lidar.names import DEFAULT_METRICS, check_metrics
+from sylvest.lidar.scan import Custom, metrics_to_measure
+from sylvest.lidar.units import OutlineLayout, Outlines
+
+_LONGEST = 1000
+
+
+def profile_metrics(
+    files: Files,
+    lines: object,
+    *,
+    length: float,
+    width: float,
+    field: str | None = None,
+    metrics: str | Iterable[str] = DEFAULT_METRICS,
+    custom: Custom | None = None,
+    **options: Unpack[Options],
+) -> gpd.GeoDataFrame:
+    """Flight lines cut into segments of `length` metres, each with the metrics of its echoes.
+
+    A segment's echoes are those abreast of it, in a corridor `width` metres wide in all. The columns are
+    `strip` (the line's `field`, or its number from 1), `segment` (from 1 along it), `length` (shorter at a
+    line's end) and the metrics, which are NaN without echoes. The other arguments are those of
+    `grid_metrics`.
+    """
+    for name, value in {"length": length, "width": width}.items():
+        if not 0 < value <= _LONGEST:
+            raise InputError(f"`{name}` is {value}, but must be above 0 and at most {_LONGEST:,} metres.")
+    names = check_metrics(metrics)
+    flight = open_flight(files, **options)
+    segments = cut_lines(read_layer(lines, crs=flight.crs, assume_crs=flight.given_crs), length, field)
+    ends = shapely.get_coordinates(segments.geometry.to_numpy()).reshape(-1, 4)
+    layout = OutlineLayout(Outlines(np.column_stack([ends, np.full(len(ends), width / 2)])))
+    with flight.scan(layout, metrics_to_measure(names, custom, flight.settings)) as result:
+        empty, source = int(result.plots.isna().all(axis=1).sum()), segments.attrs["source"]
+        if empty == len(segments):
+            raise InputError(
+                f"{source}: no echo lies within {width / 2:g} m of a line. Check its CRS and `width`."
+            )
+        if empty:
+            warn(f"{source}: {empty:,} of {len(segments):,} segments have no echoes, and so no metrics.")
+        return with_metrics(segments, result)
+
+
+def cut_lines(lines: gpd.GeoDataFrame, length: float, field: str | None) -> gpd.GeoDataFrame:
+    """Straight segments between places `length` apart along each line, in the lines' order."""
+    source = lines.attrs["source"]
+    if not (shapely.get_dimensions(lines.geometry.to_numpy()) == 1).all():
+        raise InputError(f"{source}: profiles need the flight lines as lines, not as points or polygons.")
+    column = (
+        find_column(lines, field, source=source) if field else optional_column(lines, "strip", source=source)
+    )
+    strips = labels(lines[column] if column else range(1, len(lines) + 1))
+    if strips.isna().any():
+        raise InputError(f"{source}: some lines have no {column!r}. Give each line its strip.")
+    parts, owner = shapely.get_parts(lines.geometry.to_numpy(), return_index=True)
+    lengths = shapely.length(parts)
+    SEGMENTS.check(lengths.sum() / length, source)
+    counts = np.ceil(lengths / length - 1e-6).astype(int)
+    if not counts.any():
+        raise InputError(f"{source}: its lines have no length. Export them again.")
+    ends = np.concatenate(
+        [_segment_ends(part, count, length) for part, count in zip(parts, counts, strict=True) if count]
+    )
+    table = pd.DataFrame({"strip": np.repeat(strips.to_numpy()[owner], counts)})
+    table["segment"] = table.groupby("strip").cumcount() + 1
+    table["length"] = np.hypot(*(ends[:, 1] - ends[:, 0]).T)
+    segments = gpd.GeoDataFrame(table, geometry=shapely.linestrings(ends), crs=lines.crs)
+    segments.attrs = {"source": source}
+    return segments
+
+
+def match_plots(plots: object, segments: object, *, distance: float, crs: object = None) -> gpd.GeoDataFrame:
+    """The plots, each with the columns of the nearest segment that has metrics, and its `distance` in metres.
+
+    A plot farther than `distance` from every such segment has NaN there: it was not overflown, and serves
+    only estimates from plots alone. `segments` are from `profile_metrics`, and `crs` is that of plots that
+    declare none.
+    """
+    if not distance > 0:
+        raise InputError(f"`distance` is {distance}, but must be a positive number of metres.")
+    segments = read_layer(segments)
+    if segments.crs is None or segments.crs.axis_info[0].unit_conversion_factor != 1:
+        raise InputError(f"{segments.attrs['source']}: must be in metres, as `profile_metrics` gives them.")
+    plots = read_plots(plots, crs=segments.crs, assume_crs=crs)
+    values = pd.DataFrame(segments.drop(columns=["geometry", "length"], errors="ignore"))
+    measured = np.flatnonzero(values.drop(columns=["strip", "segment"], errors="ignore").notna().any(axis=1))
+    (plot, segment), away = shapely.STRtree(segments.geometry.to_numpy()[measured]).query_nearest(
+        plots.geometry.to_numpy(), max_distance=distance, return_distance=True
+    )
+    if not len(plot):
+        raise InputError(
+            f"{plots.attrs['source']}: no plot lies within {distance:g} m of a segment. Check its CRS."
+        )
+    # Of two segments equally near, the first.
+    order = np.lexsort((segment, plot))
+    first = order[np.unique(plot[order], return_index=True)[1]]
+    matched = values.iloc[measured[segment[first]]].set_axis(plot[first]).assign(distance=away[first])
+    if shared := [column for column in matched.columns if column in plots.columns]:
+        raise InputError(
+            f"{plots.attrs['source']}: already has the columns {listed(shared)}. Rename or remove them."
+        )
+    joined = plots.join(matched)
+    joined.attrs = dict(plots.attrs)
+    return joined
+
+
+def _segment_ends(line: shapely.LineString, count: int, length: float) -> np.ndarray:
+    """A flown track has a vertex every few metres, for which GEOS's own interpolation is quadratic."""
+    vertices = shapely.get_coordinates(line)
+    along = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(vertices, axis=0).T))])
+    marks = np.append(np.arange(count) * length, along[-1])
+    places = np.column_stack([np.interp(marks, along, axis) for axis in vertices.T])
+    return np.stack([places[:-1], places[1:]], axis=1)

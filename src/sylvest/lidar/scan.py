@@ -1,0 +1,270 @@
+"""One pass over the points for a grid's cells and for plots, and its results on disk."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+import tempfile
+import weakref
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import locket
+import numpy as np
+from pyproj import CRS
+
+from sylvest.errors import InputError
+from sylvest.frame.grid import BLOCK, Bounds, Grid, Window
+from sylvest.io.geotiff import RasterWriter
+from sylvest.lidar.catalog import Catalog
+from sylvest.lidar.echoes import Echoes
+from sylvest.lidar.engine import Engine, Outcome
+from sylvest.lidar.jobs import Measure, Metrics
+from sylvest.lidar.lattice import Box
+from sylvest.lidar.names import DEFAULT_METRICS, check_metrics, is_metric
+from sylvest.lidar.pool import open_pool
+from sylvest.lidar.settings import LidarSettings
+from sylvest.lidar.store import load_arrays
+from sylvest.lidar.units import EVERYWHERE, CellLayout, Cells, Layout, OutlineLayout, Outlines
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+    import pandas as pd
+    from distributed import Client
+    from numpy.typing import ArrayLike
+
+Custom = Mapping[str, Callable[[Echoes], float]]
+
+_CELL_SIZES = (0.1, 5000)
+_LARGEST_RADIUS = 1000
+_PASSING = ("*.points", "*.ground", "*.partial")
+
+
+class Scan:
+    """Values by cell, read from disk a window at a time and from any thread, and by plot.
+
+    `heights` says how z was read, and `points_read` how many points this pass had to decompress.
+    """
+
+    def __init__(self, outcome: Outcome, names: tuple[str, ...], layouts: Sequence[Layout]) -> None:
+        self.names, self.heights, self.points_read = names, outcome.method, outcome.points_read
+        self.grid = next((each.grid for each in layouts if isinstance(each, CellLayout)), None)
+        self.close: Callable[[], object] = lambda: None
+        outlines = next((each for each in layouts if isinstance(each, OutlineLayout)), None)
+        self._rows = np.full((len(outlines.regions) if outlines else 0, len(names)), np.nan)
+        self._tables: dict[tuple[int, int], list[tuple[Window, Window, Path]]] = defaultdict(list)
+        for job in outcome.jobs:
+            assert job.table is not None
+            if isinstance(job.units, Cells):
+                self._index(job.units.window, job.table)
+            elif outlines:
+                _, ids, values = load_arrays(job.table, 3)
+                self._rows[np.array(outlines.members[job.block])[ids]] = values
+
+    def __enter__(self) -> Scan:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @cached_property
+    def plots(self) -> pd.DataFrame:
+        """A row for each plot, in their order. One without echoes has NaN."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rows, columns=list(self.names))
+
+    @cached_property
+    def windows(self) -> list[Window]:
+        """Windows that hold every cell with a value, each inside one of the grid's blocks."""
+        return [_hull([used for used, _, _ in tables]) for _, tables in sorted(self._tables.items())]
+
+    @property
+    def extent(self) -> Window:
+        if not self.windows:
+            raise InputError(
+                "No cell has an echo. Check `drop_classes`, and that the points are not all withheld."
+            )
+        return _hull(self.windows)
+
+    def read(self, window: Window) -> dict[str, np.ndarray]:
+        return dict(zip(self.names, self.stack(window), strict=True))
+
+    def stack(self, window: Window) -> np.ndarray:
+        """Names × rows × columns, with NaN where there is no echo."""
+        bands = np.full((len(self.names), *window.shape), np.nan, np.float32)
+        tables = {
+            path: whole
+            for key, _ in _in_blocks(window)
+            for used, whole, path in self._tables.get(key, ())
+            if used.intersection(window)
+        }
+        for path, whole in tables.items():
+            _, ids, values = load_arrays(path, 3)
+            rows, cols = (
+                ids // whole.width + (whole.row - window.row),
+                ids % whole.width + (whole.col - window.col),
+            )
+            inside = (rows >= 0) & (rows < window.height) & (cols >= 0) & (cols < window.width)
+            bands[:, rows[inside], cols[inside]] = values[inside].T
+        return bands
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """A cloud-optimised GeoTIFF with a band for each name."""
+        assert self.grid is not None
+        extent, grid = self.extent, self.grid
+        with RasterWriter(
+            path, transform=grid.transform(extent), shape=extent.shape, crs=grid.crs, bands=self.names
+        ) as raster:
+            for window in self.windows:
+                raster.write(self.stack(window), window.row - extent.row, window.col - extent.col)
+
+    def _index(self, whole: Window, table: Path) -> None:
+        rows, cols = np.divmod(load_arrays(table, 2)[1], whole.width)
+        if len(rows):
+            height, width = int(np.ptp(rows)) + 1, int(np.ptp(cols)) + 1
+            for key, used in _in_blocks(
+                Window(whole.row + int(rows.min()), whole.col + int(cols.min()), height, width)
+            ):
+                self._tables[key].append((used, whole, table))
+
+
+def scan(
+    catalog: Catalog,
+    *,
+    crs: CRS,
+    grid: Grid | None = None,
+    plots: gpd.GeoDataFrame | None = None,
+    radius: ArrayLike | None = None,
+    metrics: str | Iterable[str] = DEFAULT_METRICS,
+    custom: Custom | None = None,
+    settings: LidarSettings | None = None,
+    within: Bounds | None = None,
+    cache: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | Client | None = None,
+) -> Scan:
+    """The metrics of cells and of plots, all in the working CRS `crs`.
+
+    Cells far outside `within` are left out.
+    """
+    settings = settings or LidarSettings()
+    layouts: list[Layout] = [] if grid is None else [cell_layout(grid, within)]
+    if plots is not None:
+        layouts.append(plot_layout(plots, radius))
+    measure = metrics_to_measure(metrics, custom, settings)
+    return scan_layouts(
+        catalog, crs, layouts, measure, settings, cache=cache, workers=workers, scheduler=scheduler
+    )
+
+
+def scan_layouts(
+    catalog: Catalog,
+    crs: CRS,
+    layouts: Sequence[Layout],
+    measure: Measure,
+    settings: LidarSettings,
+    *,
+    cache: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | Client | None = None,
+    scratch: Path | None = None,
+) -> Scan:
+    """Without a cache, the files go in a temporary folder under `scratch` until the Scan is closed."""
+    home = scratch if cache is None else _folder(Path(cache))
+    # Nothing tells whether a user's function has changed, so its results are never kept.
+    keep = cache is not None and not (isinstance(measure, Metrics) and measure.custom)
+    folder = home if home and keep else Path(tempfile.mkdtemp(prefix="sylvest-", dir=home)).absolute()
+    try:
+        with _alone_in(folder), open_pool(workers, scheduler, folder) as pool:
+            outcome = Engine(catalog, crs, layouts, settings, folder).run(measure, pool, keep=keep)
+            for path in (path for pattern in _PASSING for path in folder.glob(pattern)):
+                path.unlink(missing_ok=True)
+            result = Scan(outcome, measure.names, layouts)
+    except BaseException:
+        if not keep:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    if not keep:
+        result.close = weakref.finalize(result, shutil.rmtree, folder, ignore_errors=True)
+    return result
+
+
+def metrics_to_measure(
+    metrics: str | Iterable[str], custom: Custom | None, settings: LidarSettings
+) -> Metrics:
+    measure = Metrics(check_metrics(metrics), settings.min_height, dict(custom or {}))
+    for name, function in measure.custom.items():
+        if is_metric(name) or not callable(function):
+            raise InputError(
+                f"`custom` must give a new name to a function of the echoes, and {name!r} does not."
+            )
+    if not measure.names:
+        raise InputError("No metric is named. Name some, as in h_p90,cover, or leave `metrics` out.")
+    return measure
+
+
+def cell_layout(grid: Grid, within: Bounds | None = None) -> CellLayout:
+    least, most = _CELL_SIZES
+    if not least <= grid.cell_size <= most:
+        raise InputError(
+            f"The cell size is {grid.cell_size:g} m, but must be {least} to {most} m for LiDAR metrics."
+        )
+    return CellLayout(grid, EVERYWHERE if within is None else Box.around(*within))
+
+
+def plot_layout(plots: gpd.GeoDataFrame, radius: ArrayLike | None) -> OutlineLayout:
+    radii = np.asarray(np.nan if radius is None else radius, float)
+    if radii.size not in (1, len(plots)) or not ((radii > 0) & (radii <= _LARGEST_RADIUS)).all():
+        raise InputError(
+            f"`radius` must be above 0 and at most {_LARGEST_RADIUS:,} metres: one number, or one for each "
+            "plot."
+        )
+    x, y = (np.asarray(each).clip(-1e9, 1e9) for each in (plots.geometry.x, plots.geometry.y))
+    return OutlineLayout(Outlines(np.column_stack([x, y, x, y, np.broadcast_to(radii.ravel(), len(plots))])))
+
+
+def _folder(cache: Path) -> Path:
+    """A folder of our own, so that clearing up cannot touch a user's files."""
+    folder = cache.expanduser().absolute() / "lidar-cache"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{cache}: cannot hold the cache ({error.strerror}). Choose another folder."
+        ) from None
+    return folder
+
+
+@contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """One pass deletes points that another may be waiting for, so they take turns."""
+    lock = locket.lock_file(folder / "lock", timeout=0)
+    try:
+        lock.acquire()
+    except locket.LockError:
+        print(f"Waiting for another run that uses {folder}", file=sys.stderr, flush=True)
+        lock = locket.lock_file(folder / "lock")
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _in_blocks(window: Window) -> Iterator[tuple[tuple[int, int], Window]]:
+    for row in range(window.row // BLOCK, (window.row + window.height - 1) // BLOCK + 1):
+        for col in range(window.col // BLOCK, (window.col + window.width - 1) // BLOCK + 1):
+            if part := window.intersection(Window(row * BLOCK, col * BLOCK, BLOCK, BLOCK)):
+                yield (row, col), part
+
+
+def _hull(windows: Sequence[Window]) -> Window:
+    row, col = min(each.row for each in windows), min(each.col for each in windows)
+    height = max(each.row + each.height for each in windows) - row
+    return Window(row, col, height, max(each.col + each.width for each in windows) - col)
