@@ -1,3 +1,46 @@
 """Forest biomass, area and change from LiDAR and field plots, with honest standard errors."""
 
+from importlib import import_module
+from typing import Any
+
 __version__ = "0.1.0"
+
+# Each name is imported on first use, so that `import sylvest` and `sylvest --help` load no heavy library.
+_MODULES = {
+    "errors": ("InputError", "SylvestWarning"),
+    "lidar.api": ("grid_metrics", "plot_metrics", "terrain_raster", "canopy_raster"),
+    "lidar.echoes": ("Echoes",),
+    "lidar.profiles": ("profile_metrics", "match_plots"),
+    "models.allometry": ("plot_values",),
+    "models.fit": ("fit",),
+    "models.model": ("Model",),
+    "models.stored": ("load_model",),
+    "estimation.design": ("PlotDesign", "StripDesign"),
+    "estimation.estimate": ("Estimate",),
+    "estimation.inventory": ("inventory",),
+    "estimation.results": ("Inventory",),
+    "estimation.tally": ("Tally",),
+    "sampling.plots": ("sample",),
+    "sampling.result": ("Sample", "load_sample"),
+    "sampling.strips": ("sample_strips",),
+    "frame.tracts": ("Tract",),
+    "workflow.demo": ("demo",),
+    "workflow.estimate": ("estimate",),
+    "workflow.phases": ("estimate_phases",),
+    "workflow.result": ("Result",),
+    "workflow.run": ("run",),
+    "workflow.tables": ("estimate_strips",),
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sylvest' has no attribute {name!r}")
+    return getattr(import_module(f"sylvest.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

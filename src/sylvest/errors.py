@@ -2,7 +2,10 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+_records: dict[object, list[str]] = {}
 
 
 class InputError(ValueError):
@@ -15,7 +18,21 @@ class SylvestWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Tell the user. The command prints it, and a run also keeps it with its results."""
+    for record in list(_records.values()):
+        if message not in record:
+            record.append(message)
     warnings.warn(message, SylvestWarning, stacklevel=3)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """A list that fills with our warnings, from every thread and whatever filters the user has set."""
+    key = object()
+    _records[key] = []
+    try:
+        yield _records[key]
+    finally:
+        del _records[key]
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -1,0 +1,29 @@
+"""`sylvest run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(run)
+
+
+def run(
+    survey: Annotated[Path, typer.Argument(help="The survey.toml.", metavar="SURVEY")],
+    out: Annotated[Path | None, typer.Option(help="The folder for the outputs. [default: results]")] = None,
+    audit: Annotated[
+        bool, typer.Option("--audit", help="Test the intervals on a simulated population.")
+    ] = False,
+    workers: Annotated[int | None, typer.Option(help="Cores to use. [default: all]")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
+    cache: Annotated[Path | None, typer.Option(help="The folder that keeps finished tiles.")] = None,
+) -> None:
+    """Run a survey: from LiDAR and field plots to estimates, maps and a report."""
+    from sylvest.cli.printing import print_table
+    from sylvest.workflow.result import SUMMARY, headline
+    from sylvest.workflow.run import run as run_survey
+
+    result = run_survey(survey, out=out, audit=audit, workers=workers, scheduler=scheduler, cache=cache)
+    print_table(headline(result.table)[[*SUMMARY, "area_ha", "notes"]])

@@ -1,0 +1,52 @@
+"""A survey whose truth is known, from writing it to comparing the estimates."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from sylvest.errors import InputError, listed
+from sylvest.simulation.demo import write_demo
+from sylvest.workflow.result import SUMMARY, headline
+from sylvest.workflow.run import run
+
+_LAYERS = ("boundary", "flown", "cover", "municipalities")
+_FILES = ("survey.toml", "plots.csv", "truth.csv", "laz/**/*", *(f"{name}.gpkg" for name in _LAYERS))
+_RECEIPT = ".sylvest-demo"
+
+
+def demo(folder: str | os.PathLike[str], *, change: bool = False, seed: int = 0) -> pd.DataFrame:
+    """Write a synthetic survey into a folder and run it. Gives the recommended estimates beside the `truth`."""
+    folder = Path(folder)
+    _make_room(folder)
+    truth = write_demo(folder, seed=seed, change=change).rename(columns={"mean": "truth"})
+    (folder / _RECEIPT).write_text("\n".join(map(_digest, _survey_files(folder))), encoding="ascii")
+    table = headline(run(folder / "survey.toml").table).merge(truth, on=["variable", "domain", "stratum"])
+    covered = (table["ci_low"] <= table["truth"]) & (table["truth"] <= table["ci_high"])
+    table["covered"] = covered.map({True: "yes", False: "no"}).where(table["se_mean"].notna(), "")
+    return table[[*SUMMARY, "truth", "covered"]]
+
+
+def _make_room(folder: Path) -> None:
+    """Clear an earlier demo, but no file that the user has made or changed: theirs often have these names."""
+    receipt = folder / _RECEIPT
+    written = receipt.read_text(encoding="ascii").split() if receipt.is_file() else []
+    present = _survey_files(folder)
+    if theirs := [file.relative_to(folder) for file in present if _digest(file) not in written]:
+        raise InputError(
+            f"{folder}: the demo would replace or read {listed(theirs)}. Name an empty or a new folder."
+        )
+    for file in present:
+        file.unlink()
+
+
+def _survey_files(folder: Path) -> list[Path]:
+    return [file for pattern in _FILES for file in sorted(folder.glob(pattern)) if file.is_file()]
+
+
+def _digest(file: Path) -> str:
+    with file.open("rb") as contents:
+        return hashlib.file_digest(contents, "sha256").hexdigest()

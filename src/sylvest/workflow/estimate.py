@@ -1,0 +1,151 @@
+"""The steps of a run from a map onward, for objects in a notebook."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError, recorded_warnings
+from sylvest.frame.grid import Grid
+from sylvest.io.rasters import Raster, open_raster
+from sylvest.io.tables import optional_column
+from sylvest.models.expression import parse_expression
+from sylvest.models.field import observe
+from sylvest.models.model import Model
+from sylvest.workflow.area import Area, load_area, load_frame
+from sylvest.workflow.estimating import make_study
+from sylvest.workflow.field_sample import FieldSample
+from sylvest.workflow.flight import load_strips
+from sylvest.workflow.inputs import in_frame, load_sample, own_grid, with_strips
+from sylvest.workflow.maps import variable_maps
+from sylvest.workflow.predictors import RasterPredictors
+from sylvest.workflow.result import Findings, Result
+from sylvest.workflow.survey import MAX_MISSING, PlotsSection, StripsSection, ZonesSection
+from sylvest.workflow.variables import Variable, modelled, own_held_out, report_unmeasured
+
+_MAPPED = "prediction"
+
+
+@dataclass(frozen=True)
+class _ReadyMap:
+    """Stands in for the model where the cells come already predicted."""
+
+    predictors: tuple[str, ...] = (_MAPPED,)
+    categorical: tuple[str, ...] = ()
+    covariance: None = None
+
+    def evaluate(self, arrays: Mapping[str, Any]) -> np.ndarray:
+        return arrays[_MAPPED]
+
+    def gradient(self, arrays: Mapping[str, Any]) -> np.ndarray:
+        return np.empty((0, len(arrays[_MAPPED])))
+
+
+def estimate(
+    cells: Any,
+    plots: Any,
+    model: Model | str,
+    *,
+    boundary: Any,
+    strips: Any = None,
+    strata: Any = None,
+    domains: Mapping[str, Any] | None = None,
+    variable: str | None = None,
+    unit: str = "",
+    crs: Any = None,
+    variance: str = "loo",
+    fallback: float | None = None,
+    max_missing: float = MAX_MISSING,
+    workers: int | None = None,
+) -> Result:
+    """Estimate a variable for the area, its strata and its domains, from cells and field plots.
+
+    cells: the model's predictions, as a DataArray or a raster's path; or its predictors, as a Dataset or a
+        raster with named bands, which adds the model-based estimators and the maps of error.
+    model: the fitted model; or the plots' column of field values, if the map was made without these plots.
+    plots, strips, strata: a path or a GeoDataFrame; or a dict with the keys of that section of survey.toml,
+        such as `{"file": "flown.gpkg", "design": "systematic"}`. `domains` has one of these for each layer.
+
+    The other arguments are those of survey.toml.
+    """
+    if domains is not None and not isinstance(domains, Mapping):
+        raise InputError('`domains` names each of its layers, as in {"municipality": "municipalities.gpkg"}.')
+    field = PlotsSection.checked(plots, "plots")
+    flown = None if strips is None else StripsSection.checked(strips, "strips")
+    zones = None if strata is None else ZonesSection.checked(strata, "strata")
+    layers = {name: ZonesSection.checked(each, name) for name, each in (domains or {}).items()}
+    with recorded_warnings() as warnings:
+        whole = open_raster(cells, assume_crs=crs)
+        area = load_area(boundary, crs=crs, data_crs=whole.crs)
+        frame = load_frame(area, _grid(whole, area), zones, layers)
+        if flown and flown.file is not None:
+            frame = replace(frame, strips=load_strips(flown, area))
+        bands = _bands(cells, whole, model, area, set(frame.layers))
+        predictors = RasterPredictors(
+            frame.grid, bands, model.categorical if isinstance(model, Model) else ()
+        )
+        frame = with_strips(frame, flown, area, predictors, predictors.names)
+        sample = in_frame(load_sample(field, area), frame, workers)
+        fitted = _variable(model, sample, predictors, fallback)
+        fitted = replace(fitted, name=variable or fitted.name, unit=unit, variance=variance)
+        study = make_study(frame, predictors, sample, [fitted], max_missing=max_missing, workers=workers)
+        sources = [cells, boundary, *(each.file for each in (field, flown, zones, *layers.values()) if each)]
+        findings = Findings(
+            study,
+            study.inventories({}),
+            variable_maps(fitted),
+            {fitted.name: unit},
+            record={"models": {fitted.name: model.summary()}} if isinstance(model, Model) else {},
+            inputs=sources,
+            with_metrics=_MAPPED not in bands,
+        )
+    return Result(findings, warnings, workers)
+
+
+def _grid(raster: Raster, area: Area) -> Grid:
+    if grid := own_grid(raster, area):
+        return grid
+    from rasterio.warp import calculate_default_transform
+
+    onto, *_ = calculate_default_transform(
+        raster.crs or area.crs, area.crs, *raster.shape[::-1], *raster.bounds
+    )
+    return Grid(onto.a, area.crs)
+
+
+def _bands(cells: Any, whole: Raster, model: Model | str, area: Area, zones: set[str]) -> dict[str, Raster]:
+    """The rasters of the predictors by name, or the one of the predictions."""
+    names = [name for name in model.predictors if name not in zones] if isinstance(model, Model) else []
+    if names and (len(whole.band_names) > 1 or set(names) <= set(whole.band_names)):
+        return {name: open_raster(cells, band=name, assume_crs=area.assumed) for name in names}
+    whole.require_band()
+    return {_MAPPED: whole}
+
+
+def _variable(
+    model: Model | str, sample: FieldSample, predictors: RasterPredictors, fallback: float | None
+) -> Variable:
+    target = model.formula.target if isinstance(model, Model) else parse_expression(model)
+    observed = observe(target, sample.plots, source=sample.source)
+    report_unmeasured(sample, observed, target.text)
+    name = target.names[0]
+    if not isinstance(model, Model):
+        return modelled(
+            name,
+            _ReadyMap(),
+            sample.with_columns(predictors.on_plots(sample)),
+            observed,
+            None,
+            fallback=fallback,
+        )
+    lacking = [
+        each for each in predictors.names if not optional_column(sample.plots, each, source=sample.source)
+    ]
+    if lacking and _MAPPED not in lacking:
+        sample = sample.with_columns(pd.DataFrame(predictors.on_plots(sample)[lacking]))
+    variable = modelled(name, model, sample, observed, own_held_out(model, observed), fallback=fallback)
+    return replace(variable, model=_ReadyMap()) if _MAPPED in predictors.names else variable

@@ -1,0 +1,139 @@
+"""From a frame, its plots and their variables to estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError, warn
+from sylvest.estimation.design import StripDesign
+from sylvest.estimation.inventory import inventory
+from sylvest.models.field import name_rows
+from sylvest.workflow.tallying import Tallied, tally_cells
+
+if TYPE_CHECKING:
+    from sylvest.estimation.results import Inventory
+    from sylvest.frame.frame import Frame
+    from sylvest.frame.grid import CellSource
+    from sylvest.workflow.field_sample import FieldSample
+    from sylvest.workflow.survey import RatioSection
+    from sylvest.workflow.variables import Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A survey once its cells are tallied: all that estimates, maps and an audit are made from."""
+
+    frame: Frame
+    predictors: CellSource
+    sample: FieldSample
+    variables: Mapping[str, Variable]
+    sizes: pd.DataFrame
+    tallied: Mapping[str, Tallied]
+
+    @cached_property
+    def strips(self) -> StripDesign | None:
+        flown = self.frame.strips
+        return flown and StripDesign(
+            flown.names, population=flown.population, kind=flown.design, probabilities=flown.probabilities
+        )
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        return self.sample.rows(self.frame)
+
+    def plot_rows(self, name: str) -> pd.DataFrame:
+        """The plots as the estimators take them, measured or not."""
+        variable = self.variables[name]
+        columns = variable.on_plots
+        if variable.baseline:
+            second = variable.baseline.on_plots.drop(columns="observed").add_prefix("baseline_")
+            columns = columns.join(second.rename(columns={"baseline_predicted": "baseline"}))
+        rows = self.rows.join(columns, on="plot")
+        rows.attrs = self.rows.attrs
+        return rows
+
+    def inventory(self, name: str, plots: np.ndarray | None = None) -> Inventory:
+        """A variable's estimates from the plots that have a value of it, or from those marked in `plots`."""
+        variable, tallied, rows = self.variables[name], self.tallied[name], self.plot_rows(name)
+        used = (variable.measured if plots is None else plots)[rows["plot"]]
+        is_first_phase = self.sample.two_phase and variable.model is not None
+        return inventory(
+            rows[used].reset_index(drop=True),
+            self.sizes,
+            tallied.tally,
+            variable=name,
+            strips=self.strips if tallied.tally else None,
+            design=self.sample.design,
+            points=rows if is_first_phase else None,
+            point_design=self.sample.design,
+            baseline=tallied.baseline,
+            covariance=variable.model and variable.model.covariance,
+            cell_area=self.frame.grid.cell_area,
+            variance=variable.variance,
+        )
+
+    def inventories(self, ratios: Mapping[str, RatioSection]) -> dict[str, Inventory]:
+        """Every variable, with its carbon and CO2e if it has a carbon fraction, and then the ratios."""
+        found = {}
+        for name, variable in self.variables.items():
+            found[name] = own = self.inventory(name)
+            if fraction := variable.carbon_fraction:
+                found[f"{name}_carbon"] = own.carbon(fraction=fraction, variable=f"{name}_carbon")
+                found[f"{name}_co2e"] = own.co2e(fraction=fraction, variable=f"{name}_co2e")
+        for name, ratio in ratios.items():
+            both = self.variables[ratio.numerator].measured & self.variables[ratio.denominator].measured
+            above, below = (self.inventory(each, both) for each in (ratio.numerator, ratio.denominator))
+            found[name] = above.per(below, variable=name)
+        return found
+
+
+def make_study(
+    frame: Frame,
+    predictors: CellSource,
+    sample: FieldSample,
+    variables: Sequence[Variable],
+    *,
+    max_missing: float,
+    workers: int | None,
+) -> Study:
+    """Tally the cells, and report or refuse those that should have predictors and have none."""
+    sizes, tallied = tally_cells(frame, predictors, variables, two_phase=sample.two_phase, workers=workers)
+    study = Study(frame, predictors, sample, {each.name: each for each in variables}, sizes, tallied)
+    for variable in variables:
+        _report_missing_cells(variable, tallied[variable.name], frame, max_missing)
+        _report_missing_plots(variable, study)
+    if frame.strips and (unflown := study.rows.loc[study.rows["strip"].isna(), "plot"].nunique()):
+        warn(
+            f"{sample.source}: {unflown:,} of {len(sample.plots):,} plots lie outside the strips, and serve `field`."
+        )
+    return study
+
+
+def _report_missing_cells(variable: Variable, tallied: Tallied, frame: Frame, most: float) -> None:
+    if tallied.missing < 1e-9:
+        return
+    finding = f"{variable.name}: {tallied.missing_ha:,.2f} ha ({tallied.missing:.1%} of the cells) have no predictors."
+    if tallied.missing > most:
+        cure = "Check that no tile is missing, and the CRS of each file."
+        cure += "" if frame.strips else " If only strips were flown, describe them under [strips]."
+        raise InputError(f"{finding} {cure} To accept more than {most:.0%}, set `max_missing` under [area].")
+    warn(f"{finding} They stay in the area, with the fallback prediction {variable.fallback:.4g}.")
+
+
+def _report_missing_plots(variable: Variable, study: Study) -> None:
+    if variable.model is None:
+        return
+    lacking = ~variable.on_plots["has_predictors"].to_numpy()
+    if study.frame.strips:
+        lacking &= study.rows.groupby("plot")["strip"].first().notna().to_numpy()
+    if lacking.any():
+        warn(
+            f"{variable.name}: {lacking.sum():,} plots have no predictors ({name_rows(study.sample.plots, lacking)}). "
+            f"They stay in the sample, with the fallback prediction {variable.fallback:.4g}."
+        )

@@ -1,0 +1,128 @@
+"""What `run` and `estimate` give, and the files that it is saved as."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from sylvest.errors import InputError, suggest
+from sylvest.io.outputs import safe_name, whole_folder
+from sylvest.io.tables import write_csv
+from sylvest.io.vectors import write_layers
+from sylvest.models.model import Model
+from sylvest.workflow.layers import plot_layer, survey_layers
+from sylvest.workflow.maps import METRICS, Map, write_maps
+from sylvest.workflow.record import describe, write_record
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
+    from sylvest.estimation.results import Inventory
+    from sylvest.workflow.estimating import Study
+
+SUMMARY = ["variable", "domain", "stratum", "estimator", "mean", "se_mean", "ci_low", "ci_high", "n_plots"]
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """All that an analysis found. `tables` are further CSV files, and `record` further entries of run.json."""
+
+    study: Study
+    inventories: Mapping[str, Inventory]
+    maps: Sequence[Map]
+    units: Mapping[str, str]
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    record: Mapping[str, Any] = field(default_factory=dict)
+    inputs: Sequence[object] = ()
+    with_metrics: bool = True
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return pd.concat([each.table for each in self.inventories.values()], ignore_index=True)
+
+
+class Result:
+    """The estimates of a survey, with what they rest on. `result["biomass"]` is one variable's `Inventory`."""
+
+    def __init__(self, findings: Findings, warnings: Sequence[str], workers: int | None = None) -> None:
+        self._findings, self._workers = findings, workers
+        self.warnings = tuple(warnings)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows of estimates.csv."""
+        return self._findings.table.copy()
+
+    @property
+    def models(self) -> dict[str, Model]:
+        variables = self._findings.study.variables
+        return {name: each.model for name, each in variables.items() if isinstance(each.model, Model)}
+
+    @property
+    def plots(self) -> GeoDataFrame:
+        """The plots with their predictors, zones and predictions."""
+        return plot_layer(self._findings.study)
+
+    def __getitem__(self, variable: str) -> Inventory:
+        inventories = self._findings.inventories
+        if variable not in inventories:
+            raise InputError(f"The result has no variable {variable!r}. {suggest(variable, inventories)}")
+        return inventories[variable]
+
+    def save(self, out: str | os.PathLike[str]) -> None:
+        """Write the tables, maps, report and QGIS project into a folder."""
+        with whole_folder(out, inputs=self._findings.inputs) as staging:
+            write_outputs(self._findings, self.warnings, staging, self._workers)
+
+    def __repr__(self) -> str:
+        return headline(self._findings.table)[SUMMARY].to_string(index=False)
+
+
+def headline(table: pd.DataFrame) -> pd.DataFrame:
+    """The recommended rows of the whole, of each stratum and of each domain, without their crossings."""
+    return table[table["recommended"] & ((table["domain"] == "all") | (table["stratum"] == "all"))]
+
+
+def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, workers: int | None) -> None:
+    study = findings.study
+    for file, table in (
+        {"estimates.csv": findings.table} | _tally_tables(study) | dict(findings.tables)
+    ).items():
+        write_csv(table, folder / file)
+    for name, variable in study.variables.items():
+        if isinstance(variable.model, Model):
+            variable.model.save(folder / f"{safe_name(name)}_model.json")
+    with_metrics = findings.with_metrics and bool(study.predictors.names)
+    write_maps(study, findings.maps, folder, metrics=with_metrics, workers=workers)
+    write_layers(folder / "survey.gpkg", survey_layers(study, findings.table))
+    details = pd.concat([each.details for each in findings.inventories.values()], ignore_index=True)
+    record = describe(study, findings.inputs) | dict(findings.record)
+    record |= {
+        "units": findings.units,
+        "maps": [each.record() for each in findings.maps],
+        "metrics": METRICS if with_metrics else None,
+        "whole_area": details[(details["domain"] == "all") & (details["stratum"] == "all")].to_dict(
+            "records"
+        ),
+        "warnings": list(warnings),
+    }
+    write_record(record, folder / "run.json")
+
+
+def _tally_tables(study: Study) -> dict[str, pd.DataFrame]:
+    """The three tables from which `sylvest estimate strips` repeats the estimates."""
+    tallies = {name: each.tally for name, each in study.tallied.items() if each.tally}
+    if not tallies:
+        return {}
+    plots = [study.plot_rows(name).assign(variable=name).dropna(subset="observed") for name in tallies]
+    return {
+        "tally.csv": pd.concat([tally.to_table(name, study.strips) for name, tally in tallies.items()]),
+        "tally_plots.csv": pd.concat(plots).assign(plot=lambda rows: rows["plot"] + 1),
+        "tally_strata.csv": study.sizes,
+    }

@@ -1,0 +1,176 @@
+"""One pass over the area's cells, block by block, that leaves only tallies."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from sylvest.estimation.hierarchical import Moments
+from sylvest.estimation.inventory import Baseline
+from sylvest.estimation.tally import Tally
+from sylvest.workflow.area import check_group_count
+from sylvest.workflow.predictors import JoinedPredictors, cell_values
+
+if TYPE_CHECKING:
+    from sylvest.frame.frame import Frame, ZonedCells
+    from sylvest.frame.grid import CellSource, Window
+    from sylvest.workflow.variables import Variable
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Tallied:
+    """What the cells say of a variable. `missing` is the share of the cells that count that had no predictors."""
+
+    tally: Tally | None = None
+    baseline: Baseline | None = None
+    missing: float = 0.0
+    missing_ha: float = 0.0
+
+
+def over_blocks(frame: Frame, work: Callable[[Window], T], workers: int | None) -> Iterator[T]:
+    """`work` on each block of the area, on all cores, in the blocks' order."""
+    _ = frame.outlines
+    pool = ThreadPoolExecutor(workers or os.cpu_count())
+    try:
+        # The blocks already fill the cores, and a matrix library's own threads would only fight them.
+        with threadpool_limits(1):
+            yield from pool.map(work, frame.blocks())
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def stratum_sizes(frame: Frame, workers: int | None = None) -> pd.Series | None:
+    """The cells of each stratum, with no predictor read."""
+    if "stratum" not in frame.layers:
+        return None
+    return tally_cells(frame, JoinedPredictors(()), [], workers=workers)[0].groupby("stratum")["cells"].sum()
+
+
+def tally_cells(
+    frame: Frame,
+    source: CellSource,
+    variables: Sequence[Variable],
+    *,
+    two_phase: bool = False,
+    workers: int | None = None,
+) -> tuple[pd.DataFrame, dict[str, Tallied]]:
+    """The `cells` of each stratum × domain, and each variable's tallies. Under `two_phase`, only baselines'."""
+    models = {(each.name, "main"): each for each in variables if each.model and not two_phase}
+    models |= {(each.name, "baseline"): each.baseline for each in variables if each.baseline}
+    keys = list(frame.layers)
+    seen: dict[str, set[str]] = {column: set() for column in keys}
+    blocks = []
+    for block in over_blocks(frame, partial(_tally_block, frame, source, models), workers):
+        if len(block.zones):
+            blocks.append(block)
+            for column in keys:
+                seen[column].update(block.zones[column])
+            check_group_count({column: len(names) for column, names in seen.items()})
+    zones = pd.concat([block.zones for block in blocks], ignore_index=True)
+    sums = {key: pd.concat([block.sums[key] for block in blocks], ignore_index=True) for key in models}
+    tallied = {}
+    for name in (each.name for each in variables):
+        moments = [each for block in blocks for each in block.moments.get(name, ())]
+        tallied[name] = _tallied(
+            frame, zones, sums.get((name, "main")), sums.get((name, "baseline")), moments
+        )
+    sizes = (
+        zones.groupby(keys, as_index=False)["cells"].sum() if keys else zones[["cells"]].sum().to_frame().T
+    )
+    return sizes, tallied
+
+
+def zone_predictors(frame: Frame, variables: Sequence[Variable]) -> set[str]:
+    """The layers of zones that the variables' models use as predictors."""
+    return {
+        name for each in variables if each.model for name in each.model.predictors if name in frame.layers
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    zones: pd.DataFrame
+    sums: dict[tuple[str, str], pd.DataFrame]
+    moments: dict[str, list[Moments]]
+
+
+def _tallied(
+    frame: Frame,
+    zones: pd.DataFrame,
+    main: pd.DataFrame | None,
+    second: pd.DataFrame | None,
+    moments: list[Moments],
+) -> Tallied:
+    """A model counts on the flown cells, and its baseline on all."""
+    counted = zones[zones["strip"].notna()] if frame.strips else zones
+    baseline, gaps = None, [(0.0, 0.0)]
+    if second is not None:
+        baseline = Baseline(
+            wall=_tally(zones.drop(columns="strip", errors="ignore"), second),
+            sampled=_tally(counted, second) if frame.strips else None,
+            moments=reduce(add, moments) if moments else None,
+        )
+    for rows, sums in ((counted, main), (zones, second)):
+        if sums is not None:
+            missing = sums["missing"][rows.index].sum()
+            gaps.append((missing / rows["cells"].sum(), missing * frame.grid.cell_area / 1e4))
+    return Tallied(None if main is None else _tally(counted, main), baseline, *max(gaps))
+
+
+def _tally(zones: pd.DataFrame, sums: pd.DataFrame) -> Tally:
+    return Tally.sum([Tally(zones.join(sums.fillna(0.0)))])
+
+
+def _tally_block(
+    frame: Frame, source: CellSource, models: Mapping[tuple[str, str], Variable], window: Window
+) -> _Block:
+    cells = frame.cells(window)
+    zones = cells.zones.assign(cells=cells.runs.cells(len(cells.zones)))
+    is_flown = zones["strip"].notna().any() if frame.strips else len(zones) > 0
+    wanted = {key: each for key, each in models.items() if is_flown or (key[1] == "baseline" and len(zones))}
+    values = (
+        cell_values(source, window, cells, zone_predictors(frame, list(wanted.values()))) if wanted else {}
+    )
+    unread = pd.DataFrame(0.0, index=zones.index, columns=["prediction_sum", "missing"])
+    sums = {key: _sums(each, values, cells) if key in wanted else unread for key, each in models.items()}
+    moments = {each.name: _moments(each, values, cells) for each in wanted.values() if each.baseline}
+    return _Block(zones, sums, moments)
+
+
+def _sums(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> pd.DataFrame:
+    model, keys = variable.model, len(cells.zones)
+    assert model is not None
+    total, missing = cells.runs.sums(model.evaluate(values), keys)
+    sums = {"prediction_sum": total + variable.fallback * missing, "missing": missing}
+    if model.covariance is not None:
+        sums |= {
+            f"gradient_{j}": cells.runs.sums(row, keys)[0] for j, row in enumerate(model.gradient(values))
+        }
+    return pd.DataFrame(sums)
+
+
+def _moments(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> list[Moments]:
+    """For the hierarchical estimator, strip by strip, over the cells that both models can predict."""
+    model, baseline = variable.model, variable.baseline and variable.baseline.model
+    if not (model and baseline) or model.covariance is None:
+        return []
+    columns = baseline.gradient(values), model.gradient(values), model.evaluate(values)
+    known = ~np.isnan(columns[2]) & ~np.isnan(baseline.evaluate(values))
+    moments = []
+    for strip in cells.zones["strip"].dropna().unique():
+        shares = cells.runs.dense(known.size, (cells.zones["strip"] == strip).to_numpy())
+        if (at := np.flatnonzero(known & (shares > 0))).size:
+            parts = (each[..., at] for each in columns)
+            moments.append(Moments.from_cells(*parts, strip=np.full(at.size, strip), shares=shares[at]))
+    return moments

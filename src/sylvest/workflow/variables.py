@@ -1,0 +1,204 @@
+"""The variables of a survey: each one's field values, its model, and what that model says of the plots."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError, suggest, warn
+from sylvest.io.tables import find_column
+from sylvest.lidar.names import is_metric, parse_metric
+from sylvest.models.field import name_rows, observe
+from sylvest.models.fit import fit
+from sylvest.models.formula import parse_formula
+from sylvest.models.stored import load_model
+from sylvest.models.values import from_table
+
+if TYPE_CHECKING:
+    from sylvest.models.formula import Formula
+    from sylvest.models.model import Model
+    from sylvest.workflow.field_sample import FieldSample
+    from sylvest.workflow.survey import Survey, VariableSection
+
+
+class CellModel(Protocol):
+    """What a run needs of a model. With no `covariance`, `gradient` is never called."""
+
+    @property
+    def predictors(self) -> tuple[str, ...]: ...
+
+    @property
+    def categorical(self) -> tuple[str, ...]: ...
+
+    @property
+    def covariance(self) -> np.ndarray | None: ...
+
+    def evaluate(self, arrays: Mapping[str, Any]) -> np.ndarray: ...
+
+    def gradient(self, arrays: Mapping[str, Any]) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """`on_plots` has a row for each plot: `observed`, and with a model `predicted` and what goes with it.
+
+    Cells and plots with no predictors are given the `fallback`. A `baseline` is a second model of the same
+    variable, from predictors that are known wall to wall.
+    """
+
+    name: str
+    on_plots: pd.DataFrame
+    unit: str = ""
+    model: CellModel | None = None
+    fallback: float = 0.0
+    baseline: Variable | None = None
+    variance: str = "loo"
+    carbon_fraction: float | None = None
+
+    @property
+    def measured(self) -> np.ndarray:
+        return self.on_plots["observed"].notna().to_numpy()
+
+
+def modelled(
+    name: str,
+    model: CellModel,
+    sample: FieldSample,
+    observed: np.ndarray,
+    held_out: np.ndarray | None,
+    *,
+    fallback: float | None = None,
+) -> Variable:
+    """A variable with a model. `held_out` is None where the model was fitted to other plots than these."""
+    values = from_table(sample.plots, model.predictors, model.categorical, source=sample.source)
+    values = values or {"": np.zeros(len(observed))}
+    predicted = np.asarray(model.evaluate(values), float)
+    known = ~np.isnan(observed)
+    if fallback is None:
+        weights = None if sample.weights is None else sample.weights[known]
+        fallback = float(np.average(observed[known], weights=weights))
+    columns = {"observed": observed, "predicted": np.where(np.isnan(predicted), fallback, predicted)}
+    if held_out is not None:
+        columns["held_out"] = np.where(np.isnan(held_out), columns["predicted"], held_out)
+    if model.covariance is not None and (held_out is not None or sample.two_phase):
+        columns |= {f"gradient_{j}": np.nan_to_num(row) for j, row in enumerate(model.gradient(values))}
+    on_plots = pd.DataFrame(columns).assign(has_predictors=~np.isnan(predicted))
+    return Variable(name, on_plots, model=model, fallback=fallback)
+
+
+def formulas_of(section: VariableSection) -> list[Formula]:
+    """The formulas of a variable's model and of its baseline."""
+    main = load_model(section.model).formula if section.model else section.parsed
+    return [each for each in (main, section.baseline and parse_formula(section.baseline)) if each]
+
+
+def predictors_of(section: VariableSection) -> dict[str, bool]:
+    """Each predictor that a variable names, and whether it is a class."""
+    if section.model:
+        model = load_model(section.model)
+        return {name: name in model.categorical for name in model.predictors}
+    named = {name: name in each.categorical for each in formulas_of(section) for name in each.predictors}
+    return named | ({section.by: True} if section.by else {})
+
+
+def check_variable(name: str, survey: Survey, plots: pd.DataFrame, source: str) -> None:
+    """Refuse a field value that the plots lack, or a predictor that nothing provides, before any long work."""
+    section, formulas = survey.variables[name], formulas_of(survey.variables[name])
+    target = section.measured or formulas[0].target
+    if np.isnan(observe(target, plots, source=source)).all():
+        raise InputError(f"{source}: no plot has a value of {target.text!r}. Fill in the measurements.")
+    zones = ["stratum"] * bool(survey.strata) + [f"domain_{layer}" for layer in survey.domains]
+    where = f"{survey.path.name}: [variables.{name}]"
+    for predictor in predictors_of(section):
+        if predictor in survey.rasters or predictor in zones or (survey.lidar and is_metric(predictor)):
+            continue
+        if survey.plots.two_phase:
+            find_column(plots, predictor, source=source)
+        else:
+            raise InputError(f"{where} {_unknown(predictor, survey, [*survey.rasters, *zones])}")
+    for predictor in formulas[1].predictors if section.baseline else ():
+        if predictor not in survey.rasters and predictor not in zones:
+            raise InputError(
+                f"{where}: a `baseline` is known wall to wall, so {predictor!r} must be in [rasters]."
+            )
+
+
+def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Variable:
+    """Fit a variable's models to plots that carry their predictors."""
+    formulas = formulas_of(section)
+    target = section.measured or formulas[0].target
+    observed = observe(target, sample.plots, source=sample.source)
+    report_unmeasured(sample, observed, target.text)
+    if section.measured:
+        variable = Variable(name, pd.DataFrame({"observed": observed}))
+    elif section.model:
+        model = load_model(section.model)
+        variable = modelled(
+            name, model, sample, observed, own_held_out(model, observed), fallback=section.fallback
+        )
+    else:
+        variable = _fitted(name, formulas[0], section, sample, observed, by=section.by, **section.fitting)
+        if section.baseline:
+            link = "identity" if formulas[1].transform else section.link
+            variable = replace(
+                variable, baseline=_fitted(name, formulas[1], section, sample, observed, link=link)
+            )
+    return replace(variable, **section.model_dump(include={"unit", "variance", "carbon_fraction"}))
+
+
+def own_held_out(model: Model, observed: np.ndarray) -> np.ndarray | None:
+    """The model's held-out predictions, if it was fitted to these plots, in whatever order they now are."""
+    theirs = pd.DataFrame({"observed": model.observed, "held_out": model.held_out}).dropna(subset="observed")
+    ours = pd.DataFrame({"observed": observed})
+    theirs, ours = (each.assign(repeat=each.groupby("observed").cumcount()) for each in (theirs, ours))
+    matched = ours.merge(theirs, how="left", on=["observed", "repeat"], indicator=True)
+    is_own = (matched["_merge"] == "both").to_numpy()[~np.isnan(observed)].all()
+    return matched["held_out"].to_numpy() if is_own else None
+
+
+def report_unmeasured(sample: FieldSample, observed: np.ndarray, response: str) -> None:
+    if (unmeasured := np.isnan(observed)).any() and not sample.two_phase:
+        warn(
+            f"{sample.source}: {unmeasured.sum():,} of {len(observed):,} plots have no {response!r} "
+            f"({name_rows(sample.plots, unmeasured)}). The estimates take them to be like the rest. "
+            "If they are treeless, enter 0."
+        )
+
+
+def _fitted(
+    name: str,
+    formula: Formula,
+    section: VariableSection,
+    sample: FieldSample,
+    observed: np.ndarray,
+    **options: Any,
+) -> Variable:
+    # Plots outside the strips have no metrics by design, which calls for no warning from the fit.
+    needed = [each for each in formula.predictors if each in sample.plots]
+    used = ~np.isnan(observed) & sample.plots[needed].notna().all(axis=1).to_numpy()
+    if not used.any():
+        raise InputError(
+            f"{sample.source}: no measured plot has all the predictors of {formula.text!r}. "
+            "Check that the plots lie where the LiDAR and the rasters have data, and the CRS of each."
+        )
+    weights, cluster = (None if each is None else each[used] for each in (sample.weights, sample.cluster))
+    model = fit(formula, sample.plots[used], weights=weights, cluster=cluster, **options)
+    held_out = np.full(len(observed), np.nan)
+    held_out[used] = model.held_out
+    return modelled(name, model, sample, observed, held_out, fallback=section.fallback)
+
+
+def _unknown(predictor: str, survey: Survey, known: Collection[str]) -> str:
+    if is_metric(predictor):
+        return f"names the metric {predictor!r}, but there is no [lidar]. Add it, or list it under [rasters]."
+    hint = suggest(predictor, known)
+    if survey.lidar and not hint.startswith("Did"):
+        try:
+            parse_metric(predictor)
+        except InputError as error:
+            return f"names an unknown predictor: {error} Other predictors go under [rasters]."
+    return f"names the predictor {predictor!r}, which is not under [rasters]. {hint}"
