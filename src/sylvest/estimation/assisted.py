@@ -97,7 +97,7 @@ def inverse(products: np.ndarray) -> np.ndarray:
     """The inverse of a matrix of cross products, whatever the units of its variables, even if some repeat."""
     scale = quotient(1.0, np.sqrt(np.diag(products)))
     scale = np.outer(scale, scale)
-    return np.linalg.pinv(products * scale, 1e-13, hermitian=True) * scale
+    return np.linalg.pinv(products * scale, 1e-11, hermitian=True) * scale
 
 
 def two_sources(sampled: Linearised, wall: Linearised, share: np.ndarray) -> Linearised:
@@ -119,6 +119,6 @@ def coefficient_error(
     """
     scale = np.sqrt(np.diag(covariance))
     spreads, axes = np.linalg.eigh(quotient(covariance, np.outer(scale, scale)))
-    scores, targets = Scores((axes.T * scale) @ gradients), gradients.shape[1]
+    scores, targets = Scores.of((axes.T * scale) @ gradients), gradients.shape[1]
     source = Source(scores, independent(np.maximum(spreads, 0)), np.full(targets, float(df)))
     return Linearised(np.zeros(targets), {name: source})

@@ -52,8 +52,12 @@ def finite(table: pd.DataFrame, name: str, source: str, *, least: float = -np.in
 
 def factorize(labels: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Each row's position among the distinct labels, and those as text. An empty label is OUTSIDE."""
-    codes, found = pd.factorize(labels, use_na_sentinel=False)
-    return codes, pd.Index([OUTSIDE if pd.isna(label) else str(label) for label in found], dtype=object)
+    codes, found = pd.factorize(labels)
+    names = [str(label) for label in found]
+    if codes.min(initial=0) < 0:
+        names += [OUTSIDE] * (OUTSIDE not in names)
+        codes[codes < 0] = names.index(OUTSIDE)
+    return codes, pd.Index(names, dtype=object)
 
 
 def positions(table: pd.DataFrame, name: str, known: pd.Index, source: str, cure: str) -> np.ndarray:

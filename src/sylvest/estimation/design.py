@@ -12,6 +12,7 @@ import pandas as pd
 from sylvest.errors import InputError, listed, suggest
 from sylvest.estimation import variance
 from sylvest.estimation.columns import finite, positions, source_of
+from sylvest.estimation.lattice import on_grid
 from sylvest.estimation.scores import quotient, sums_by
 
 STRIP_KINDS = ("random", "systematic", "pps")
@@ -140,7 +141,8 @@ class PlotDesign:
         )
         if self.kind == "spread" and tuple(self.spread) != ("x", "y"):
             places = quotient(places - places.mean(axis=0), places.std(axis=0))
-        return variance.local_mean(places, self.neighbours or NEIGHBOURS[self.kind], groups)
+        local = on_grid if self.kind == "systematic" else variance.local_mean
+        return local(places, self.neighbours or NEIGHBOURS[self.kind], groups)
 
 
 def _check_kind(kind: str, known: Sequence[str], what: str) -> None:

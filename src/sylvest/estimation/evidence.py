@@ -90,7 +90,9 @@ class Evidence:
             unit = np.unique(whole.unit[rows] * len(self.totals.cells) + strip, return_inverse=True)[1]
         elif len(rows) == len(whole.unit):
             return StripPlots.of(self.totals, whole, strip)
-        sample = Sample(self.targets, whole.location.take(rows), whole.weight[rows], unit)
+        sample = Sample(
+            self.targets, whole.location.take(rows), whole.weight[rows], unit, unequal=whole.unequal
+        )
         return StripPlots.of(self.totals, sample, strip)
 
     @cached_property
@@ -125,4 +127,7 @@ class Evidence:
             if isinstance(sums, Sums) and sums.gradients is not None:
                 targets.fill_pools(sums.gradients)
         targets.fill_pools(self.sizes)
-        return replace(self, sample=replace(self.sample, targets=targets))
+        # New values forget what they cached before the pools were filled.
+        return replace(
+            self, sample=replace(self.sample, targets=targets), totals=self.totals and replace(self.totals)
+        )

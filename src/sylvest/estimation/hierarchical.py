@@ -90,6 +90,6 @@ def hierarchical(
         scatter = max(total[-1, -1] - alpha @ total[:count, -1], 0) / max(left, 1)
         return model + coefficient_error(means, scatter * bread, left, LIDAR)
     operator = strips.operator if strips else with_replacement(np.zeros(len(groups), int))
-    scores = Scores((groups[:, :count, -1] - groups[:, :count, :count] @ alpha) @ bread @ means)
+    scores = Scores.of((groups[:, :count, -1] - groups[:, :count, :count] @ alpha) @ bread @ means)
     source = Source(scores, operator, np.full(means.shape[1], (len(groups) - 1) * operator.df_share))
     return model + Linearised(np.zeros(means.shape[1]), {LIDAR: source})

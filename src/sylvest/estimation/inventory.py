@@ -17,8 +17,10 @@ from sylvest.estimation.evidence import Evidence, Points, SecondSource
 from sylvest.estimation.hierarchical import Moments
 from sylvest.estimation.recommend import preferences
 from sylvest.estimation.results import Inventory
+from sylvest.estimation.rows import span_of
 from sylvest.estimation.sample import DrawnSample
-from sylvest.estimation.strips import StripTotals
+from sylvest.estimation.scores import sums_by
+from sylvest.estimation.strips import StripPlots, StripTotals
 from sylvest.estimation.tally import SOURCE as TALLY
 from sylvest.estimation.tally import Tally
 from sylvest.estimation.targets import Targets
@@ -105,7 +107,8 @@ def _check_parts(
     points: pd.DataFrame | None,
     baseline: Baseline | None,
 ) -> None:
-    for table, source in ((plots, PLOTS), (sizes, SIZES), (tally and tally.table, TALLY), (points, POINTS)):
+    counted = tally.table if tally else None
+    for table, source in ((plots, PLOTS), (sizes, SIZES), (counted, TALLY), (points, POINTS)):
         if table is not None and not len(table):
             raise InputError(f"{source_of(table, source)} has no rows.")
     if tally and points is not None:
@@ -156,13 +159,13 @@ def _sums(tally: Tally, targets: Targets, sizes: np.ndarray) -> Sums:
 def _strip_sums(tally: Tally, strips: StripDesign, targets: Targets) -> tuple[StripTotals, Sums]:
     table = tally.table
     location, strip = targets.locate(table, TALLY), strips.locate(table, TALLY)
-    values = [table[name].to_numpy(float) for name in tally.sums]
-    cells, predictions = targets.sums_within(location, strip, len(strips.strips), values[:2])
-    cells /= strips.inclusion[:, None]
-    predictions /= strips.inclusion[:, None]
-    gradients = [targets.sums(location, each / strips.inclusion[strip]) for each in values[2:]]
-    sums = Sums(cells.sum(axis=0), predictions.sum(axis=0), np.array(gradients) if gradients else None)
-    return StripTotals(strips, cells, predictions), sums
+    raised = (1 / strips.inclusion)[strip]
+    values = (table[name].to_numpy(float) * raised for name in tally.sums)
+    totals = StripTotals(
+        strips, *targets.sums_within(location, strip, len(strips.strips), [next(values), next(values)])
+    )
+    gradients = [targets.sums(location, each) for each in values]
+    return totals, Sums(totals.size, totals.total, np.array(gradients) if gradients else None)
 
 
 def _from_strips(
@@ -213,7 +216,7 @@ def _moments(points: pd.DataFrame, sample: DrawnSample) -> Moments | None:
 
 def _check_agreement(evidence: Evidence, plots: pd.DataFrame) -> None:
     e, source = evidence, source_of(plots, PLOTS)
-    given = (e.covariance, e.fit and e.fit.gradients, e.sums and e.sums.gradients)
+    given = (e.covariance, *(each.gradients for each in (e.fit, e.sums) if each))
     if len({len(each) for each in given if each is not None}) > 1:
         raise InputError(
             "The gradients of the plots and the cells, and the covariance, must be of one model."
@@ -224,28 +227,33 @@ def _check_agreement(evidence: Evidence, plots: pd.DataFrame) -> None:
             raise InputError(
                 "The covariance of the coefficients must be a square matrix of finite variances."
             )
-    if e.sizes is not None and e.totals:
-        flown = e.totals.design.inclusion @ e.totals.cells
-        if (over := flown > 1.01 * e.sizes + 1).any():
-            domain, stratum = (labels[np.flatnonzero(over)[-1]] for labels in e.targets.labels())
-            raise InputError(
-                f"The strips hold more cells than the whole population does (domain {domain!r}, stratum "
-                f"{stratum!r}). Give the sizes in cells, and for the whole area."
-            )
-        if not 0.5 < (ratio := e.totals.cells[:, 0].sum() / e.sizes[0]) < 2:
-            warn(
-                f"By their probabilities the strips stand for {ratio:.0%} of the population's cells. Check the "
-                "number of strips in the population, and the sizes."
-            )
-    if e.in_strips and not len(e.inside):
-        warn(
-            f"{source}: no plot lies in a strip, so nothing can correct the predictions. Check the plots' strips."
+    if e.in_strips:
+        _check_strips(e, e.in_strips, source)
+
+
+def _check_strips(e: Evidence, plots: StripPlots, source: str) -> None:
+    assert e.sizes is not None
+    flown = plots.totals.design.inclusion @ plots.totals.cells
+    if (over := flown > 1.01 * e.sizes + 1).any():
+        domain, stratum = (labels[np.flatnonzero(over)[-1]] for labels in e.targets.labels())
+        raise InputError(
+            f"The strips hold more cells than the whole population does (domain {domain!r}, stratum "
+            f"{stratum!r}). Give the sizes in cells, and for the whole area."
         )
-    elif e.in_strips and (stray := e.in_strips.cells[e.in_strips.part] == 0).any():
-        count = len(np.unique(e.in_strips.sample.entries[0][stray]))
+    if not 0.5 < (ratio := plots.totals.size[0] / e.sizes[0]) < 2:
         warn(
-            f"{source}: {count:,} plots lie in a stratum or domain of which their strip has no cells. They have "
-            "no weight in its `ratio` estimate."
+            f"By their probabilities the strips stand for {ratio:.0%} of the population's cells. Check the "
+            "number of strips in the population, and the sizes."
+        )
+    if not len(e.inside):
+        warn(f"{source}: no plot lies in a strip, so nothing can correct the predictions.")
+    # The rim of a plot may well reach out of its strip, but not its larger part.
+    rows = e.inside[np.unique(plots.sample.entries[0][plots.cells[plots.part] == 0])]
+    whole = sums_by(e.sample.plot, e.sample.weight, len(e.observed))[e.sample.plot[rows]]
+    if stray := int((e.sample.weight[rows] > whole / 2).sum()):
+        warn(
+            f"{source}: the strip of {stray:,} of the plots has no cells of the plot's stratum or "
+            "domain. There the plot has no weight in the `ratio` estimate."
         )
 
 
@@ -260,7 +268,6 @@ def _results(estimators: Estimators, variable: str, cell_area: float | None) -> 
     else:
         areas = e.sizes * cell_area / 10_000
     seen = e.sample.counts + (e.points.sample.counts if e.points else 0)
-    indicator = np.isin(e.observed, (0, 1)).all()
     return Inventory(
         variable=variable,
         outcomes={name: outcome for name in ESTIMATORS if (outcome := estimators[name])},
@@ -268,6 +275,6 @@ def _results(estimators: Estimators, variable: str, cell_area: float | None) -> 
         present=(seen if e.sizes is None else e.sizes) > 0,
         areas=areas,
         preferences=preferences(e),
-        span=(0.0, 1.0) if indicator else (e.observed.min(), e.observed.max()),
+        span=span_of(e.observed),
         notes=tuple(notes),
     )

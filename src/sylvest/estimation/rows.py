@@ -22,13 +22,10 @@ NOISE = 1e-11  # of the largest value: a standard error this small is rounding
 def rows(outcome: Outcome, keep: np.ndarray, span: tuple[float, float]) -> pd.DataFrame:
     """The figures and notes of the targets to `keep`. `span` is the range of the values that plots had."""
     mean, error = outcome.mean, outcome.error
-    se = np.where(outcome.se <= NOISE * np.fmax(np.abs(mean), np.fmax(*np.abs(span))), 0, outcome.se)
-    half = half_width(se, outcome.df)
-    low, high = _without_variation(mean, outcome.units, span)
-    random = error.variances_if_random
-    random = (
-        np.nan if random is None else np.where((se > 0) & ~outcome.borrowed, np.sqrt(np.abs(random)), np.nan)
-    )
+    se, low, high = intervals(outcome, span)
+    random = np.full(len(se), np.nan)
+    if error.variances_if_random is not None:
+        random = np.where((se > 0) & ~outcome.borrowed, np.sqrt(np.abs(error.variances_if_random)), np.nan)
     share = (
         quotient(error.sources[MODEL].variances, outcome.variances, np.nan)
         if MODEL in error.sources
@@ -38,8 +35,8 @@ def rows(outcome: Outcome, keep: np.ndarray, span: tuple[float, float]) -> pd.Da
         "target": outcome.at,
         "mean": mean,
         "se_mean": se,
-        "ci_low": np.where(se == 0, low, mean - half),
-        "ci_high": np.where(se == 0, high, mean + half),
+        "ci_low": low,
+        "ci_high": high,
         "df": outcome.df,
         "n_plots": outcome.plots.astype(int),
         "se_random": random,
@@ -48,6 +45,23 @@ def rows(outcome: Outcome, keep: np.ndarray, span: tuple[float, float]) -> pd.Da
     table = pd.DataFrame(columns)
     table["notes"] = joined([*_remarks(outcome, table, span)], keep)
     return table[keep]
+
+
+def span_of(observed: np.ndarray) -> tuple[float, float]:
+    """The least and the most that a plot can be taken to have."""
+    indicator = ((observed == 0) | (observed == 1)).all()
+    return (0.0, 1.0) if indicator else (observed.min(), observed.max())
+
+
+def intervals(outcome: Outcome, span: tuple[float, float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The standard errors as reported, and the ends of the 95% intervals."""
+    mean = outcome.mean
+    se = np.where(outcome.se <= NOISE * np.fmax(np.abs(mean), np.fmax(*np.abs(span))), 0, outcome.se)
+    half = half_width(se, outcome.df)
+    if not (se == 0).any():
+        return se, mean - half, mean + half
+    low, high = _without_variation(mean, outcome.units, span)
+    return se, np.where(se == 0, low, mean - half), np.where(se == 0, high, mean + half)
 
 
 def _without_variation(
@@ -86,7 +100,7 @@ def _remarks(outcome: Outcome, table: pd.DataFrame, span: tuple[float, float]) -
 def _figures(values: pd.Series, text: str) -> Remark:
     known = values.notna().to_numpy()
     texts = np.full(len(known), "", object)
-    texts[known] = [text.format(value) for value in values.to_numpy()[known].tolist()]
+    texts[known] = list(map(text.format, values.to_numpy()[known].tolist()))
     return known, texts
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,7 @@ class Sample:
     location: Location
     weight: np.ndarray
     unit: np.ndarray
+    unequal: bool = field(default=False, kw_only=True)  # whether the rows' probabilities differ
 
     @cached_property
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
@@ -107,10 +108,13 @@ class DrawnSample(Sample):
                 "drawn in. Give all its rows the stratum of the point that was drawn."
             )
         weight = design.weights(table, unit, source)
+        unequal = bool(np.ptp(weight) > 1e-6 * weight.max())
         if "share" in table:
             weight = weight * finite(table, "share", source, least=0)
         operator = design.operator(table, unit, groups, source)
-        return cls(targets, targets.locate(table, source), weight, unit, operator, pre_stratum, plot)
+        return cls(
+            targets, targets.locate(table, source), weight, unit, operator, pre_stratum, plot, unequal=unequal
+        )
 
     @cached_property
     def plots(self) -> np.ndarray:
@@ -134,10 +138,8 @@ class DrawnSample(Sample):
     @cached_property
     def df(self) -> np.ndarray:
         """The effective number of units (Kish's, so fewer where weights differ), less the means fitted."""
-        row, target = self.entries
-        sizes = sums_by(self.unit, self.weight, self.units)
-        squares = sums_by(target, (self.weight * sizes[self.unit])[row], self.targets.size)
-        effective = self.counts if np.ptp(sizes) == 0 else quotient(self.weight_sums**2, squares)
+        weights = self.by_unit(self.weight[self.entries[0]])
+        effective = quotient(self.weight_sums**2, (weights * weights).sum(axis=0)).round(6)
         means = self.over_groups(np.ones(len(self.group_sizes)))
         return np.minimum(effective - 1, self.counts - means) * self.operator.df_share
 
@@ -150,7 +152,7 @@ class DrawnSample(Sample):
         around = self.over_groups(self.group_sizes)
         small = np.sqrt(quotient(self.counts * (around - 1), (self.counts - 1) * around))
         deviations = self.deviations(values if errors is None else errors) * small[self.entries[1]]
-        source = Source(Scores(self.by_unit(deviations)), self.operator, self.df)
+        source = Source(Scores.of(self.by_unit(deviations)), self.operator, self.df)
         return Linearised(np.where(self.counts > 0, self.average(values), np.nan), {name: source})
 
 

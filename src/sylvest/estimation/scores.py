@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -32,54 +35,88 @@ def dense(matrix: Matrix) -> np.ndarray:
 
 def quotient(above: np.ndarray | float, below: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
     """above / below, and `otherwise` where below is 0."""
-    out = np.full(np.broadcast(above, below).shape, otherwise)
-    return np.divide(above, below, out=out, where=below != 0)
+    none = below == 0
+    return np.where(none, otherwise, above / (below + none))
+
+
+LowRank: TypeAlias = tuple[tuple[np.ndarray, np.ndarray], ...]
 
 
 @dataclass(frozen=True)
 class Scores:
-    """A units × targets matrix, held as `own + basis @ loadings`.
+    """A units × targets matrix: the sum of each `own` matrix times its columns' factors, and of basis @ loadings.
 
-    A plot lies in a few targets, so `own` is sparse. Through the model's coefficients it moves every
-    target, but that part has low rank. Kept apart, neither needs plots × targets of memory.
+    A plot lies in a few targets, so its own scores are sparse. Through the model's coefficients it moves
+    every target, but that part has low rank. Kept apart, neither needs plots × targets of memory, and
+    arithmetic never copies the strips × targets of a large tally.
     """
 
-    own: Matrix
-    shared: tuple[tuple[np.ndarray, np.ndarray], ...] = ()  # pairs of basis and loadings
+    own: tuple[tuple[Matrix, np.ndarray | float], ...]
+    shared: LowRank = ()
+
+    @classmethod
+    def of(cls, matrix: Matrix, shared: LowRank = ()) -> Scores:
+        return cls(((matrix, 1.0),), shared)
 
     def __add__(self, other: Scores) -> Scores:
         return Scores(self.own + other.own, self.shared + other.shared)
 
     def scaled(self, factors: np.ndarray | float) -> Scores:
         """Each target's column times its factor."""
-        own = self.own * factors
-        shared = tuple((basis, loadings * factors) for basis, loadings in self.shared)
-        return Scores(own if isinstance(own, np.ndarray) else own.tocsr(), shared)
+        own = tuple((matrix, each * factors) for matrix, each in self.own)
+        return Scores(own, tuple((basis, loadings * factors) for basis, loadings in self.shared))
 
     def mixed(self, weights: Matrix) -> Scores:
         """The scores of linear combinations of the targets, one for each column of `weights`."""
-        shared = tuple((basis, loadings @ weights) for basis, loadings in self.shared)
-        return Scores(self.own @ weights, shared)
+        own = _total(_product(matrix, (weights.T * factors).T) for matrix, factors in self.own)
+        return Scores.of(own, tuple((basis, loadings @ weights) for basis, loadings in self.shared))
 
-    def contrasted(self, contrasts: Matrix | None) -> Scores:
-        """Linear combinations of the units, one for each row of `contrasts`."""
-        if contrasts is None:
-            return self
-        shared = tuple((contrasts @ basis, loadings) for basis, loadings in self.shared)
-        return Scores(contrasts @ self.own, shared)
-
-    def squares(self, weights: np.ndarray) -> np.ndarray:
-        """Σ weight × score² over the units, for each target."""
-        if isinstance(self.own, np.ndarray):
-            total = np.einsum("i,ij,ij->j", weights, self.own, self.own)
-        else:
-            total = weights @ (self.own * self.own)
-        if self.shared:
-            basis = np.hstack([basis for basis, _ in self.shared])
-            loadings = np.vstack([loadings for _, loadings in self.shared])
-            weighted = basis.T * weights
-            total = total + ((2 * (weighted @ self.own) + weighted @ basis @ loadings) * loadings).sum(axis=0)
-        return total
+    def blocks(self) -> Iterator[Block]:
+        """The targets, in runs that fit the processor's cache."""
+        if not any(_is_large(matrix) for matrix, _ in self.own):
+            yield Block(_total(matrix * factors for matrix, factors in self.own), self.shared)
+            return
+        units, targets = self.own[0][0].shape
+        own = [(m.tocsc() if sparse.issparse(m) else m, np.broadcast_to(f, targets)) for m, f in self.own]
+        step = max(DENSE_LIMIT // units, 1)
+        for run in (slice(start, start + step) for start in range(0, targets, step)):
+            shared = tuple((basis, loadings[:, run]) for basis, loadings in self.shared)
+            yield Block(_total(dense(matrix[:, run]) * factors[run] for matrix, factors in own), shared)
 
     def to_array(self) -> np.ndarray:
-        return sum((basis @ loadings for basis, loadings in self.shared), dense(self.own))
+        own = (dense(matrix) * factors for matrix, factors in self.own)
+        return _total([*own, *(basis @ loadings for basis, loadings in self.shared)])
+
+
+class Block(NamedTuple):
+    """The scores of a run of targets."""
+
+    own: Matrix
+    shared: LowRank
+
+    def squares(self, weights: np.ndarray, contrasts: Matrix | None) -> np.ndarray:
+        """Σ weights · (contrasts @ scores)² for each target."""
+        own = self.own if contrasts is None else contrasts @ self.own
+        total = weights @ (own * own)
+        if self.shared:
+            basis = np.hstack([basis for basis, _ in self.shared])
+            basis = basis if contrasts is None else contrasts @ basis
+            loadings, weighted = np.vstack([loadings for _, loadings in self.shared]), basis.T * weights
+            total = total + ((2 * (weighted @ own) + weighted @ basis @ loadings) * loadings).sum(axis=0)
+        return total
+
+
+def _total(matrices: Iterable[Matrix]) -> Matrix:
+    return reduce(add, matrices)
+
+
+def _is_large(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray) and matrix.size > DENSE_LIMIT
+
+
+def _product(matrix: Matrix, weights: Matrix) -> Matrix:
+    """SciPy would first copy the whole of a dense matrix, transposed."""
+    if not (_is_large(matrix) and sparse.issparse(weights)):
+        return matrix @ weights
+    step, turned = max(DENSE_LIMIT // matrix.shape[1], 1), weights.T.tocsr()
+    return np.vstack([(turned @ matrix[start : start + step].T).T for start in range(0, len(matrix), step)])

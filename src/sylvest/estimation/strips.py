@@ -40,11 +40,10 @@ class StripTotals:
     @cached_property
     def mean(self) -> Linearised:
         """The mean prediction R = Σ (Pᵢ / πᵢ) / N̂, whose error is that of Σ (Pᵢ − R Nᵢ) / πᵢ / N̂."""
-        deviations = self.cells * -quotient(self.total, self.size)
-        deviations += self.predictions
-        deviations *= quotient(1.0, self.size)
+        mean = quotient(self.total, self.size)
+        deviations = Scores(((self.predictions, 1.0), (self.cells, -mean))).scaled(quotient(1.0, self.size))
         effective = quotient(self.size**2, np.einsum("it,it->t", self.cells, self.cells))
-        return self.between(quotient(self.total, self.size, np.nan), Scores(deviations), effective)
+        return self.between(np.where(self.size > 0, mean, np.nan), deviations, effective)
 
     def between(self, values: np.ndarray, scores: Scores, strips: np.ndarray) -> Linearised:
         operator = self.design.operator
@@ -93,12 +92,21 @@ class StripPlots:
         return self.in_parts(self.sample.first_of_unit)
 
     @cached_property
+    def weights(self) -> np.ndarray:
+        """What each part's mean residual counts for: wᵢ, or less where its plots reach only partly into it.
+
+        Unequal probabilities would cancel out of a strip with one or two plots, so with those it is Σ 1 / π.
+        """
+        own = self.in_parts(self.sample.weight[self.sample.entries[0]])
+        return own * (self.cells > 0 if self.sample.unequal else quotient(self.cells, self.counts))
+
+    @cached_property
     def strips_with_plots(self) -> np.ndarray:
         return self.in_targets(self.cells > 0)
 
     @cached_property
     def effective_strips(self) -> np.ndarray:
-        return quotient(self.in_targets(self.cells) ** 2, self.in_targets(self.cells**2))
+        return quotient(self.in_targets(self.weights) ** 2, self.in_targets(self.weights**2))
 
     @cached_property
     def strip_counts(self) -> np.ndarray:
@@ -121,14 +129,14 @@ def ratio(plots: StripPlots, residuals: np.ndarray, errors: np.ndarray) -> Linea
     """
     sample = plots.sample
     row, target = sample.entries
-    share = quotient(plots.cells, plots.in_targets(plots.cells)[plots.part_target])
+    share = quotient(plots.weights, plots.in_targets(plots.weights)[plots.part_target])
     weight = sample.weight[row] / plots.in_parts(sample.weight[row])[plots.part]
     correction = plots.in_targets(share * plots.in_parts(weight * residuals[row]))
     correction[plots.strips_with_plots == 0] = np.nan
 
     means = plots.in_parts(weight * errors[row])
     deviations = share * (means - plots.in_targets(share * means)[plots.part_target])
-    between = plots.totals.between(correction, Scores(plots.by_strip(deviations)), plots.effective_strips)
+    between = plots.totals.between(correction, Scores.of(plots.by_strip(deviations)), plots.effective_strips)
 
     counts, scale = plots.counts, share**2 * plots.within_factor[plots.part_strip]
     own = (
@@ -139,8 +147,8 @@ def ratio(plots: StripPlots, residuals: np.ndarray, errors: np.ndarray) -> Linea
     borrowed = np.sqrt(alone)[target] * sample.deviations(errors)
     squares = independent(np.ones(sample.units))
     within = {
-        "within strips": Source(Scores(sample.by_unit(own)), squares, plots.in_targets(counts - 1)),
-        "single plots": Source(Scores(sample.by_unit(borrowed)), squares, sample.counts - 1),
+        "within strips": Source(Scores.of(sample.by_unit(own)), squares, plots.in_targets(counts - 1)),
+        "single plots": Source(Scores.of(sample.by_unit(borrowed)), squares, sample.counts - 1),
     }
     return plots.totals.mean + Linearised(correction, {**between.sources, **within})
 
@@ -152,7 +160,7 @@ def two_stage(plots: StripPlots, residuals: np.ndarray, errors: np.ndarray, size
     the estimates of strata and domains add up to that of the whole.
     """
     totals = plots.totals
-    predictions = totals.between(totals.total, Scores(totals.predictions), plots.effective_strips)
+    predictions = totals.between(totals.total, Scores.of(totals.predictions), plots.effective_strips)
     error = _expanded(plots, errors, plots.within_factor)
     return (predictions + replace(error, values=_expanded_total(plots, residuals))) * quotient(1.0, sizes)
 
@@ -173,11 +181,11 @@ def two_stage_gregoire(
 
 def _expansion(plots: StripPlots) -> tuple[np.ndarray, np.ndarray]:
     """g wᵢ for each whole strip with plots, and each row's share of that."""
-    cells = plots.totals.cells[:, 0]
-    with_plots = cells * (plots.strip_counts > 0)
+    cells, weight = plots.totals.cells[:, 0], plots.sample.weight
+    weights = sums_by(plots.strip, weight, len(cells))
+    with_plots = weights if plots.sample.unequal else cells * (weights > 0)
     raised = with_plots * quotient(cells.sum(), with_plots.sum())
-    weight = plots.sample.weight
-    return raised, weight * quotient(raised, sums_by(plots.strip, weight, len(cells)))[plots.strip]
+    return raised, weight * quotient(raised, weights)[plots.strip]
 
 
 def _expanded_total(plots: StripPlots, values: np.ndarray) -> np.ndarray:
@@ -194,7 +202,7 @@ def _expanded(plots: StripPlots, values: np.ndarray, factors: np.ndarray) -> Lin
     total = plots.in_targets(parts)
     # Strips without plots get the mean, and those with plots give back what g added to them.
     filled = (cells - raised)[:, None], quotient(total, cells.sum())[None, :]
-    between = plots.totals.between(total, Scores(plots.by_strip(parts), (filled,)), plots.effective_strips)
+    between = plots.totals.between(total, Scores.of(plots.by_strip(parts), (filled,)), plots.effective_strips)
 
     # Scores are in the unit of the values, so that strips with one plot can take the variance of them all.
     counts = plots.strip_counts
@@ -206,7 +214,7 @@ def _expanded(plots: StripPlots, values: np.ndarray, factors: np.ndarray) -> Lin
         operator = Operator(operator.parts + with_replacement(np.zeros(sample.units, int), alone).parts)
     df = sample.counts - plots.strips_with_plots * (counts > 1).sum() / max((counts > 0).sum(), 1)
     within = Source(
-        Scores(sample.by_unit((relative * values)[row])), operator, np.maximum(df - (counts == 1).any(), 1)
+        Scores.of(sample.by_unit((relative * values)[row])), operator, np.maximum(df - (counts == 1).any(), 1)
     )
     return Linearised(total, {**between.sources, "within strips": within})
 
@@ -215,5 +223,5 @@ def field_in_strips(plots: StripPlots, observed: np.ndarray, mean: Linearised) -
     """The plots' own `mean`, where all lie in the strips and so are clustered by them."""
     deviations = plots.by_strip(plots.in_parts(plots.sample.deviations(observed)))
     strips = quotient(plots.sample.counts**2, plots.in_targets(plots.counts**2))
-    between = plots.totals.between(np.zeros(len(mean.values)), Scores(deviations), strips)
+    between = plots.totals.between(np.zeros(len(mean.values)), Scores.of(deviations), strips)
     return between + mean.error_times(np.sqrt(plots.totals.design.inclusion.mean()))

@@ -21,10 +21,10 @@ class Operator:
     if_random: Operator | None = None  # the formula that ignores order and neighbourhood
 
     def variances(self, scores: Scores) -> np.ndarray:
-        squares = [scores.contrasted(contrasts).squares(weights) for weights, contrasts in self.parts]
+        squares = np.hstack([[block.squares(*part) for part in self.parts] for block in scores.blocks()])
         if len(squares) == 1:
             return squares[0]
-        total = np.sum(squares, axis=0)
+        total = squares.sum(axis=0)
         return np.where(np.abs(total) <= ROUNDING * np.abs(squares).sum(axis=0), 0.0, total)
 
     def covariance(self, x: np.ndarray, y: np.ndarray | None = None) -> np.ndarray:
@@ -67,20 +67,17 @@ def without_replacement(probabilities: np.ndarray) -> Operator:
     return Operator(((left_out * scale, None), (-left_out.sum(keepdims=True) * scale, shares[None, :])))
 
 
-def successive_differences(probabilities: np.ndarray, order: int = 1) -> Operator:
-    """mean(1 − π) · m / (2 (m − 1)) · Σ (xᵢ₊₁ − xᵢ)², or the like with higher differences (Wolter 2007)."""
-    size = len(probabilities)
-    count = size - order
-    if count < 1:
-        return without_replacement(probabilities)
-    stencil = np.diff(np.eye(order + 1), order, axis=0)[0]
-    rows = np.repeat(np.arange(count), order + 1)
+def successive_differences(probabilities: np.ndarray) -> Operator:
+    """mean(1 − π) · m / (2 (m − 1)) · Σ (xᵢ₊₁ − xᵢ)², for units in spatial order."""
+    size, if_random = len(probabilities), without_replacement(probabilities)
+    if size < 2:
+        return if_random
+    pair = np.arange(size - 1)
     contrasts = scatter(
-        np.tile(stencil, count), rows, rows + np.tile(np.arange(order + 1), count), (count, size)
+        np.repeat([-1.0, 1.0], size - 1), np.tile(pair, 2), np.r_[pair, pair + 1], (size - 1, size)
     )
-    weights = np.full(count, (1 - probabilities.mean()) * size / (count * (stencil @ stencil)))
-    overlap = np.correlate(stencil, stencil, "full") / (stencil @ stencil)
-    return Operator(((weights, contrasts),), 1 / (overlap @ overlap), without_replacement(probabilities))
+    weights = np.full(size - 1, (1 - probabilities.mean()) * size / (2 * (size - 1)))
+    return Operator(((weights, contrasts),), 2 / 3, if_random)
 
 
 def local_mean(positions: np.ndarray, neighbours: int, groups: np.ndarray | None = None) -> Operator:

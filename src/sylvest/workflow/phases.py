@@ -19,7 +19,7 @@ from sylvest.io.tables import find_column, labels, numbers, optional_column, rea
 from sylvest.models.field import observe
 from sylvest.models.formula import Formula, parse_formula
 from sylvest.workflow.point_models import PointModel
-from sylvest.workflow.tables import Table
+from sylvest.workflow.tables import Table, check_zones, respell
 
 DESIGNS = ("random", "stratified", "systematic", "purposive")
 COORDINATES = {"x": ("x", "easting"), "y": ("y", "northing")}
@@ -59,16 +59,17 @@ def estimate_phases(
     text = [*keys.values(), *(name for each in formulas for name in each.categorical)]
     data = read_table(table, text=text).reset_index(drop=True)
     points = _points(data, keys, design)
-    plots = _plots(data, points, formulas[0], probability, design)
-    if share:
-        points["share"] = numbers(data, share, source=data.attrs["source"])
-
+    weights = numbers(data, share, source=data.attrs["source"]) if share else 1.0
     known = None
     if wall_to_wall:
-        cells = finite(points, "share", "", least=0) if share else 1.0
-        known = _Population(points[list(zones)].assign(cells=cells), data, cell_area)
+        known = _Population(points[list(zones)].assign(cells=weights), data, cell_area)
     elif means is not None or sizes is not None:
         known = _Population.read(sizes if means is None else means, zones, cell_area)
+        respell(points, known.sizes)
+    check_zones(known.sizes if known else points)
+    plots = _plots(data, points, formulas[0], probability, design)
+    if share:
+        points["share"] = weights
     plot_design = _plot_design(plots, design, known)
     parts: dict[str, Any] = {}
     if formulas[0].terms:

@@ -40,7 +40,7 @@ class PointModel:
         sums = (
             pd.DataFrame(np.column_stack([x, model.observed])[used] * weights[used, None]).groupby(unit).sum()
         )
-        sizes = np.bincount(unit, weights[used])
+        sizes = np.bincount(unit, weights[used]).astype(float)
         means = sums.to_numpy() / sizes[:, None]
         if len(means) <= x.shape[1] + 1 or np.linalg.matrix_rank(means[:, :-1]) < x.shape[1]:
             return by_plot

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 from os import PathLike
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,10 @@ from sylvest.estimation.design import StripDesign
 from sylvest.estimation.inventory import inventory
 from sylvest.estimation.results import Inventory
 from sylvest.estimation.tally import Tally, without_empty_gradients
-from sylvest.io.tables import labels, numbers, optional_column, read_table
+from sylvest.io import limits
+from sylvest.io.tables import match_labels, numbers, optional_column, read_table, warn_of_case
 
-Table = pd.DataFrame | str | PathLike[str]
+Table: TypeAlias = pd.DataFrame | str | PathLike[str]
 
 LABELS = ("variable", "design", "strip", "stratum", "domain", "plot", "cluster", "pre_stratum")
 NUMBERS = ("cells", "prediction_sum", "observed", "predicted", "held_out", "probability", "share", "format")
@@ -41,19 +43,18 @@ def estimate_strips(
     "systematic" or "pps", and by default the tally's own, or "random". `covariance` is that of the model's
     coefficients, for `hybrid`. The tables' columns are listed in docs/estimators.md.
     """
-    sizes, field = _read(strata), _read(plots)
-    name, counted = _choose(Tally.from_table(_read(tally)), variable)
+    sizes = _read(strata)
+    check_zones(sizes)
+    table = _read(tally, sizes)
+    name, counted = _choose(Tally.from_table(table), variable)
+    field = _read(plots, sizes, table)
     if "variable" in field and (name or variable):
         field = _rows_of(field, name or variable)
     elif "variable" in field and field["variable"].nunique() > 1:
         raise InputError(
             f"{field.attrs['source']} holds {listed(field['variable'].unique())}. Name one variable."
         )
-    if unsized := [
-        key
-        for key in ["stratum", *domain_columns(counted.table)]
-        if key in counted.table and key not in sizes
-    ]:
+    if unsized := [key for key in _zone_columns(counted.table) if key not in sizes]:
         warn(f"{sizes.attrs['source']} has no column {listed(unsized)}, so there are no estimates by it.")
     if not isinstance(covariance, np.ndarray | None):
         matrix = read_table(covariance)
@@ -70,7 +71,28 @@ def estimate_strips(
     )
 
 
-def _read(source: Table) -> pd.DataFrame:
+def check_zones(table: pd.DataFrame) -> None:
+    """Refuse more zones than can be estimated, and warn of labels that differ only in letter case."""
+    source, layers = table.attrs["source"], domain_columns(table)
+    strata = table["stratum"].nunique() if "stratum" in table else 1
+    limits.GROUPS.check(strata * max(sum(table[layer].nunique() for layer in layers), 1), source)
+    for key in _zone_columns(table):
+        warn_of_case(table[key].drop_duplicates(), source)
+
+
+def respell(table: pd.DataFrame, known: pd.DataFrame) -> None:
+    """Give strips, strata and domains the letter case that they have in `known`."""
+    for key in [*_zone_columns(known), "strip"]:
+        if key in table and key in known and table[key].notna().any():
+            codes, found = pd.factorize(table[key])
+            table[key] = match_labels(found, known[key].unique()).array.take(codes, allow_fill=True)
+
+
+def _zone_columns(table: pd.DataFrame) -> list[str]:
+    return ["stratum"] * ("stratum" in table) + domain_columns(table)
+
+
+def _read(source: Table, *spellings: pd.DataFrame) -> pd.DataFrame:
     """A table with the columns that the estimators know under their own names, and of their own types."""
     table = read_table(source, text=[*LABELS, "domain_*"])
     name = table.attrs["source"]
@@ -80,7 +102,7 @@ def _read(source: Table) -> pd.DataFrame:
     known = pd.DataFrame(index=pd.RangeIndex(len(table)))
     for ours, theirs in found.items():
         if theirs is not None and (ours in LABELS or ours.startswith("domain_")):
-            known[ours] = labels(table[theirs]).array
+            known[ours] = table[theirs].array
         elif theirs is not None:
             known[ours] = numbers(table, theirs, source=name)
     # The other columns stay, empty, so that a message can suggest the one that was meant.
@@ -88,6 +110,8 @@ def _read(source: Table) -> pd.DataFrame:
         columns=[*known, *(each for each in table if each not in {*found.values(), *known})]
     )
     known.attrs["source"] = name
+    for other in spellings:
+        respell(known, other)
     return known
 
 

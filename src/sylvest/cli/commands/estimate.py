@@ -24,6 +24,7 @@ def register(app: typer.Typer) -> None:
     group = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Estimate from tables alone.")
     group.command()(strips)
     group.command()(phases)
+    group.command()(areas)
     app.add_typer(group, name="estimate")
 
 
@@ -163,6 +164,54 @@ def phases(
         )
     result = estimate(formula, link=link, baseline=baseline)
     _finish(result, estimate(per) if per else None, carbon, out, [table, means, sizes])
+
+
+def areas(
+    classified: Annotated[
+        str,
+        typer.Argument(metavar="MAP", help="A raster of class codes, or a table of `class` and `area_ha`."),
+    ],
+    reference: Annotated[str, typer.Argument(help="Points drawn at random within the map's classes.")],
+    observed: Annotated[str | None, typer.Option(metavar="COLUMN", help="Each point's true class.")] = None,
+    mapped: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Each point's class on the map.")
+    ] = None,
+    names: Annotated[
+        str | None, typer.Option(metavar="LIST", help='The names of the codes: "1=forest,2=cleared".')
+    ] = None,
+    boundary: Annotated[
+        str | None, typer.Option(metavar="FILE", help="The part of the raster that was sampled.")
+    ] = None,
+    crs: Annotated[str | None, typer.Option(help="The CRS of inputs that declare none.")] = None,
+    cell_area: CellArea = None,
+    out: Out = None,
+) -> None:
+    """Estimate class areas and a map's accuracy from a reference sample."""
+    from sylvest.cli.printing import print_table
+    from sylvest.io.outputs import whole_file
+    from sylvest.io.tables import write_csv
+    from sylvest.workflow.areas import estimate_areas
+
+    pairs = [pair.partition("=") for pair in names.split(",")] if names else []
+    if not all(code.strip() and name.strip() for code, _, name in pairs):
+        raise InputError(f'--names {names!r} is not a list like "1=forest,2=cleared".')
+    result = estimate_areas(
+        classified,
+        reference,
+        observed=observed,
+        mapped=mapped,
+        names={code: name for code, _, name in pairs},
+        boundary=boundary,
+        crs=crs,
+        cell_area=cell_area,
+    )
+    if out:
+        with whole_file(out, inputs=filter(None, [classified, reference, boundary])) as path:
+            write_csv(result.table, path)
+    counts = result.matrix.counts.rename_axis("mapped \\ observed").reset_index()
+    for table in (result.hectares, counts, result.matrix.accuracy):
+        print_table(table)
+        print()
 
 
 def _means(text: str | None) -> str | dict[str, float] | None:
