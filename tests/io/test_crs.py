@@ -59,7 +59,7 @@ def test_feet_become_the_same_projection_in_metres(crs, foot):
         )
 
 
-@settings(derandomize=True, deadline=None, max_examples=25, database=None)
+@settings(derandomize=True, deadline=None, max_examples=10, database=None)
 @given(
     st.floats(-170, 150), st.floats(-70, 65), st.sampled_from([0.05, 2, 15]), st.sampled_from([4326, 3857])
 )

@@ -130,12 +130,18 @@ def test_cells_of_another_grid_get_exact_area_means(raster, east, south, size):
 
 
 @seeded
-@given(st.integers(0, 140), st.integers(0, 120), st.floats(8, 40))
+@given(st.integers(0, 140), st.integers(0, 120), st.sampled_from([0.5, 5, 8.92, 10, 40]))
 def test_discs_get_area_means(raster, east, south, radius):
     disc = shapely.Point(X + east, Y - south).buffer(radius, quad_segs=256)
     assert raster.disc_means(X + east, Y - south, radius, UTM)[0] == pytest.approx(
-        mean_by_geometry(disc), rel=1e-3
+        mean_by_geometry(disc), rel=1e-5, nan_ok=True
     )
+
+
+def test_discs_of_many_sizes_at_once_some_on_corners_and_some_outside(raster):
+    x, y, radius = X + np.array([20, 45, 70, -30, 140]), Y - np.array([20, 35, 55, 0, 120]), [7, 4, 33, 9, 10]
+    discs = shapely.buffer(shapely.points(x, y), radius, quad_segs=256)
+    assert_allclose(raster.disc_means(x, y, radius, UTM), [*map(mean_by_geometry, discs)], rtol=1e-5)
 
 
 def test_a_point_on_an_edge_belongs_to_the_pixel_east_and_south(raster):

@@ -190,7 +190,7 @@ def _local_projection(datum: CRS, lon: np.ndarray, lat: np.ndarray) -> CRS:
     centre_lon = float(np.degrees(np.angle(np.exp(1j * np.radians(lon)).mean())))
     centre_lat = float(lat.mean())
     zone, hemisphere = int((centre_lon + 180) // 6) % 60 + 1, "N" if centre_lat >= 0 else "S"
-    utm = _projected(UTMConversion(zone, hemisphere), datum, f"UTM zone {zone}{hemisphere}")
+    utm = _projected(UTMConversion(str(zone), hemisphere), datum, f"UTM zone {zone}{hemisphere}")
     if _area_error(utm, datum, lon, lat) <= _UTM_AREA_TOLERANCE:
         code = utm.to_epsg(min_confidence=70)
         return CRS.from_epsg(code) if code else utm

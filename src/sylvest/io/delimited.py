@@ -5,7 +5,6 @@ from __future__ import annotations
 import codecs
 import csv
 import gzip
-import io
 import re
 import zlib
 from collections.abc import Iterator
@@ -96,7 +95,10 @@ def _decode_line(line: bytes) -> str:
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
-    lines = (line.strip() + "\n" if separator == " " else line for line in io.StringIO(text))
+    # Not StringIO, which would copy the text at four bytes a character.
+    lines: Iterator[str] = map(re.Match.group, re.finditer(r".*\n|.+", text))
+    if separator == " ":
+        lines = (line.strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 1
     for cells in reader:

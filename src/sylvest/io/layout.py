@@ -61,7 +61,8 @@ def _header_position(head: list[Row], name: str, expected: Sequence[str]) -> int
     values = [cells for _, cells in head if not _is_comment(cells)] or [head[0][1]]
     uses = Counter(column for cells in values[len(values) // 2 :] for column in _filled(cells))
     used = set(uses)
-    scores, opening = [], _opening_notes(head, expected)
+    opening = _opening_notes(head, expected)
+    scores: list[float] = []
     for position, (_, cells) in enumerate(head):
         filled = _filled(cells)
         numbers = sum(looks_like_number(cells[column]) for column in filled)

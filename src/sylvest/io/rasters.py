@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import shapely
 from affine import Affine
 from numpy.typing import ArrayLike
 from pyproj import CRS
@@ -18,15 +17,15 @@ from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning
 
 from sylvest.errors import InputError, listed
+from sylvest.io import limits
 from sylvest.io.bands import ArrayBand, FileBand, explained, open_dataset, raster_files
 from sylvest.io.crs import Bounds, horizontal, parse_crs, same_crs, transformer
-from sylvest.io.resampling import HAIR, overlap_means, polygon_means, warped
+from sylvest.io.resampling import HAIR, disc_means, over_lattice, overlap_means, warped
 from sylvest.io.sources import choose_layer, is_path, local_file, source_name, split_layer
 
 _MOST_PIXELS = 4_000_000
 """Read at once, however much finer the raster is than the grid."""
 _PATCH = 512
-_DISC_CORNERS = 128
 
 
 @dataclass(frozen=True)
@@ -67,8 +66,8 @@ class Raster:
             ]
             return np.concatenate(parts, axis=axis)
         if categorical:
-            centres = np.meshgrid(np.arange(shape[1]) + 0.5, np.arange(shape[0]) + 0.5)
-            return self._at(*self._pixels(*_apply(transform, *centres), crs), window)
+            cols, rows = over_lattice(lambda *cell: self._pixels(*_apply(transform, *cell), crs), shape)
+            return self._at(cols, rows, window)
         values, corner_shift = self._window(*window), Affine.translation(window[1], window[0])
         if is_parallel:
             return overlap_means(values, ~corner_shift @ to_pixels, shape)
@@ -88,15 +87,18 @@ class Raster:
     def disc_means(self, x: ArrayLike, y: ArrayLike, radius: ArrayLike, crs: object) -> np.ndarray:
         """The mean over the part of each disc that has data, weighting pixels by their area in it; or NaN."""
         x, y, radius = (np.reshape(each, (-1, 1)) for each in np.broadcast_arrays(x, y, radius))
-        angles = np.linspace(0, 2 * np.pi, _DISC_CORNERS, endpoint=False)
-        # Widened a little, so that the polygon has the disc's area.
-        radius = radius * math.sqrt(angles[1] / math.sin(angles[1]))
-        cols, rows = self._pixels(x + radius * np.cos(angles), y + radius * np.sin(angles), crs)
+        rim = np.stack(self._pixels(x + radius * [0, 1, 0], y + radius * [0, 0, 1], crs), axis=1)
+        rim[~np.isfinite(rim).all(axis=(1, 2))] = np.nan
+        centres, axes = rim[:, :, 0], rim[:, :, 1:] - rim[:, :, :1]
+        reach = np.linalg.norm(axes, axis=2)
+        limits.PLOT_PIXELS.check(4 * np.nanmax(reach, initial=0) ** 2, self.name)
         means = np.full(len(x), np.nan)
-        for members in _patches(rows.sum(axis=1) / _DISC_CORNERS, cols.sum(axis=1) / _DISC_CORNERS):
-            if window := self._around(rows[members], cols[members], margin=1):
-                rings = np.stack([cols[members] - window[1], window[0] - rows[members]], axis=-1)
-                means[members] = polygon_means(self._window(*window), shapely.polygons(rings))
+        for members in _patches(centres[:, 1], centres[:, 0]):
+            cols, rows = np.concatenate([centres[members] + side * reach[members] for side in (-1, 1)]).T
+            if window := self._around(rows, cols, margin=1):
+                means[members] = disc_means(
+                    self._window(*window), centres[members] - window[1::-1], axes[members]
+                )
         return means
 
     def require_band(self) -> FileBand | ArrayBand:

@@ -1,4 +1,7 @@
-"""Means of an array's pixels over cells and polygons, leaving out NaN."""
+"""Means of an array's pixels over cells and discs, leaving out NaN."""
+
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from affine import Affine
@@ -10,6 +13,11 @@ from sylvest.io.crs import parse_crs
 
 HAIR = 1e-6
 """In pixels. Transforms are stored rounded, so edges this close are the same edge."""
+
+_KNOTS = 33
+# In pixels. Interpolation errs by an eighth of this at most.
+_BEND = 0.01
+_BATCH = 100_000
 
 
 def overlap_means(values: np.ndarray, to_pixels: Affine, shape: tuple[int, int]) -> np.ndarray:
@@ -46,14 +54,54 @@ def warped(
     return result
 
 
-def polygon_means(values: np.ndarray, polygons: np.ndarray) -> np.ndarray:
-    """For polygons in pixel units, x rightward and y upward from the array's top left corner."""
-    import geopandas as gpd
-    from exactextract import exact_extract
-    from exactextract.raster import NumPyRasterSource
+def over_lattice(
+    locate: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]], shape: tuple[int, int]
+) -> Sequence[np.ndarray]:
+    """`locate(cols, rows)` at every cell's centre, interpolated from a few where that loses nothing."""
+    rows, cols = (np.arange(size) + 0.5 for size in shape)
+    few_rows, few_cols = (np.linspace(0, size, _KNOTS) for size in shape)
+    knots = np.array(locate(*np.meshgrid(few_cols, few_rows)))
+    if np.isfinite(knots).all() and max(np.abs(np.diff(knots, 2, axis)).max() for axis in (1, 2)) < _BEND:
+        down, across = (
+            np.array([np.interp(wanted, known, unit) for unit in np.eye(_KNOTS)])
+            for wanted, known in ((rows, few_rows), (cols, few_cols))
+        )
+        return list(down.T @ knots @ across)
+    return locate(*np.meshgrid(cols, rows))
 
-    height, width = values.shape
-    grid = NumPyRasterSource(values.astype(float), 0, -height, width, 0)
-    # exactextract wants a CRS on the polygons, and ignores it when the grid has none.
-    features = gpd.GeoDataFrame(geometry=polygons, crs=3857)
-    return exact_extract(grid, features, "mean", output="pandas")["mean"].to_numpy()
+
+def disc_means(values: np.ndarray, centres: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Exact area-weighted means over discs, which among pixels are ellipses.
+
+    `centres` holds each disc's column and row, and `axes` the 2 × 2 matrix that takes the unit disc to it.
+    """
+    size = math.ceil(2 * np.linalg.norm(axes, axis=2).max()) + 1
+    batches = np.array_split(np.arange(len(centres)), math.ceil(len(centres) / max(_BATCH // size**2, 1)))
+    framed = np.pad(values, 1, constant_values=np.nan)
+    return np.concatenate([_disc_means(framed, centres[each] + 1, axes[each], size) for each in batches])
+
+
+def _disc_means(framed: np.ndarray, centres: np.ndarray, axes: np.ndarray, size: int) -> np.ndarray:
+    lines = np.floor(centres - np.linalg.norm(axes, axis=2))[:, :, None] + np.arange(size + 1)
+    # The pixels' corners as complex numbers, in the plane where the disc is the unit disc.
+    steps = np.array([1, 1j]) @ np.linalg.inv(axes)
+    offsets = (lines - centres[:, :, None]) * steps[:, :, None]
+    corners = offsets[:, 0, None, :] + offsets[:, 1, :, None]
+    across, down = _swept(corners[:, :, :-1], corners[:, :, 1:]), _swept(corners[:, :-1], corners[:, 1:])
+    areas = np.abs(np.diff(down, axis=2) - np.diff(across, axis=1))
+    cols, rows = (np.clip(lines[:, i, :-1], 0, framed.shape[1 - i] - 1).astype(np.intp) for i in (0, 1))
+    pixels = framed[rows[:, :, None], cols[:, None, :]]
+    areas[np.isnan(pixels) | (areas < 1e-12)] = 0
+    with np.errstate(invalid="ignore"):
+        return (areas * np.nan_to_num(pixels)).sum(axis=(1, 2)) / areas.sum(axis=(1, 2))
+
+
+def _swept(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The signed area of the unit disc inside the triangle of its centre and an edge."""
+    edge = end - start
+    nearest = -(start / edge).real
+    half_chord = np.sqrt(np.maximum(1 - np.abs(start + nearest * edge) ** 2, 0)) / np.abs(edge)
+    enters, leaves = (start + np.clip(nearest + side * half_chord, 0, 1) * edge for side in (-1, 1))
+    # Adding 0 turns -0.0 into 0.0, whose angle is 0 and not π: a corner may be at the very centre.
+    sectors = np.angle(enters * start.conj() + 0) + np.angle(end * leaves.conj() + 0)
+    return (sectors + (leaves * enters.conj()).imag) / 2

@@ -105,12 +105,12 @@ def match_labels(values: Iterable[object], known: Iterable[object]) -> pd.Series
     >>> match_labels(["PINE", "birch", 1.0], ["Pine", "1"]).tolist()
     ['Pine', 'birch', '1']
     """
-    values, spellings = labels(values), labels(known).dropna().drop_duplicates()
+    spellings = labels(known).dropna().drop_duplicates()
     folded = spellings.map(_loosely)
     only = dict(
         zip(folded[~folded.duplicated(keep=False)], spellings[~folded.duplicated(keep=False)], strict=True)
     )
-    return labels(values.map(lambda text: only.get(_loosely(text), text), na_action="ignore"))
+    return labels(labels(values).map(lambda text: only.get(_loosely(text), text), na_action="ignore"))
 
 
 def row_name(table: pd.DataFrame, position: int) -> str:

@@ -83,7 +83,7 @@ def spelling(column: pd.Series) -> Spelling:
         readable = _matches(cells, _PLAIN)
     either = {".": _matches(cells, _THOUSANDS + r"\.[0-9]{3}")}
     decimal = {"."} if (readable & ~either["."] & np.asarray(pc.match_substring(cells, "."))).any() else set()
-    thousands = set()
+    thousands: set[str] = set()
     if not is_plain:
         either[","], comma = _matches(cells, _THOUSANDS + ",[0-9]{3}"), _matches(cells, _COMMA)
         decimal |= {","} if (comma & ~either[","]).any() else set()

@@ -1,0 +1,27 @@
+"""`sylvest init`: a first survey.toml."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(init)
+
+
+def init(
+    folder: Annotated[
+        Path, typer.Argument(metavar="[DIR]", help="The folder with the survey's files.")
+    ] = Path(),
+    crs: Annotated[
+        str | None, typer.Option(help="The CRS of files that declare none, such as EPSG:25832.")
+    ] = None,
+    radius: Annotated[float | None, typer.Option(help="The plots' radius in metres.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace an existing survey.toml.")] = False,
+) -> None:
+    """Write a commented survey.toml from the files in a folder."""
+    from sylvest.workflow.init import init_survey
+
+    path = init_survey(folder, crs=crs, radius=radius, force=force)
+    print(f"Wrote {path}. Read it through, then run `sylvest check` on it.")

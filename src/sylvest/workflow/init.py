@@ -1,0 +1,300 @@
+"""Writes a first survey.toml from the files in a folder."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import re
+import warnings
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+import geopandas as gpd
+
+from sylvest.errors import InputError, SylvestWarning, warn
+from sylvest.io.crs import horizontal, parse_crs
+from sylvest.io.outputs import whole_file
+from sylvest.io.plots import coordinate_columns
+from sylvest.io.points_header import read_header
+from sylvest.io.tables import holds_numbers, optional_column
+from sylvest.lidar.names import is_metric
+from sylvest.sampling.stored import stored_design
+from sylvest.workflow.discovery import (
+    Findings,
+    are_lines,
+    label_column,
+    likeliest_boundary,
+    look_through,
+    role,
+    title,
+)
+from sylvest.workflow.survey import FORMAT
+
+_VARIABLES = {
+    "biomass": ("agb", "biomass", "agb_ha", "agb_mg_ha", "agb_t_ha", "agbd", "biomass_ha"),
+    "volume": ("volume", "vol", "vol_ha", "v_m3_ha", "gsv", "tvol"),
+    "basal_area": ("basal_area", "ba", "ba_ha", "g_m2_ha", "g_ha"),
+    "stems": ("stems", "stems_ha", "n_ha", "tph"),
+}
+_UNITS = {"biomass": "Mg/ha", "volume": "m³/ha", "basal_area": "m²/ha", "stems": "1/ha"}
+_RADIUS_NAMES = ("radius", "plot_radius", "radius_m")
+_DESIGN_NAMES = {
+    "cluster": ("cluster", "cluster_id", "tract", "tract_id"),
+    "probability": ("probability", "prob"),
+}
+_USUAL_RADIUS = 8.92
+_MOST_TERMS = 4
+_CHECK = "CHECK:"
+
+
+def init_survey(
+    folder: str | os.PathLike[str] = ".",
+    *,
+    crs: str | None = None,
+    radius: float | None = None,
+    force: bool = False,
+) -> Path:
+    """Write a commented survey.toml into a folder, from the files there and below it.
+
+    Files are told apart by content and by name. Each guess that matters is marked CHECK, and warned of.
+    """
+    folder = Path(folder)
+    path = folder / "survey.toml"
+    if not folder.is_dir():
+        raise InputError(f"{folder}: is no folder. Name the one that holds the survey's files.")
+    if path.exists() and not force:
+        raise InputError(f"{path}: exists already. To replace it, add --force.")
+    if radius is not None and not 0 < radius < math.inf:
+        raise InputError(f"`radius` is {radius}, but must be the plots' radius in metres.")
+    if crs is not None:
+        parse_crs(crs)
+    with warnings.catch_warnings():
+        # Most files here may be no part of the survey. `check` reports on those that are.
+        warnings.simplefilter("ignore", SylvestWarning)
+        lines = _draft(folder, look_through(folder), crs, radius)
+    with whole_file(path) as temporary:
+        temporary.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    for number, line in enumerate(lines, 1):
+        setting, mark, remark = line.rpartition(f"# {_CHECK} ")
+        if mark:
+            warn(f"survey.toml, line {number}, `{setting.strip()}`: {remark}")
+    return path
+
+
+def _draft(folder: Path, found: Findings, crs: str | None, radius: float | None) -> list[str]:
+    source = _plots_source(folder, found)
+    plots, boundary = found.plots[source], likeliest_boundary(found.shapes)
+    stored = stored_design(f"{folder}/{source}")
+    radius = radius or (stored.radius if stored else None)
+    rasters = _predictor_bands(found)
+    terms = ["h_p90_first", "d1_first"] if found.point_files else list(rasters)[:_MOST_TERMS]
+    sections = [
+        [
+            "# Written by `sylvest init`. Paths are relative to this file, and lengths are in metres.",
+            "# Read it through, then: sylvest check survey.toml; sylvest run survey.toml --out results",
+            f"format = {FORMAT}",
+        ],
+        _area(folder, found, boundary, plots, crs, radius),
+        _lidar(found),
+        ["[rasters]", *(_line(name, band) for name, band in rasters.items())] if rasters else [],
+        _plots(source, plots, radius, is_drawn=stored is not None),
+        _strips(folder, found),
+        *_zones(found, boundary),
+        *_variables(plots, terms),
+    ]
+    lines = [line for section in sections if section for line in [*section, ""]]
+    others = [*found.plots, *found.shapes, *found.rasters, *found.unread]
+    unused = [each for each in others if not any(_quoted(each)[:-1] in line for line in lines)]
+    if unused:
+        lines += ["# Not used:", *(f"#   {_quoted(each)}" for each in unused[:20])]
+    return lines if unused else lines[:-1]
+
+
+def _plots_source(folder: Path, found: Findings) -> str:
+    if not found.plots:
+        reasons = [reason for source, reason in found.unread.items() if role(source) == "plots"]
+        raise InputError(
+            "\n".join(reasons[:5])
+            or f"{folder}: holds no field plots. Add a table with columns `x` and `y`, or a layer of points."
+        )
+    return min(
+        found.plots,
+        key=lambda source: (not _responses(found.plots[source]), role(source) != "plots", source.count("/")),
+    )
+
+
+def _area(
+    folder: Path,
+    found: Findings,
+    boundary: str | None,
+    plots: gpd.GeoDataFrame,
+    crs: str | None,
+    radius: float | None,
+) -> list[str]:
+    lines = ["[area]"]
+    if boundary is None:
+        lines.append(
+            "# " + _line("boundary", "boundary.gpkg", f"{_CHECK} no polygons were found. Name the area's.")
+        )
+    else:
+        doubt = "" if role(boundary) == "boundary" else f"{_CHECK} is this the area to estimate for?"
+        lines.append(_line("boundary", boundary, doubt))
+    if found.point_files or not _predictor_bands(found):
+        area = round(math.pi * (radius or _USUAL_RADIUS) ** 2)
+        lines.append(_line("cell_area", area, "m²: as large as a plot"))
+    declared = [each.crs for each in (*found.rasters.values(), *found.shapes.values(), plots)]
+    if found.point_files:
+        with suppress(InputError):
+            declared.insert(0, read_header(folder / found.point_files[0]).crs)
+    if crs is not None:
+        lines.append(_line("crs", crs, "also that of files that declare none"))
+    elif None in declared:
+        known = next((horizontal(each) for each in declared if each is not None and each.is_projected), None)
+        if known is None:
+            lines.append(
+                "# " + _line("crs", "EPSG:25832", f"{_CHECK} some files declare no CRS. Give theirs.")
+            )
+        else:
+            code = known.to_authority()
+            text = ":".join(code) if code else known.to_wkt()
+            lines.append(_line("crs", text, "also taken for files that declare none"))
+    return lines
+
+
+def _lidar(found: Findings) -> list[str]:
+    if not found.point_files:
+        return []
+    by_folder: dict[Path, list[Path]] = {}
+    for file in found.point_files:
+        by_folder.setdefault(Path(*file.parts[:-1][:1]), []).append(file)
+    chosen, *others = sorted(by_folder, key=lambda top: -len(by_folder[top]))
+    doubt = f"{_CHECK} more point files are in {', '.join(_quoted(each.as_posix()) for each in others[:5])}."
+    terrain = next((source for source in found.rasters if role(source) == "terrain"), None)
+    models = f"or {_quoted(terrain)}" if terrain else "or a terrain model's path"
+    patterns = _patterns(chosen, by_folder[chosen])
+    return [
+        "[lidar]",
+        _line("files", patterns[0] if len(patterns) == 1 else patterns, doubt if others else ""),
+        _line("heights", "auto", f'or "above_ground", "elevation", {models}'),
+        _line("min_height", 1.3, "lower echoes are not vegetation"),
+    ]
+
+
+def _patterns(top: Path, files: list[Path]) -> list[str]:
+    depth = "**" if any(file.parent != top for file in files) else ""
+    return sorted({(top / depth / f"*{file.suffix}").as_posix() for file in files})
+
+
+def _predictor_bands(found: Findings) -> dict[str, str]:
+    bands: dict[str, str] = {}
+    for source, raster in found.rasters.items():
+        if role(source) in ("strata", "domains", "terrain", "boundary"):
+            continue
+        for number, band in enumerate(raster.band_names, 1):
+            if len(raster.band_names) == 1:
+                text, name = source, title(source)
+            else:
+                text, name = f"{source}|layername={number}", band.replace("band", title(source), 1)
+            name += "_raster" if found.point_files and is_metric(name) else ""
+            bands[_identifier(name, bands)] = text
+    return bands
+
+
+def _plots(source: str, plots: gpd.GeoDataFrame, radius: float | None, *, is_drawn: bool) -> list[str]:
+    lines = ["[plots]", _line("file", source)]
+    if radius is not None:
+        lines.append(_line("radius", radius))
+    elif column := optional_column(plots, _RADIUS_NAMES, source=source):
+        lines.append(_line("radius", column, "the column that holds each plot's radius"))
+    else:
+        lines.append(_line("radius", _USUAL_RADIUS, f"{_CHECK} a guess. Give the plots' real radius."))
+    if is_drawn:
+        return lines
+    for key, names in _DESIGN_NAMES.items():
+        if column := optional_column(plots, names, source=source):
+            lines.append(_line(key, column, f"{_CHECK} chosen by its name. It changes the standard errors."))
+    return [*lines, "# " + _line("design", "random", 'or "systematic", "stratified", "spread", "purposive"')]
+
+
+def _strips(folder: Path, found: Findings) -> list[str]:
+    source = next((each for each in found.shapes if role(each) == "strips"), None)
+    if source is None:
+        return ["# [strips]  # if only strips were flown", "# " + _line("file", "flown.gpkg")]
+    lines = ["[strips]", _line("file", source)]
+    if are_lines(found.shapes[source]):
+        lines.append("# " + _line("width", 500, f"{_CHECK} these are centre lines. Give the strips' width."))
+    if stored_design(f"{folder}/{source}") is None:
+        cure = f'{_CHECK} say "systematic" if they were laid out evenly from a random start.'
+        lines.append("# " + _line("design", "random", cure))
+    return lines
+
+
+def _zones(found: Findings, boundary: str | None) -> list[list[str]]:
+    """Layers with no telling name are offered as domains, in comments."""
+    sections: list[list[str]] = []
+    names: list[str] = []
+    for source in [*found.shapes, *found.rasters]:
+        kind, layer = role(source), found.shapes.get(source)
+        field = None if layer is None else label_column(layer)
+        is_named = kind in ("strata", "domains")
+        is_usable = is_named if layer is None else field is not None and not are_lines(layer)
+        if not is_usable or (not is_named and (kind or source == boundary)):
+            continue
+        if kind == "strata" and not any(section[0] == "[strata]" for section in sections):
+            heading = "[strata]"
+        else:
+            names.append(_identifier(title(source), names))
+            heading = f"[domains.{names[-1]}]"
+        lines = [heading, _line("file", source), *([_line("field", field)] if field else [])]
+        sections.append(lines if is_named else [f"# {line}" for line in lines])
+    return sections
+
+
+def _responses(plots: gpd.GeoDataFrame) -> dict[str, str]:
+    source = plots.attrs["source"]
+    found = {name: optional_column(plots, columns, source=source) for name, columns in _VARIABLES.items()}
+    return {name: column for name, column in found.items() if column and holds_numbers(plots[column])}
+
+
+def _variables(plots: gpd.GeoDataFrame, terms: list[str]) -> list[list[str]]:
+    responses, remark = _responses(plots), "the field value, per hectare, and its predictors"
+    if not responses:
+        source = plots.attrs["source"]
+        design = [
+            optional_column(plots, names, source=source) for names in (_RADIUS_NAMES, *_DESIGN_NAMES.values())
+        ]
+        taken = {"geometry", plots.attrs["id"], *(coordinate_columns(plots, source) or ()), *design}
+        measured = [column for column in plots if column not in taken and holds_numbers(plots[column])]
+        column = next(iter(sorted(measured, key=lambda each: plots[each].dtype.kind != "f")), "agb")
+        responses, remark = (
+            {_identifier(column, ["metrics"]): column},
+            f"{_CHECK} name the column to estimate.",
+        )
+    sections = []
+    for name, column in responses.items():
+        response = column if column == _identifier(column, ()) else f"`{column}`"
+        formula = f"{response} ~ {' + '.join(terms)}" if terms else response
+        lines = [f"[variables.{name}]", _line("formula", formula, remark)]
+        lines += ["# " + _line("link", "log", "keeps predictions above 0")] * bool(terms)
+        sections.append([*lines, "# " + _line("unit", _UNITS.get(name, ""), "for labels only")])
+    return sections
+
+
+def _identifier(text: str, taken: Collection[str]) -> str:
+    """A name that is both a bare key in TOML and a term in a formula."""
+    name = re.sub(r"\W+", "_", text, flags=re.ASCII).strip("_")
+    name = name if name[:1].isalpha() else f"v{name}"
+    while name in taken or name in ("and", "or", "not", "stratum"):
+        name += "_"
+    return name
+
+
+def _quoted(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _line(key: str, value: object, remark: str = "") -> str:
+    setting = f"{key} = {_quoted(value)}"
+    return f"{setting:<30}  # {remark}" if remark else setting
