@@ -27,12 +27,13 @@ class Occasion(NamedTuple):
 def overlapping_totals(before: Occasion, after: Occasion, *, neighbours: int = NEIGHBOURS) -> Estimate:
     """The totals "before" and "after" and their "change", whose variance is V₁ + V₂ − 2C.
 
-    C = k / (k − 1) · Σ (x₁ − x̄₁)(x₂ − x̄₂) over the shared units, where each x̄ is the mean of the k nearest of
-    those at its date. V₁ and V₂ are local-mean variances whose neighbourhoods are the same share of their
+    C = k / (k − 1) · Σ (x₁ − x̄₁)(x₂ − x̄₂) over the shared units, where each x̄ is the mean of the k nearest
+    of those at its date. V₁ and V₂ are local-mean variances whose neighbourhoods are the same share of their
     samples as k is of the overlap. With fewer than k shared units, C is taken as 0.
 
     >>> places = [0.0, 1.0, 2.0, 3.0]
-    >>> first, second = Occasion(list("abcd"), [1, 2, 3, 6], places), Occasion(list("abcd"), [2, 3, 4, 9], places)
+    >>> first = Occasion(list("abcd"), [1, 2, 3, 6], places)
+    >>> second = Occasion(list("abcd"), [2, 3, 4, 9], places)
     >>> change = overlapping_totals(first, second)["change"]
     >>> change.values, change.se
     (array([6.]), array([2.]))
@@ -50,8 +51,8 @@ def overlapping_totals(before: Occasion, after: Occasion, *, neighbours: int = N
         df.append(max(operator.df_share * (len(x) - strata.max() - 1), 1))
     if enough:
         deviations = [
-            _deviations(*(part[rows] for part in date[1:]), neighbours)
-            for date, rows in zip(dates, shared, strict=True)
+            _deviations(x[rows], spread[rows], strata[rows], neighbours)
+            for (_, x, spread, strata), rows in zip(dates, shared, strict=True)
         ]
         matrix[0, 1] = matrix[1, 0] = deviations[0] @ deviations[1]
     notes = [

@@ -88,7 +88,7 @@ def _patches(cells: NDArray[np.float64]) -> Iterator[NDArray[np.intp]]:
 def _overlay(
     values: np.ndarray, covered: np.ndarray, centres: np.ndarray, radius: float, width: float, height: float
 ) -> np.ndarray:
-    """A cell's overlap is a difference, over its four corners, of the disc's area between centre and corner."""
+    """An overlap is a difference, over the cell's corners, of the disc's area between centre and corner."""
     sums = np.zeros((len(centres), 2))
     most = int(2 * radius / width) + 3
     across, under, above = np.empty(most), np.empty(most), np.empty(most)

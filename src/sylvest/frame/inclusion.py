@@ -50,7 +50,8 @@ class InclusionZones:
         areas, inside = self.areas(x, y, radius), shapely.intersects_xy(self.boundary, x, y)
         if (lost := inside & (areas == 0)).any():
             raise InputError(
-                f"No tract with its centre in the frame can cover the tree at {x[lost][0]:.1f}, {y[lost][0]:.1f}. "
+                f"No tract with its centre in the frame can cover the tree at {x[lost][0]:.1f}, "
+                f"{y[lost][0]:.1f}. "
                 "Check its position, the frame and the tract."
             )
         return np.divide(len(self.tract) * np.pi * radius**2, areas, out=np.zeros(x.shape), where=inside)
@@ -120,7 +121,7 @@ class InclusionZones:
         """How many of a tract's plots can fall on each location, and whether that changes within reach."""
         east, north, reach = self._discs(x, y, reach)
         inside = shapely.contains_xy(self.boundary, east, north)
-        return inside.sum(axis=-1), self.outline.crossed(east, north, reach).any(axis=-1)
+        return inside.sum(axis=-1), self.outline.crossed(east, north, reach).sum(axis=-1) > 0
 
     def _cell_factors(
         self, radius: float, x: np.ndarray, y: np.ndarray, width: float, height: float

@@ -88,4 +88,4 @@ def _steps(plots: int, spacing: float) -> NDArray[np.float64]:
         raise InputError(
             f"A tract needs from 1 to {MOST_PLOTS} plots and a positive spacing, not {plots} and {spacing}."
         )
-    return np.arange(plots) * float(spacing)
+    return np.arange(plots, dtype=np.float64) * spacing

@@ -166,13 +166,13 @@ Frame = TableFrame | AreaFrame | RasterFrame
 
 
 def open_frame(source: object, *, crs: object = None, id: str | None = None) -> Frame:
-    """Polygons are an area, and points or rows a list. `crs` is the working CRS, and that of files with none."""
+    """Polygons are an area, and points or rows a list. Files that declare no CRS are in `crs`."""
     if is_raster(source):
         return _raster_frame(source, crs)
     name = source_name(source, "the frame")
     if not is_path(source) or split_layer(source)[0].suffix.lower() in VECTOR_SUFFIXES:
-        source = as_features(source)
-        source.attrs["source"] = name
+        source = features = as_features(source)
+        features.attrs["source"] = name
         if (
             isinstance(source, gpd.GeoDataFrame)
             and (shapely.get_dimensions(source.geometry.to_numpy()) == 2).any()
@@ -185,7 +185,8 @@ def open_frame(source: object, *, crs: object = None, id: str | None = None) -> 
 def _in_metres(layer: gpd.GeoDataFrame, crs: object) -> gpd.GeoDataFrame:
     if layer.crs is None:
         warn(
-            f"{source_name(layer)}: declares no CRS, so its unit is taken to be the metre. Set `crs` if you can."
+            f"{source_name(layer)}: declares no CRS, so its unit is taken to be the metre. "
+            "Set `crs` if you can."
         )
         return layer
     if crs is not None:

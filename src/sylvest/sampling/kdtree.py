@@ -21,7 +21,7 @@ kernel = njit(cache=True, nogil=True, fastmath={"nnan", "nsz"}, error_model="num
 
 class Tree(NamedTuple):
     points: NDArray[np.float64]
-    """A row for each variable, in the order of the leaves, so that a leaf is measured in vector instructions."""
+    """A row for each variable, in the order of the leaves, so that vector instructions measure a leaf."""
     order: NDArray[np.int64]
     """The row that each point had before."""
     leaf: NDArray[np.int32]

@@ -1,4 +1,4 @@
-"""From the units drawn to their plots: the layer that goes to the field, and the record that stays as it is."""
+"""From the units drawn to their plots: the layer that goes to the field, and the record that stays."""
 
 from __future__ import annotations
 

@@ -74,7 +74,8 @@ def _compete(
         for i in range(count):
             if neighbour[i] == WANTED and points[0, i] < np.inf:
                 neighbour[i] = _nearest(points, leaf, span, box, i, stack, gaps, here, distances, random)
-        for i in turns:
+        for turn in range(len(turns)):
+            i = turns[turn]
             if points[0, i] == np.inf or left < 2:
                 continue
             j = neighbour[i]

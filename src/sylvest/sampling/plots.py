@@ -114,17 +114,19 @@ def sample(
         keep=keep,
     )
     flown = stored_design(frame)
-    opened = open_frame(frame if flown is None else load_sample(frame).layer, crs=crs, id=id)  # type: ignore[arg-type]
+    if flown is not None and flown.kind != "strips":
+        raise InputError(f"{flown.name}: is a sample of plots. To follow it up, give it as `previous`.")
+    opened = open_frame(frame.layer if isinstance(frame, Sample) else frame, crs=crs, id=id)
     request = _fitted_to(opened, request, earlier)
     opened, zones = _stratified(opened, strata, strata_field)
     draw = _draw(opened, zones, open_rasters(rasters, opened.crs), request, earlier, random)
-    if flown is not None and flown.kind == "strips" and isinstance(opened, AreaFrame):
+    if flown is not None and isinstance(opened, AreaFrame):
         draw, opened = _within_strips(draw, opened, flown, request)
     layer, record = plot_tables(draw.units, draw.spread, opened, request)
     stored = StoredDesign(
         kind="plots",
         method=request.design,
-        frame=_FRAME_KINDS[type(opened)],
+        frame=_FRAME_KINDS[type(opened)] if flown is None else "strips",
         n=len(draw.units),
         units=record,
         crs=opened.crs,
@@ -193,8 +195,8 @@ def _stratified(frame: Frame, strata: object, field: str | None) -> tuple[Frame,
             column = frame.rows.values[find_column(frame.rows.values, strata, source=frame.name)]
             return replace(frame, rows=replace(frame.rows, strata=named(column))), None
         if isinstance(frame, AreaFrame):
-            strata, field = frame.layer, strata
-        elif strata in frame.bands:
+            return frame, read_strata(frame.layer, strata, crs=frame.crs, boundary=frame.boundary)
+        if strata in frame.bands:
             return frame, RasterStrata(frame.bands[strata], frame.crs)
     if isinstance(frame, TableFrame) and frame.rows.xy is None:
         raise InputError(f"{frame.name}: has no coordinates to look strata up by. Name a column as `strata`.")
@@ -227,7 +229,8 @@ def _draw(
         and not (request.design == "one-per-stratum" and request.stratified)
     ):
         raise InputError(
-            f"{frame.name}: has no coordinates to spread a sample in. Name columns as `spread`, or use the design 'random'."
+            f"{frame.name}: has no coordinates to spread a sample in. Name columns as `spread`, "
+            "or use the design 'random'."
         )
     units = with_rasters(
         units, frame, rasters, [*names, *filter(None, (request.size, request.allocate_by))], request
@@ -275,7 +278,7 @@ def _from_list(
 def _within_strips(
     draw: _Draw, frame: AreaFrame, flown: StoredDesign, request: Request
 ) -> tuple[_Draw, AreaFrame]:
-    """Plots in sampled strips are a second stage: they stand for the whole area, whose edge is then theirs."""
+    """Plots in sampled strips are a second stage: they stand for the whole area, and have its edge."""
     if request.tract is not None:
         raise InputError(f"{flown.name}: tracts would reach out of the strips. Draw single plots in them.")
     _, strip = shapely.STRtree(frame.layer.geometry.to_numpy()).query_nearest(

@@ -26,10 +26,10 @@ def correlated_poisson(
 ) -> NDArray[np.intp]:
     """The rows of a sample that is well spread in the columns of `spread`, taken as they are scaled.
 
-    In list order, a unit is taken (I = 1) if its random number is below its current probability p. Later units
-    become πᵢ − (I − p) wᵢ. The weights sum to 1 and go to the nearest first, each up to
-    min(πᵢ / (1 − p), (1 − πᵢ) / p); equal distances share. Draws with the same order and `random_numbers`
-    are positively coordinated. The example is Table 1 of Zhao and Grafström (2020):
+    In list order, a unit is taken (I = 1) if its random number is below its current probability p. Later
+    units become πᵢ − (I − p) wᵢ. The weights sum to 1 and go to the nearest first, each up to min(πᵢ / (1 −
+    p), (1 − πᵢ) / p); equal distances share. Draws with the same order and `random_numbers` are positively
+    coordinated. The example is Table 1 of Zhao and Grafström (2020):
 
     >>> chances, numbers = [0.75, 0.5, 0.5, 0.25], [0.9821, 0.6782, 0.8060, 0.6342]
     >>> correlated_poisson(chances, [5, 3, 6, 8], random_numbers=numbers) + 1

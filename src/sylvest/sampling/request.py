@@ -97,7 +97,8 @@ class Request:
             ),
             (
                 (self.allocation == "neyman") != (self.allocate_by is not None),
-                "The allocation 'neyman' and `allocate_by`, the variable whose spread it follows, go together.",
+                "The allocation 'neyman' and `allocate_by`, the variable whose spread it follows, "
+                "go together.",
             ),
             (
                 design == "pps" and not unequal,

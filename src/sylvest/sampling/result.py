@@ -60,7 +60,8 @@ class Sample:
         suffix = check_target(path, overwrite=overwrite)
         if suffix == ".gpx" and not self.is_on_earth:
             raise InputError(
-                f"{Path(path).name}: GPX needs longitude and latitude. Give the frame coordinates and a `crs`."
+                f"{Path(path).name}: GPX needs longitude and latitude. "
+                "Give the frame coordinates and a `crs`."
             )
         with whole_file(path) as temporary:
             if suffix == ".gpx":

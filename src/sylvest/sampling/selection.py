@@ -25,7 +25,7 @@ Groups = dict[str, NDArray[np.intp]]
 
 
 def groups_of(units: Units, request: Request, spread: np.ndarray) -> Groups:
-    names = units.strata
+    names: np.ndarray = units.strata
     if request.design == "one-per-stratum" and not request.stratified:
         names = compact_strata(spread, int(request.n or 1))
     return {str(name): rows for name, rows in pd.Series(names).groupby(names).indices.items()}
@@ -115,7 +115,8 @@ def select_grids(
         names += [name] * len(points[-1])
         if strata is not None and len(points[-1]) < 2:
             warn(
-                f"{frame.name}: the grid has {len(points[-1])} points in stratum {name!r}. A variance needs 2."
+                f"{frame.name}: the grid has {len(points[-1])} points in stratum {name!r}. "
+                "A variance needs 2."
             )
     return Units.at(np.concatenate(points), np.array(weights), np.array(names, dtype=object))
 
@@ -139,7 +140,8 @@ def _sizes(units: Units, name: str, source: str) -> NDArray[np.float64]:
     sizes = variable(units, name, source)
     if (wrong := ~(sizes >= 0)).any():
         raise InputError(
-            f"{source}: the size {name!r} is missing or negative for {wrong.sum():,} of {len(units):,} units. "
+            f"{source}: the size {name!r} is missing or negative for {wrong.sum():,} of "
+            f"{len(units):,} units. "
             "Give every unit a size above 0, as a unit that cannot be drawn is left out of every estimate."
         )
     return sizes

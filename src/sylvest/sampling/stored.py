@@ -32,10 +32,10 @@ _PLAIN = ("kind", "method", "frame", "n", "seed", "radius", "population", "azimu
 @dataclass(frozen=True, kw_only=True, eq=False)
 class StoredDesign:
     kind: str
-    """"plots" or "strips", which is also the name of their layer."""
+    """Either "plots" or "strips", which is also the name of their layer."""
     method: str
     frame: str
-    """"table", "raster" or "polygon"."""
+    """One of "table", "raster", "polygon", or "strips" for plots drawn within sampled strips."""
     n: int
     """Plots, tracts or strips drawn."""
     units: pd.DataFrame = field(repr=False)
@@ -92,7 +92,8 @@ class StoredDesign:
         position = known.get_indexer(pd.Index(wanted))
         if (position < 0).any():
             raise InputError(
-                f"{self.name}: the {self.kind} {listed(wanted[position < 0])} were not drawn with this sample, so "
+                f"{self.name}: the {self.kind} {listed(wanted[position < 0])} were not drawn with "
+                "this sample, so "
                 "their probabilities are unknown. Correct their ids, or remove them."
             )
         if len(missing := known.difference(pd.Index(wanted))):
@@ -129,7 +130,8 @@ def stored_design(source: object) -> StoredDesign | None:
         record = {key: json.loads(value) for key, value in zip(table["key"], table["value"], strict=True)}
         if record["format"] > FORMAT:
             raise InputError(
-                f"{file.name}: is a sample in format {record['format']}, and this sylvest reads up to {FORMAT}. "
+                f"{file.name}: is a sample in format {record['format']}, "
+                f"and this sylvest reads up to {FORMAT}. "
                 "Upgrade sylvest."
             )
         if layer is not None and layer.casefold() != record["kind"]:
@@ -139,7 +141,8 @@ def stored_design(source: object) -> StoredDesign | None:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, shapely.errors.ShapelyError) as error:
         raise InputError(
-            f"{file.name}: its tables {DESIGN_TABLE!r} and {UNITS_TABLE!r} are damaged ({error}). Restore them "
+            f"{file.name}: its tables {DESIGN_TABLE!r} and {UNITS_TABLE!r} are damaged ({error}). "
+            "Restore them "
             "from a copy, or draw the sample again with the same seed."
         ) from None
 

@@ -40,7 +40,8 @@ class RasterStrata:
         codes, position = np.unique(self.raster.sample(xy[:, 0], xy[:, 1], self.crs), return_inverse=True)
         if (codes % 1 > 0).any():
             raise InputError(
-                f"{self.raster.name}: strata must be whole numbers, but it holds {codes[codes % 1 > 0][0]:g}. "
+                f"{self.raster.name}: strata must be whole numbers, "
+                f"but it holds {codes[codes % 1 > 0][0]:g}. "
                 "Classify it first, or give it under `rasters` to spread the sample in it."
             )
         return named(pd.Series(codes))[position]

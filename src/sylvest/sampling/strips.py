@@ -27,8 +27,8 @@ def sample_strips(
 ) -> Sample:
     """Draw `n` of the M parallel strips that cover an area.
 
-    `width` is in metres, and `azimuth` in degrees clockwise from grid north. The design is "systematic", every
-    (M / n)th strip from a random start; "random"; or "pps", with probabilities in proportion to area.
+    `width` is in metres, and `azimuth` in degrees clockwise from grid north. The design is "systematic",
+    every (M / n)th strip from a random start; "random"; or "pps", with probabilities in proportion to area.
     """
     if design not in STRIP_KINDS:
         raise InputError(f"{design!r} is not a design for strips. {suggest(design, STRIP_KINDS)}")

@@ -55,7 +55,7 @@ def spread_names(request: Request, frame: Frame, rasters: Mapping[str, Raster], 
 def with_rasters(
     units: Units, frame: Frame, rasters: Mapping[str, Raster], names: Sequence[str], request: Request
 ) -> Units:
-    """Adds the rasters among `names`: means over each tract or plot, or without a radius the value at its centre."""
+    """Adds the rasters among `names`: means over each tract or plot, or values at points with no radius."""
     if unused := [name for name in rasters if name not in names]:
         raise InputError(
             f"The design {request.design!r} makes no use of the rasters {listed(unused)}. "

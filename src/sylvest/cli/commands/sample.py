@@ -28,7 +28,8 @@ def sample(
     design: Annotated[
         str | None,
         _option(
-            "lpm (default), scps, random, stratified, systematic, one-per-stratum or pps. For strips: systematic (default), random or pps.",
+            "lpm (default), scps, random, stratified, systematic, one-per-stratum or pps. "
+            "For strips: systematic (default), random or pps.",
             "NAME",
         ),
     ] = None,
@@ -118,7 +119,8 @@ def sample(
         drawn.save(gpx, overwrite=overwrite)
     elif gpx.exists() or "geometry" in drawn.layer:
         warn(
-            f"{gpx.name} was not written, as the frame has no CRS. Any file of that name is from another sample."
+            f"{gpx.name} was not written, as the frame has no CRS. "
+            "Any file of that name is from another sample."
         )
     print(f"{drawn}\n")
     print_table(drawn.summary())

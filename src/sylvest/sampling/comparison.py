@@ -1,0 +1,69 @@
+"""What each monitoring strategy would give on a population that is known at two dates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError
+from sylvest.sampling.balance import spatial_balance
+from sylvest.sampling.frames import TableFrame, open_frame
+from sylvest.sampling.monitoring import STRATEGIES, draw_series
+from sylvest.sampling.probabilities import Seed, proportional
+from sylvest.sampling.request import check_positive, recorded
+from sylvest.sampling.variables import COORDINATES, spread_matrix, variable
+
+
+def compare_strategies(
+    frame: object,
+    n: int,
+    *,
+    variables: tuple[str, str],
+    spread: tuple[Sequence[str], Sequence[str]],
+    keep: float = 0.5,
+    draws: int = 200,
+    crs: object = None,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """For each strategy: the overlap, the second sample's balance, and the standard errors of the means.
+
+    `frame` is a table of units. `variables` names the column to estimate at each date, and `spread` the
+    columns to spread in at each date. `keep` is the permanent share of a split panel. The standard errors are
+    root mean square errors over `draws` pairs of samples, and so are themselves uncertain by about 1 / √(2 ·
+    draws).
+    """
+    check_positive("n", n, whole=True)
+    check_positive("draws", draws, whole=True)
+    random, table = recorded(seed)[0], open_frame(frame, crs=crs)
+    if not isinstance(table, TableFrame):
+        raise InputError(f"{table.name}: strategies are compared on a table, with a column for each date.")
+    if len(variables) != 2 or len(spread) != 2 or not all(spread):
+        raise InputError("Give `variables` and `spread` for two dates, as in ('agb_1', 'agb_2').")
+    units = table.rows
+    before, after = values = [variable(units, name, table.name) for name in variables]
+    if np.isnan(values).any():
+        raise InputError(f"{table.name}: {variables[0]!r} and {variables[1]!r} need a value in every row.")
+    spreads = [
+        spread_matrix(units, [names] if isinstance(names, str) else names, table.name) for names in spread
+    ]
+    places = None if units.xy is None else spread_matrix(units, COORDINATES, table.name)
+    chances, rows = proportional(np.ones(len(units)), n), []
+    for strategy in STRATEGIES:
+        if strategy == "permanent-geographic" and places is None:
+            continue
+        results = []
+        for _ in range(int(draws)):
+            first, second = draw_series(
+                strategy, chances, spreads, seed=random, keep=keep, coordinates=places
+            )
+            errors = before[first].mean() - before.mean(), after[second].mean() - after.mean()
+            shared, balance = (
+                len(np.intersect1d(first, second)) / n,
+                spatial_balance(chances, spreads[1], second),
+            )
+            results.append((shared, balance, errors[0] ** 2, errors[1] ** 2, (errors[1] - errors[0]) ** 2))
+        means = np.mean(results, axis=0)
+        rows.append((strategy, *means[:2], *np.sqrt(means[2:])))
+    return pd.DataFrame(
+        rows, columns=["strategy", "overlap", "balance", "se_before", "se_after", "se_change"]
+    )

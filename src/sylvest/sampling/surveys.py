@@ -1,0 +1,244 @@
+"""Combining independent field surveys of one area from their tree lists."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+from scipy.spatial import KDTree
+
+from sylvest.errors import InputError, suggest
+from sylvest.estimation.combining import Count, Draws, Survey, Total, combined_sample, pooled_combination
+from sylvest.estimation.estimate import half_width
+from sylvest.frame.inclusion import InclusionZones
+from sylvest.frame.tracts import Tract
+from sylvest.io.limits import Limit
+from sylvest.io.plots import explain_outside, read_plots
+from sylvest.io.sources import source_name
+from sylvest.io.tables import numbers, optional_column, read_table
+from sylvest.io.vectors import read_layer, read_polygons
+from sylvest.sampling.frames import HECTARE, AreaFrame, open_frame
+from sylvest.sampling.request import DESIGNS, check_positive
+from sylvest.sampling.stored import StoredDesign, stored_design
+from sylvest.sampling.strata import WHOLE, PolygonStrata, read_strata
+
+TREES = Limit(50_000, "trees with a value", "Every pair is visited: combine the surveys region by region.")
+_INDEPENDENT = ("random", "stratified")
+_COMBINED = ("single_count", "multiple_count", "pooled")
+
+
+@dataclass(frozen=True)
+class FieldSurvey:
+    """A survey that `sample` did not draw. Its intensity is even within each stratum.
+
+    `plots` holds every centre of a plot or tract, also those without trees, and `boundary` is where centres
+    could fall. `radius` is in metres, or names a column of the trees where it depends on their size. A
+    systematic design needs its `spacing`.
+    """
+
+    plots: object
+    _: KW_ONLY
+    boundary: object
+    radius: float | str
+    design: str = "random"
+    spacing: float | None = None
+    strata: object = None
+    strata_field: str | None = None
+    tract: Tract | None = None
+
+
+@dataclass(frozen=True)
+class _Layout:
+    design: str
+    radius: float | str
+    tract: Tract
+    plots: np.ndarray
+    strata: list[tuple[shapely.Geometry, float]]
+    """Each stratum and its expected number of centres."""
+
+
+def combine_surveys(
+    trees: object, surveys: Mapping[str, object], variable: str, *, crs: object = None
+) -> pd.DataFrame:
+    """The total of `variable` over all trees, from each survey alone and from all of them together.
+
+    `trees` lists each tree that any survey found once, with its position. A column with a survey's name says
+    how often that survey counted it; without one, a tree is counted where it stands within a plot's radius.
+    Each survey is a `FieldSurvey`, a `Sample` or a saved sample's path.
+    """
+    if not isinstance(surveys, Mapping) or len(surveys) < 2 or surveys.keys() & set(_COMBINED):
+        raise InputError(
+            "Give two surveys or more by names of their own, as in {'national': ..., 'local': ...}."
+        )
+    working = _working_crs(next(iter(surveys.values())), crs)
+    name = source_name(trees, "the trees")
+    table = read_table(trees)
+    table = read_plots(
+        table.assign(sylvest_row=range(len(table))), crs=working, assume_crs=crs, id="sylvest_row"
+    )
+    values = numbers(table, variable, source=name)
+    if np.isnan(values).any():
+        raise InputError(
+            f"{name}: {np.isnan(values).sum():,} trees have no {variable!r}. Fill it in, with 0 if none."
+        )
+    table, values = table[values != 0], values[values != 0]
+    TREES.check(len(values), name)
+    layouts = {str(key): _layout(survey, working, crs) for key, survey in surveys.items()}
+    parts = {key: _survey(key, layout, table, name) for key, layout in layouts.items()}
+    if (lost := np.sum([part.counts for part in parts.values()], axis=0) == 0).any():
+        raise InputError(
+            f"{name}: {lost.sum():,} trees stand on no survey's plots (first: row "
+            f"{table.index[lost][0] + 1}). "
+            "Check their positions, or give each survey's counts in a column of its name."
+        )
+    return _table(values, parts, layouts)
+
+
+def _table(values: np.ndarray, parts: dict[str, Survey], layouts: dict[str, _Layout]) -> pd.DataFrame:
+    df = {
+        key: max(round(sum(n for _, n in each.strata)) - _variance_strata(each), 1)
+        for key, each in layouts.items()
+    }
+    notes = {
+        key: "" if part.stand_in is None else "variance as if the plots were independent"
+        for key, part in parts.items()
+    }
+    everyone, note = list(parts.values()), max(notes.values())
+    rows: list[tuple[str, Total, int, str]] = [
+        (key, combined_sample(values, [part], "multiple"), df[key], notes[key]) for key, part in parts.items()
+    ]
+    counts: tuple[Count, ...] = ("single", "multiple")
+    rows += [
+        (f"{count}_count", combined_sample(values, everyone, count), sum(df.values()), note)
+        for count in counts
+    ]
+    pooled = pooled_combination(values, everyone, "multiple")
+    why = "needs a positive variance for each survey, and frames that each cover all the trees"
+    rows.append(("pooled", pooled, sum(df.values()), why if np.isnan(pooled.total) else note))
+    table = pd.DataFrame(
+        [(key, *total, *rest) for key, total, *rest in rows],
+        columns=["estimator", "total", "se_total", "df", "notes"],
+    )
+    table.loc[table["se_total"] < 0, "notes"] = "the variance estimate is negative"
+    table.loc[table["total"] == 0, ["se_total", "notes"]] = np.nan, "no tree was found"
+    table["se_total"] = np.sqrt(table["se_total"].where(table["se_total"] >= 0))
+    half = half_width(table["se_total"].to_numpy(), table["df"].to_numpy())
+    table.insert(3, "ci_low", table["total"] - half)
+    table.insert(4, "ci_high", table["total"] + half)
+    return table
+
+
+def _variance_strata(layout: _Layout) -> int:
+    """Strata are pooled for the variance unless each has two centres."""
+    return len(layout.strata) if min(n for _, n in layout.strata) > 1.999 else 1
+
+
+def _survey(key: str, layout: _Layout, trees: pd.DataFrame, source: str) -> Survey:
+    xy = shapely.get_coordinates(trees.geometry.to_numpy())
+    radius = numbers(trees, layout.radius, source=source) if isinstance(layout.radius, str) else layout.radius
+    draws = [
+        Draws(
+            n, InclusionZones(polygon, layout.tract).shared_areas(xy[:, 0], xy[:, 1], radius) / polygon.area
+        )
+        for polygon, n in layout.strata
+    ]
+    if (column := optional_column(trees, key, source=source)) is None:
+        counts = KDTree(layout.plots).query_ball_point(xy, radius, return_length=True)
+    elif ((counts := np.nan_to_num(numbers(trees, column, source=source))) < 0).any() or (counts % 1).any():
+        raise InputError(
+            f"{source}: {column!r} must say how often that survey counted each tree: 0, 1, 2 and so on."
+        )
+    n = sum(each.points for each in draws)
+    pooled = [Draws(n, sum(each.chances * (each.points / n) for each in draws))]
+    if layout.design in _INDEPENDENT:
+        return Survey(counts, draws, None if _variance_strata(layout) == len(draws) else pooled)
+    # These designs keep their plots apart, so a tree is taken once or not at all.
+    repeated = [Draws(1, each.chances * each.points) for each in draws]
+    if any((each.chances.diagonal() > 1).any() for each in repeated):
+        raise InputError(
+            f"The plots of {key!r} are so dense that they overlap. Check its radius and spacing."
+        )
+    return Survey(counts, repeated, draws if _variance_strata(layout) > 1 else pooled)
+
+
+def _working_crs(survey: object, crs: object) -> CRS | None:
+    if isinstance(survey, FieldSurvey):
+        return open_frame(survey.boundary, crs=crs).crs
+    return _stored(survey).crs
+
+
+def _stored(survey: object) -> StoredDesign:
+    design = stored_design(survey)
+    if design is None or design.frame != "polygon" or design.radius is None:
+        raise InputError(
+            f"{source_name(survey, 'A survey')}: is no sample of plots with a radius, drawn from polygons. "
+            "Describe it with `FieldSurvey`."
+        )
+    return design
+
+
+def _layout(survey: object, working: CRS | None, crs: object) -> _Layout:
+    if not isinstance(survey, FieldSurvey):
+        return _drawn_layout(_stored(survey), working)
+    if survey.design not in DESIGNS or survey.design == "pps":
+        raise InputError(
+            f"Cannot combine the design {survey.design!r}. {suggest(survey.design, DESIGNS[:-1])}"
+        )
+    frame = open_frame(read_polygons(survey.boundary, crs=working, assume_crs=crs))
+    assert isinstance(frame, AreaFrame)
+    centres = read_plots(survey.plots, crs=working, assume_crs=crs)
+    if outside := explain_outside(centres, frame.boundary):
+        raise InputError(outside)
+    strata = PolygonStrata({WHOLE: frame.boundary})
+    if survey.strata is not None:
+        found = read_strata(survey.strata, survey.strata_field, crs=working, boundary=frame.boundary)
+        if not isinstance(found, PolygonStrata):
+            raise InputError(f"{source_name(survey.strata)}: inclusion zones need the strata as polygons.")
+        strata = found
+    xy, tract = shapely.get_coordinates(centres.geometry.to_numpy()), survey.tract or Tract()
+    names = strata.at(xy)
+    sized = [(polygon, float(np.sum(names == name))) for name, polygon in strata.polygons.items()]
+    if survey.design == "systematic":
+        check_positive("spacing", survey.spacing)
+        sized = [(frame.boundary, frame.boundary.area / (survey.spacing or np.nan) ** 2)]
+    return _Layout(
+        survey.design,
+        survey.radius,
+        tract,
+        tract.plots(xy).reshape(-1, 2),
+        [each for each in sized if each[1]],
+    )
+
+
+def _drawn_layout(design: StoredDesign, working: CRS | None) -> _Layout:
+    units, polygons = design.units, design.strata or {WHOLE: design.area}
+    names = (
+        PolygonStrata(polygons).at(units[["x", "y"]].to_numpy())
+        if "design_stratum" not in units
+        else units["design_stratum"]
+    )
+    weights = units["weight"].groupby(np.asarray(names) if design.strata else np.full(len(units), WHOLE))
+    if not np.allclose(weights.min(), weights.max(), rtol=1e-6) or design.notes:
+        raise InputError(
+            f"{design.name}: its intensity varies within polygon strata, "
+            "so it is unknown at the trees of other "
+            "surveys. Combine its estimate with theirs by fixed weights instead."
+        )
+    if len(weights) < len(polygons):
+        raise InputError(f"{design.name}: a stratum has no plots. Describe the survey with `FieldSurvey`.")
+    shapes = gpd.GeoSeries(
+        [*polygons.values(), shapely.multipoints(units[["x", "y"]].to_numpy())], crs=design.crs
+    )
+    *moved, plots = read_layer(shapes, crs=working).geometry
+    sized = [
+        (shape, own.area / HECTARE / weights.min()[name])
+        for (name, own), shape in zip(polygons.items(), moved, strict=True)
+    ]
+    return _Layout(
+        design.method, design.radius or 0, design.tract or Tract(), shapely.get_coordinates(plots), sized
+    )
