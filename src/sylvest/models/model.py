@@ -13,14 +13,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sylvest.io.sources import source_name
-from sylvest.io.tables import read_table
 from sylvest.models.accuracy import Accuracy
+from sylvest.models.applying import apply_to
 from sylvest.models.equation import Equation, Support, variance_from_coefficients
 from sylvest.models.formula import Formula
 from sylvest.models.regressors import Trained
 from sylvest.models.training import Recipe
-from sylvest.models.values import Floats, Values, by_class, from_arrays, from_table, precision, take
+from sylvest.models.values import Floats, Values, by_class, from_arrays, precision, take
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +89,7 @@ class Model:
 
     def predict(self, data: Any) -> Any:
         """Predictions: a Series for a table or its path, and a DataArray for an xarray Dataset."""
-        return self._apply(self.evaluate, data, self.response)
+        return apply_to(data, self.evaluate, self, self.response)
 
     def evaluate(self, arrays: Values) -> Floats:
         """Predictions for arrays of one shape, by name. NaN only where a predictor is missing."""
@@ -116,11 +115,11 @@ class Model:
 
     def prediction_error(self, data: Any) -> Any:
         """The root mean square error of each single prediction. It is not the error of a mean of cells."""
-        return self._apply(self._errors, data, f"{self.response}_error")
+        return apply_to(data, self._errors, self, f"{self.response}_error")
 
     def outside_range(self, data: Any) -> Any:
         """True where a predictor lies beyond its range on the plots, or is a class that no plot has."""
-        return self._apply(self._outside, data, f"{self.response}_outside_range")
+        return apply_to(data, self._outside, self, f"{self.response}_outside_range")
 
     def refit(self, arrays: Values, *, weights: Any = None, cluster: Any = None) -> Model:
         """The same procedure on other plots, given as arrays that hold the response too.
@@ -191,36 +190,3 @@ class Model:
             rows, end = np.flatnonzero(owners == index), start + len(part.equation.coefficients)
             yield part, slice(start, end), rows, take(values, rows), len(rows)
             start = end
-
-    def _apply(self, function: Callable[[Values], np.ndarray], data: Any, name: str) -> Any:
-        if hasattr(data, "data_vars") or hasattr(data, "to_dataset"):
-            return self._apply_to_grid(function, data, name)
-        if not isinstance(data, pd.DataFrame | str | PathLike):
-            return function(data)
-        table = read_table(data, text=self.categorical)
-        values = from_table(table, self.predictors, self.categorical, source=source_name(data))
-        index = data.index if isinstance(data, pd.DataFrame) else table.index
-        return pd.Series(function(values or {"": np.zeros(len(table))}), index=index, name=name)
-
-    def _apply_to_grid(self, function: Callable[[Values], np.ndarray], grid: Any, name: str) -> Any:
-        import xarray as xr
-
-        if isinstance(grid, xr.DataArray):
-            grid = grid.to_dataset(name=grid.name or "")
-        from_arrays(dict.fromkeys(map(str, grid.data_vars), np.zeros(0)), self.predictors, ())
-        names = self.predictors or [max(grid.data_vars, key=lambda each: grid[each].ndim)]
-        layers = xr.broadcast(*(_masked(grid[each]) for each in names))
-        result = xr.apply_ufunc(
-            lambda *arrays: function(dict(zip(names, arrays, strict=True))),
-            *layers,
-            dask="parallelized",
-            keep_attrs=False,
-        )
-        # The coordinates' attributes hold the CRS.
-        return result.assign_coords(layers[0].coords).rename(name)
-
-
-def _masked(layer: Any) -> Any:
-    """A layer that was opened without masking still holds its nodata value as a number."""
-    nodata = layer.attrs.get("_FillValue")
-    return layer if nodata is None else layer.where(layer != nodata)

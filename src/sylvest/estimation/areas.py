@@ -1,0 +1,83 @@
+"""Class areas from a reference sample that is stratified by a map's classes (Olofsson et al. 2014)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from sylvest.estimation.design import PlotDesign
+from sylvest.estimation.error_matrix import ErrorMatrix, error_matrix
+from sylvest.estimation.estimate import Estimate
+from sylvest.estimation.inventory import inventory
+from sylvest.estimation.results import Inventory
+from sylvest.estimation.tally import Tally
+
+HECTARE = 10_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Areas:
+    """Each class's share of the area, whose total is its hectares, and the accuracy of the map."""
+
+    classes: Mapping[str, Inventory]
+    matrix: ErrorMatrix
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows of estimates.csv."""
+        return pd.concat([each.table for each in self.classes.values()], ignore_index=True)
+
+    @property
+    def hectares(self) -> pd.DataFrame:
+        """A row for each class: its mapped area, and its estimated area with a 95% interval."""
+        table = self.table.set_index("variable").rename_axis("class")
+        best = table[table["recommended"]]
+        columns = {
+            "mapped_ha": table.loc[table["estimator"] == "synthetic", "total"],
+            "area_ha": best["total"],
+            "se_ha": best["se_total"],
+            "ci_low": best["ci_low"] * best["area_ha"],
+            "ci_high": best["ci_high"] * best["area_ha"],
+            "notes": best["notes"],
+        }
+        return pd.DataFrame(columns).reset_index()
+
+    def estimate(self) -> Estimate:
+        """The hectares with their covariance, for sums of classes and differences between them."""
+        inventories = list(self.classes.values())
+        sources = [next(iter(each.outcomes["field"].error.sources.values())) for each in inventories]
+        scores = np.column_stack([source.scores.to_array()[:, 0] for source in sources])
+        shares = Estimate(
+            [each.outcomes["field"].mean[0] for each in inventories],
+            sources[0].operator.covariance(scores),
+            labels=list(self.classes),
+            df=sources[0].df[0],
+        )
+        return shares * inventories[0].areas[0]
+
+    def __repr__(self) -> str:
+        return self.hectares.drop(columns="notes").round(1).to_string(index=False)
+
+
+def stratified_areas(reference: pd.DataFrame, mapped_hectares: Mapping[str, float]) -> Areas:
+    """Â = Σ Aₕ nₕₖ / nₕ, with variance Σ Aₕ² pₕₖ (1 − pₕₖ) / (nₕ − 1), from labels `mapped` and `observed`.
+
+    >>> reference = pd.DataFrame({"mapped": list("aaaabbbb"), "observed": list("aaabbbbb")})
+    >>> stratified_areas(reference, {"a": 100, "b": 900}).estimate()["a"].se
+    array([25.])
+    """
+    classes = list(dict.fromkeys([*mapped_hectares, *sorted(reference["observed"].unique())]))
+    design, whole = PlotDesign(pre_strata=mapped_hectares), sum(mapped_hectares.values())
+    plots = reference[["mapped", "observed"]].assign(pre_stratum=reference["mapped"])
+    matrix, found = error_matrix(plots, classes, design=design), {}
+    for name in classes:
+        indicators = plots.assign(observed=plots["observed"] == name, predicted=plots["mapped"] == name)
+        tally = Tally(pd.DataFrame({"cells": [whole], "prediction_sum": [mapped_hectares.get(name, 0.0)]}))
+        result = inventory(indicators, tally=tally, variable=name, design=design, cell_area=HECTARE)
+        # The strata already are the map, so the model-assisted estimate would repeat the stratified one.
+        outcomes = {each: result.outcomes[each] for each in ("field", "synthetic")}
+        found[name] = replace(result, outcomes=outcomes, preferences=("field",))
+    return Areas(found, matrix)

@@ -1,0 +1,99 @@
+"""Change between two dates, composed from the estimators of one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError, listed
+from sylvest.estimation.inventory import inventory
+from sylvest.estimation.results import Inventory
+from sylvest.estimation.tally import Tally
+
+BY_MAP = "classes are those of the map, which differ from the true ones"
+
+
+def overlapping_change(
+    plots: pd.DataFrame, sizes: pd.DataFrame | None, tally: Tally, **design: Any
+) -> Inventory:
+    """The second date's mean less the first's, from samples that overlap wholly, in part or not at all.
+
+    The plots have `first` and `second` (NaN where not measured), a `predicted` change and a prediction
+    `baseline` of the first value. `tally` sums the predicted change. With ŷ₁ the baseline and ŷ₂ = ŷ₁ + Δ̂,
+    the cells' ŷ₁ cancel, and the estimate is mean(Δ̂) + ē₂ − ē₁. Both means of residuals are linearised on
+    the same units, so the variance holds their covariance. Where every plot has both dates, this is the
+    estimator of the paired differences. `design` goes to `inventory`.
+
+    >>> plots = pd.DataFrame({"first": [10, 20, 30, 40, None], "second": [None, 25, 35, 45, 55]})
+    >>> tally = Tally(pd.DataFrame({"cells": [100], "prediction_sum": [0]}))
+    >>> overlapping_change(plots.assign(predicted=0, baseline=0), None, tally).estimate("field").values
+    array([15.])
+    """
+    plots = plots[plots[["first", "second"]].notna().any(axis=1)].reset_index(drop=True)
+    plots = plots.drop(columns="held_out", errors="ignore")
+    nothing = Tally(tally.table.assign(prediction_sum=0.0))
+    first = inventory(_of_date(plots, "first", plots["baseline"]), sizes, nothing, **design)
+    second = inventory(
+        _of_date(plots, "second", plots["baseline"] + plots["predicted"]), sizes, tally, **design
+    )
+    either = inventory(plots.assign(observed=plots["second"].fillna(plots["first"])), sizes, tally, **design)
+    outcomes = {}
+    # `two_stage` expands each strip by its own plots, so its two dates would have no units in common.
+    for name in (each for each in either.outcomes if each != "two_stage"):
+        before, after = first.outcomes[name], second.outcomes[name]
+        outcomes[name] = replace(
+            either.outcomes[name],
+            error=after.error + before.error * -1.0,
+            units=np.minimum(before.units, after.units),
+            available=before.available & after.available,
+            blind=before.blind | after.blind,
+        )
+    largest, note = (
+        plots[["first", "second"]].abs().max(axis=None),
+        "some plots were measured at one date only",
+    )
+    return replace(either, outcomes=outcomes, span=(-largest, largest), notes=(*either.notes, note))
+
+
+def _of_date(plots: pd.DataFrame, date: str, predicted: pd.Series) -> pd.DataFrame:
+    """Plots that were not measured stay as units with no share, and the others stand for them."""
+    measured, share = plots[date].notna(), plots.get("share", pd.Series(1.0, plots.index))
+    weight = share / plots.get("probability", 1.0)
+    group = plots.get("pre_stratum", np.zeros(len(plots)))
+    raised = weight.groupby(group).transform("sum") / (weight * measured).groupby(group).transform("sum")
+    if np.isinf(raised).any():
+        raise InputError(
+            f"No plot of the stratum {listed(set(plots.loc[np.isinf(raised), 'pre_stratum']))} was measured at "
+            f"the {date} date, so nothing stands for that area. Merge it with a similar stratum."
+        )
+    return plots.assign(
+        observed=plots[date].fillna(0.0), predicted=predicted, share=share * raised * measured
+    )
+
+
+def by_mapped_class(
+    plots: pd.DataFrame, areas: Mapping[str, Tally], changes: Mapping[str, Tally], **design: Any
+) -> Inventory:
+    """Change with the map's classes as post-strata (Næsset et al. 2013, eq. 16 to 37).
+
+    A class's total is its predicted change plus N_g ē_g, with ē_g the design-weighted mean residual of the
+    plots `mapped` to it, and the classes add. For each class, `areas` tallies its indicator and `changes`
+    the predicted change in it. The survey's own strata become the domain layer `stratum`.
+    """
+    parts = [
+        changes[name].table.assign(cells=areas[name].table["prediction_sum"].clip(lower=0), mapped=name)
+        for name in changes
+    ]
+    cells, plots = (_post_stratified(table) for table in (pd.concat(parts, ignore_index=True), plots))
+    found = inventory(plots, None, Tally(cells), **design)
+    preferences = ("poststratified", *found.preferences) if "model_assisted" in found.preferences else ()
+    return replace(found, preferences=preferences or found.preferences, notes=(*found.notes, BY_MAP))
+
+
+def _post_stratified(table: pd.DataFrame) -> pd.DataFrame:
+    layer = "domain_stratum" + "_" * ("domain_stratum" in table)
+    return table.rename(columns={"stratum": layer}).assign(stratum="mapped as " + table["mapped"].astype(str))

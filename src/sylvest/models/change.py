@@ -1,0 +1,178 @@
+"""Models of change between two dates, by the three approaches of Næsset et al. (2013)."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError, listed, suggest, warn
+from sylvest.io.sources import source_name
+from sylvest.models.dates import at_date, between_dates
+from sylvest.models.field import observe
+from sylvest.models.fit import fit
+from sylvest.models.formula import Formula, parse_formula
+from sylvest.models.model import Model
+from sylvest.models.values import Floats, Values, as_classes, by_class, from_table, missing
+
+APPROACHES = ("direct", "ratio", "difference")
+CLASS = "change class"
+"""The name under which a model with an equation for each class is given the class."""
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One of the models behind a change, and the `rows` of the plots that it was fitted to."""
+
+    model: Model
+    rows: np.ndarray
+
+    def at_plots(self, values: Values, own_class: np.ndarray, *, held_out: bool) -> Floats:
+        """A plot that is mapped to another class than its own meets an equation that never saw it."""
+        predictions = self.model.evaluate(values).astype(np.float64)
+        if held_out:
+            seen = own_class[self.rows] | (self.model.by is None)
+            predictions[self.rows[seen]] = self.model.held_out[seen]
+        return predictions
+
+
+@dataclass(frozen=True, eq=False)
+class ChangeModel:
+    """Predicts the second date less the first.
+
+    `steps` are `change` (direct), `first` and `ratio` (ratio), or `first` and `second` (difference). The
+    direct approach also has a `first` where some plots were measured once. `first` and `second` are the
+    plots' values, and `values` their predictors and observed classes.
+    """
+
+    approach: str
+    steps: Mapping[str, Step]
+    max_ratio: float | Mapping[str, float]
+    first: Floats
+    second: Floats
+    values: Values
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(n for step in self.steps.values() for n in step.model.predictors))
+
+    @property
+    def categorical(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(n for step in self.steps.values() for n in step.model.categorical))
+
+    def evaluate(self, arrays: Values) -> Floats:
+        """The change of each cell. With an equation for each class, the arrays hold its class as `CLASS`."""
+        needed = ["change"] if self.approach == "direct" else list(self.steps)
+        return self._combined({name: self.steps[name].model.evaluate(arrays) for name in needed}, arrays)
+
+    def at_plots(self, mapped: Any = None, *, held_out: bool) -> tuple[Floats, Floats]:
+        """The plots' predicted change under their `mapped` classes, and their predicted first value, or 0."""
+        values, own = dict(self.values), np.ones(len(self.first), bool)
+        if CLASS in values:
+            own = np.asarray(values[CLASS], object) == np.asarray(mapped, object)
+            values[CLASS] = as_classes(mapped)
+        found = {name: step.at_plots(values, own, held_out=held_out) for name, step in self.steps.items()}
+        return self._combined(found, values), found.get("first", np.zeros(len(own)))
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "approach": self.approach,
+            **{name: step.model.summary() for name, step in self.steps.items()},
+        }
+
+    def _combined(self, found: Mapping[str, Floats], arrays: Values) -> Floats:
+        if self.approach == "direct":
+            return found["change"]
+        if self.approach == "difference":
+            return found["second"] - found["first"]
+        cap: Any = self.max_ratio
+        if isinstance(cap, Mapping):
+            cap = by_class(as_classes(arrays[CLASS]), cap, np.inf).reshape(found["ratio"].shape)
+        return found["first"] * (np.minimum(found["ratio"], cap, dtype=found["ratio"].dtype) - 1)
+
+
+def change_formulas(formula: str, dated: Collection[str], approach: str) -> dict[str, Formula]:
+    """The formula of each step, and of both dates. `dated` are the predictors that exist for each date."""
+    if approach not in APPROACHES:
+        raise InputError(f"There is no approach {approach!r}. {suggest(approach, APPROACHES)}")
+    parsed = parse_formula(formula)
+    if parsed.transform:
+        raise InputError(
+            f"{formula!r}: a model of change takes a plain response. Remove {parsed.transform}()."
+        )
+    if ending := [name for name in parsed.target.names if name.endswith(("_1", "_2", "_diff"))]:
+        raise InputError(
+            f"{formula!r}: write the response without a date. {ending[0].rpartition('_')[0]!r} stands for "
+            "its columns that end in _1 and _2."
+        )
+    dated = {*dated, *parsed.target.names}
+    texts = {"first": at_date(parsed, dated, 1), "second": at_date(parsed, dated, 2)}
+    if approach != "difference":
+        name, operator = ("change", "-") if approach == "direct" else ("ratio", "/")
+        texts[name] = between_dates(parsed, dated, operator)
+    return {name: parse_formula(text) for name, text in texts.items()}
+
+
+def fit_change(
+    formula: str,
+    plots: pd.DataFrame,
+    *,
+    dated: Collection[str],
+    approach: str = "direct",
+    classes: Any = None,
+    max_ratio: float | Mapping[str, float] | None = None,
+    weights: np.ndarray | None = None,
+    cluster: np.ndarray | None = None,
+    **options: Any,
+) -> ChangeModel:
+    """Fit `agb ~ h + d` to plots with agb_1, agb_2, h_1, h_2, d_1 and d_2; by `classes`, if they are given.
+
+    direct: the change is linear in the terms' differences.
+    ratio: it is the first value times (ratio − 1), both multiplicative, the ratio in the terms' ratios.
+    difference: it is the difference of two multiplicative models. `options` go to `fit`.
+    """
+    formulas, source = change_formulas(formula, dated, approach), source_name(plots, "the plots")
+    first, second = (observe(formulas[date].target, plots, source=source) for date in ("first", "second"))
+    names = {"direct": ["change"], "ratio": ["first", "ratio"], "difference": ["first", "second"]}[approach]
+    if approach == "direct" and (np.isnan(first) != np.isnan(second)).any():
+        names = [*names, "first"]
+    values: dict[str, Any] = {} if classes is None else {CLASS: as_classes(classes)}
+    table = plots if classes is None else plots.assign(**{CLASS: np.asarray(values[CLASS], object)})
+    steps = {}
+    for name in names:
+        own, by = formulas[name], None if classes is None or names == ["change", name] else CLASS
+        values |= from_table(plots, own.predictors, own.categorical, source=source)
+        lacking = missing(values, [*own.predictors, *([by] if by else [])], len(plots))
+        rows = np.flatnonzero(~lacking & ~np.isnan(observe(own.target, plots, source=source)))
+        if not rows.size:
+            raise InputError(
+                f"{source}: no plot has all that {own.text!r} needs. If no plot was measured at both dates, "
+                'use approach = "difference", without classes.'
+            )
+        link = "identity" if approach == "direct" else "multiplicative"
+        design = {k: v[rows] for k, v in (("weights", weights), ("cluster", cluster)) if v is not None}
+        steps[name] = Step(fit(own, table.iloc[rows], link=link, by=by, **design, **options), rows)
+    caps = check_caps(max_ratio, approach)
+    if isinstance(caps, Mapping):
+        known = values[CLASS].categories if CLASS in values else ()
+        if not len(known):
+            raise InputError("`max_ratio` is given by class, but there are no classes. Give one number.")
+        if unknown := [name for name in caps if name not in known]:
+            warn(f"`max_ratio` names {listed(unknown)}, which no plot is. {suggest(unknown[0], known)}")
+    return ChangeModel(approach, steps, caps, first, second, values or {"": first})
+
+
+def check_caps(max_ratio: Any, approach: str) -> float | Mapping[str, float]:
+    if max_ratio is None:
+        return np.inf
+    if approach != "ratio":
+        raise InputError(f"`max_ratio` belongs to the ratio approach, not to {approach!r}. Remove it.")
+    caps = max_ratio.values() if isinstance(max_ratio, Mapping) else [max_ratio]
+    if not all(isinstance(cap, int | float) and cap > 0 for cap in caps):
+        raise InputError(
+            "`max_ratio` must be a number above 0, or one for each class. At 1, no cell can gain."
+        )
+    return max_ratio

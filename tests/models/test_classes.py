@@ -1,0 +1,89 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+from sylvest.errors import InputError, SylvestWarning
+from sylvest.models.classes import classify, fit_classes
+
+RULES = {
+    "deforestation": "agb_2 < 0.1 * agb_1",
+    "degradation": "stage == 'mature' and stems_2 < 0.7 * stems_1 or stage == 'young' and stems_2 < 0.5 * stems_1",
+}
+
+
+def make_classes(spread, n=60, seed=0):
+    rng = np.random.default_rng(seed)
+    code = rng.integers(0, 3, n)
+    columns = {"a": rng.normal(code, spread), "b": rng.normal(code == 1, spread), "tract": np.arange(n) // 3}
+    return pd.DataFrame(columns), np.array(["cut", "kept", "thinned"], object)[code]
+
+
+def test_the_first_rule_that_holds_decides():
+    rows = [
+        (5, 100, "mature"),
+        (80, 600, "mature"),
+        (80, 600, "young"),
+        (5, None, None),
+        (None, 100, "young"),
+    ]
+    plots = pd.DataFrame(rows, columns=["agb_2", "stems_2", "stage"]).assign(agb_1=100, stems_1=1000)
+    expected = ["deforestation", "degradation", "untouched", "deforestation", None]
+    assert classify(plots, RULES, otherwise="untouched").tolist() == expected
+    with pytest.raises(InputError, match="not a condition"):
+        classify(plots, {"cut": "agb_2 - agb_1"}, otherwise="kept")
+
+
+def test_coefficients_equal_statsmodels():
+    plots, observed = make_classes(0.8, n=200)
+    model = fit_classes("a + b", plots, observed)
+    peer = sm.MNLogit(model.observed, sm.add_constant(plots[["a", "b"]])).fit(disp=False, tol=1e-12)
+    np.testing.assert_allclose(model.coefficients[1:], peer.params.T, rtol=1e-6)
+    np.testing.assert_array_equal(model.fitted, peer.predict().argmax(axis=1))
+
+
+def test_a_weight_counts_as_so_many_plots():
+    plots, observed = make_classes(0.8)
+    weights = np.tile([1, 3], 30)
+    rows = np.repeat(np.arange(60), weights)
+    expected = fit_classes("a + b", plots.iloc[rows], observed[rows]).coefficients
+    np.testing.assert_allclose(
+        fit_classes("a + b", plots, observed, weights=weights).coefficients, expected, 1e-6
+    )
+
+
+@pytest.mark.parametrize(("spread", "cluster"), [(0.8, None), (0.45, None), (0.8, "tract")])
+def test_held_out_classes_equal_refitting(spread, cluster):
+    plots, observed = make_classes(spread, n=36)
+    units, expected = plots[cluster] if cluster else plots.index, np.empty(36)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SylvestWarning)
+        model = fit_classes("a + b", plots, observed, cluster=cluster)
+        for unit in set(units):
+            expected[units == unit] = fit_classes(
+                "a + b", plots[units != unit], observed[units != unit]
+            ).evaluate(plots[units == unit])
+    np.testing.assert_array_equal(model.held_out, expected)
+    assert (model.held_out != model.fitted).any()
+
+
+def test_perfect_separation_gives_the_right_map_and_a_warning():
+    plots, observed = make_classes(0.05)
+    with pytest.warns(SylvestWarning, match="separate a class"):
+        model = fit_classes("a + b", plots, observed)
+    fresh, truth = make_classes(0.05, seed=1)
+    assert np.array(model.classes)[model.evaluate(fresh).astype(int)].tolist() == truth.tolist()
+    np.testing.assert_array_equal(model.held_out, model.observed)
+
+
+def test_classes_with_no_plot_or_one_and_cells_without_values():
+    plots, observed = make_classes(0.8)
+    observed[0], observed[1], plots.loc[2, "a"] = "burnt", None, np.nan
+    with pytest.warns(SylvestWarning) as said:
+        model = fit_classes("a + b", plots, observed, classes=["flooded"])
+    assert any("no plot is of the class 'flooded'" in str(each.message) for each in said)
+    assert model.classes[:2] == ("flooded", "burnt") and model.held_out[0] > 1
+    assert 0 not in model.fitted and np.flatnonzero(np.isnan(model.fitted)).tolist() == [2]
+    assert (fit_classes("a", plots, ["kept"] * 60).evaluate({"a": np.array([9.0])}) == 0).all()
