@@ -44,7 +44,7 @@ def test_spaced_strips_estimate_the_area_without_bias_over_all_starts():
 
 def test_centre_lines_need_a_width():
     lines = [shapely.LineString([(x, 0), (x, 2000)]) for x in (125, 625)]
-    with pytest.raises(InputError, match="centre lines. Give their `width`"):
+    with pytest.raises(InputError, match=r"centre lines\. Give their `width`"):
         from_layer(lines)
     strips = from_layer(lines, width=50)
     assert strips.population == 20

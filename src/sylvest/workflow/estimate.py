@@ -147,5 +147,7 @@ def _variable(
     ]
     if lacking and _MAPPED not in lacking:
         sample = sample.with_columns(pd.DataFrame(predictors.on_plots(sample)[lacking]))
-    variable = modelled(name, model, sample, observed, own_held_out(model, observed), fallback=fallback)
+    variable = modelled(
+        name, model, sample, observed, own_held_out(model, sample, observed), fallback=fallback
+    )
     return replace(variable, model=_ReadyMap()) if _MAPPED in predictors.names else variable

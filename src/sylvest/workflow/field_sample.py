@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from sylvest.frame.inclusion import InclusionZones
 from sylvest.io.plots import ID_NAMES, explain_outside, plot_ids, read_plots
 from sylvest.io.sources import source_name
 from sylvest.io.tables import find_column, labels, match_labels, numbers, read_table, row_name
+from sylvest.sampling.result import Sample
 from sylvest.sampling.stored import StoredDesign, stored_design
 
 if TYPE_CHECKING:
@@ -96,7 +97,7 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
         )
     text = [name for name in (section.cluster, section.pre_stratum) if name]
     plots = read_plots(
-        stored.source if stored and stored.file else section.file,
+        layer_of(section.file, stored),
         crs=area.crs,
         assume_crs=section.crs or area.assumed,
         text=text,
@@ -126,6 +127,13 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
         section.two_phase,
         zones,
     )
+
+
+def layer_of(source: Any, stored: StoredDesign | None) -> Any:
+    """The plots or strips themselves, where the source is a Sample or its saved file."""
+    if isinstance(source, Sample):
+        return source.layer
+    return stored.source if stored and stored.file else source
 
 
 def with_strata_drawn(sample: FieldSample, frame: Frame, cells: pd.Series | None) -> FieldSample:

@@ -14,6 +14,7 @@ from sylvest.io.crs import transformer
 from sylvest.io.sources import source_name
 from sylvest.io.vectors import read_layer
 from sylvest.sampling.stored import stored_design
+from sylvest.workflow.field_sample import layer_of
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -30,7 +31,7 @@ _MOST_BLOCKS = 64
 def load_strips(section: StripsSection, area: Area) -> Strips:
     """Strips from a layer. One that `sample` wrote brings its own design."""
     stored = stored_design(section.file)
-    source = stored.source if stored and stored.file else section.file
+    source = layer_of(section.file, stored)
     layer = read_layer(source, crs=area.crs, assume_crs=section.crs or area.assumed)
     name = source_name(section.file, "the strips")
     options = section.model_dump(include={"id", "width", "population", "probability"})
@@ -90,7 +91,7 @@ def _flown_centre(
         cells = frame.cells(window)
         inside = cells.runs.dense(x.size, np.ones(len(cells.zones), bool))
         values = predictors.read(window)
-        known = np.all([~np.isnan(values[name].ravel()) for name in names], axis=0)
+        known = np.all([~np.isnan(values[name].ravel()) for name in names], axis=0) * np.ones(x.size)
         turn = heading.across(x, y) / spacing % 1
         phase = np.minimum(turn * _PHASES, _PHASES - 1).astype(int)
         sums += [np.bincount(phase, inside * weight, _PHASES) for weight in (1, known, turn)]

@@ -150,7 +150,8 @@ def with_strips(
     """The frame with its strips, where these had to wait for the predictors `names` to show them."""
     if section is None or frame.strips:
         return frame
-    return replace(frame, strips=lay_out_strips(section, area, frame, predictors, names))
+    mapped = [name for name in names if name in predictors.names]
+    return replace(frame, strips=lay_out_strips(section, area, frame, predictors, mapped))
 
 
 def scan_points(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,11 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from sylvest.errors import InputError, suggest
+from sylvest.errors import InputError, listed, suggest, warn
 from sylvest.io.outputs import safe_name, whole_folder
 from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
 from sylvest.models.model import Model
+from sylvest.report.publish import FILES, publish
 from sylvest.workflow.layers import plot_layer, survey_layers
 from sylvest.workflow.maps import METRICS, Map, write_maps
 from sylvest.workflow.record import describe, write_record
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from sylvest.estimation.results import Inventory
     from sylvest.workflow.estimating import Study
 
+AUDIT = "audit.csv"
 SUMMARY = ["variable", "domain", "stratum", "estimator", "mean", "se_mean", "ci_low", "ci_high", "n_plots"]
 
 
@@ -69,6 +72,11 @@ class Result:
         """The plots with their predictors, zones and predictions."""
         return plot_layer(self._findings.study)
 
+    @property
+    def audit(self) -> pd.DataFrame | None:
+        """The rows of audit.csv, if the run was audited."""
+        return self._findings.tables.get(AUDIT)
+
     def __getitem__(self, variable: str) -> Inventory:
         inventories = self._findings.inventories
         if variable not in inventories:
@@ -79,6 +87,7 @@ class Result:
         """Write the tables, maps, report and QGIS project into a folder."""
         with whole_folder(out, inputs=self._findings.inputs) as staging:
             write_outputs(self._findings, self.warnings, staging, self._workers)
+            warn_of_leftovers(Path(out), staging)
 
     def __repr__(self) -> str:
         return headline(self._findings.table)[SUMMARY].to_string(index=False)
@@ -105,14 +114,37 @@ def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, wor
     record = describe(study, findings.inputs) | dict(findings.record)
     record |= {
         "units": findings.units,
+        "tables": list(findings.tables),
+        "variance": {name: _variance_sources(each) for name, each in findings.inventories.items()},
         "maps": [each.record() for each in findings.maps],
         "metrics": METRICS if with_metrics else None,
         "whole_area": details[(details["domain"] == "all") & (details["stratum"] == "all")].to_dict(
             "records"
         ),
+        "outputs": sorted([*(file.name for file in folder.iterdir()), "run.json", *FILES]),
         "warnings": list(warnings),
     }
     write_record(record, folder / "run.json")
+    publish(folder)
+
+
+def warn_of_leftovers(out: Path, staging: Path) -> None:
+    """An earlier run's files that this one does not replace stay where they are, but must not pass for new."""
+    try:
+        earlier = json.loads((out / "run.json").read_text(encoding="utf-8"))["outputs"]
+        stale = [name for name in earlier if (out / name).exists() and not (staging / name).exists()]
+    except (OSError, ValueError, LookupError, TypeError):
+        return
+    if stale:
+        warn(f"{out}: {listed(stale)} are left from an earlier run, and are no part of this one's results.")
+
+
+def _variance_sources(inventory: Inventory) -> dict[str, dict[str, float]]:
+    """For the whole area, by estimator."""
+    return {
+        estimator: {source: part.variances[0] for source, part in outcome.error.sources.items()}
+        for estimator, outcome in inventory.outcomes.items()
+    }
 
 
 def _tally_tables(study: Study) -> dict[str, pd.DataFrame]:

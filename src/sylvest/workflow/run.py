@@ -8,12 +8,15 @@ from pathlib import Path
 
 from sylvest.errors import InputError, recorded_warnings
 from sylvest.io.outputs import refuse_overwriting, whole_folder
-from sylvest.workflow.estimating import make_study
+from sylvest.simulation.audit import LIMITS
+from sylvest.workflow.audit import audit_study
+from sylvest.workflow.change import analyse_change
+from sylvest.workflow.estimating import Study, make_study
 from sylvest.workflow.inputs import Inputs, Machine, load_inputs, read_predictors, with_strips
 from sylvest.workflow.maps import variable_maps
-from sylvest.workflow.result import Findings, Result, write_outputs
-from sylvest.workflow.survey import load_survey
-from sylvest.workflow.variables import fit_variable
+from sylvest.workflow.result import AUDIT, Findings, Result, warn_of_leftovers, write_outputs
+from sylvest.workflow.survey import Survey, load_survey
+from sylvest.workflow.variables import fit_variable, predictors_used
 
 _CACHE = ".sylvest-cache"
 _ALWAYS_WRITTEN = ("estimates.csv", "survey.gpkg", "run.json")
@@ -40,33 +43,34 @@ def run(
         raise InputError(f"`workers` is {workers}, but must be 1 or more.")
     with recorded_warnings() as warnings:
         settings = load_survey(survey)
-        folder = settings.path.parent
-        out = folder / "results" if out is None else Path(out)
-        cache = (folder if os.access(folder, os.W_OK) else out) / _CACHE if cache is None else Path(cache)
+        out = settings.path.parent / "results" if out is None else Path(out)
+        cache = _default_cache(settings) if cache is None else Path(cache)
         inputs = load_inputs(settings, workers=workers)
         refuse_overwriting([out / name for name in _ALWAYS_WRITTEN], inputs.files)
         with whole_folder(out, inputs=inputs.files) as staging:
             findings = analyse(inputs, Machine(workers, scheduler, cache))
+            if audit:
+                findings = _audited(findings, workers)
             record = {"survey": settings.path, "settings": settings.model_dump(exclude_none=True)}
-            findings = replace(findings, record=record | dict(findings.record), inputs=inputs.files)
+            findings = replace(
+                findings, record=record | dict(findings.record), inputs=[*inputs.files, *findings.inputs]
+            )
             write_outputs(findings, warnings, staging, workers)
+            warn_of_leftovers(out, staging)
     return Result(findings, warnings, workers)
 
 
 def analyse(inputs: Inputs, machine: Machine) -> Findings:
-    """A survey of one date."""
     survey = inputs.survey
+    if survey.change:
+        return analyse_change(inputs, machine)
     predictors, sample, scanned = read_predictors(inputs, machine)
     variables = [fit_variable(name, section, sample) for name, section in survey.variables.items()]
-    used = [
-        name for each in variables if each.model for name in each.model.predictors if name in predictors.names
-    ]
-    frame = with_strips(inputs.frame, survey.strips, inputs.area, predictors, used)
+    frame = with_strips(inputs.frame, survey.strips, inputs.area, predictors, predictors_used(variables))
     study = make_study(
         frame, predictors, sample, variables, max_missing=survey.area.max_missing, workers=machine.workers
     )
     inventories = study.inventories(survey.ratios)
-    units = {name: section.unit for name, section in (survey.variables | survey.ratios).items()}
     lidar = None
     if scanned and inputs.catalog:
         lidar = {"files": len(inputs.catalog.tiles), "points": inputs.catalog.count}
@@ -75,6 +79,24 @@ def analyse(inputs: Inputs, machine: Machine) -> Findings:
         study,
         inventories,
         [each for variable in variables for each in variable_maps(variable, two_phase=sample.two_phase)],
-        {name: units.get(name, units.get(name.rpartition("_")[0], "")) for name in inventories},
+        {name: survey.unit_of(name) for name in inventories},
         record={"lidar": lidar},
     )
+
+
+def open_study(survey: str | os.PathLike[str], *, workers: int | None = None) -> tuple[Study, list[object]]:
+    """A survey as a run sees it, and the files that it reads. Nothing is written but the cache."""
+    settings = load_survey(survey)
+    inputs = load_inputs(settings, workers=workers)
+    return analyse(inputs, Machine(workers, cache=_default_cache(settings))).study, inputs.files
+
+
+def _audited(findings: Findings, workers: int | None) -> Findings:
+    tables = {**findings.tables, AUDIT: audit_study(findings.study, findings.table, workers=workers)}
+    return replace(findings, tables=tables, record={**findings.record, "audit": {"limits": LIMITS}})
+
+
+def _default_cache(survey: Survey) -> Path | None:
+    """Beside the survey, so that runs into different folders share it."""
+    folder = survey.path.parent
+    return folder / _CACHE if os.access(folder, os.W_OK) else None

@@ -18,6 +18,7 @@ from sylvest.lidar.settings import HEIGHTS, NOISE_CLASSES, LidarSettings
 from sylvest.models.expression import Expression, parse_expression
 from sylvest.models.fit import make_recipe
 from sylvest.models.formula import Formula, parse_formula
+from sylvest.workflow.change_survey import ChangeSection
 from sylvest.workflow.sections import Crs, Number, Positive, Section, Source, resolved
 
 FORMAT = 1
@@ -191,10 +192,10 @@ class VariableSection(Section):
 
     @property
     def measured(self) -> Expression | None:
-        """The field value, where the formula is no more than that and the plots alone must do."""
-        return (
-            parse_expression(self.formula) if self.formula is not None and "~" not in self.formula else None
-        )
+        """The field value, where the formula has no predictors and the plots alone must do."""
+        if formula := self.parsed:
+            return None if formula.terms or self.by or self.baseline else formula.target
+        return None if self.formula is None else parse_expression(self.formula)
 
     @property
     def fitting(self) -> dict[str, Any]:
@@ -218,6 +219,7 @@ class Survey(Section):
     domains: dict[str, ZonesSection] = Field(default_factory=dict)
     variables: dict[str, VariableSection] = Field(default_factory=dict)
     ratios: dict[str, RatioSection] = Field(default_factory=dict)
+    change: ChangeSection | None = None
 
     _path: Path = PrivateAttr()
     _sources: tuple[str, ...] = PrivateAttr()
@@ -231,9 +233,14 @@ class Survey(Section):
         """The survey file, and every path and pattern in it."""
         return self._sources
 
+    def unit_of(self, name: str) -> str:
+        """That of a variable or a ratio. Carbon and CO2e have the unit of the variable that they come from."""
+        units = {name: section.unit for name, section in (self.variables | self.ratios).items()}
+        return units.get(name, units.get(name.rpartition("_")[0], ""))
+
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
-        if not self.variables:
+        if not (self.variables or self.change):
             raise ValueError("names nothing to estimate. Add a section such as [variables.biomass].")
         if self.area.boundary is None and self.lidar is None:
             raise ValueError("`boundary` under [area] is missing. Add it.")

@@ -19,11 +19,11 @@ from sylvest.estimation.inventory import Baseline
 from sylvest.estimation.tally import Tally
 from sylvest.workflow.area import check_group_count
 from sylvest.workflow.predictors import JoinedPredictors, cell_values
+from sylvest.workflow.variables import Variable, predictors_used
 
 if TYPE_CHECKING:
     from sylvest.frame.frame import Frame, ZonedCells
     from sylvest.frame.grid import CellSource, Window
-    from sylvest.workflow.variables import Variable
 
 T = TypeVar("T")
 
@@ -93,9 +93,7 @@ def tally_cells(
 
 def zone_predictors(frame: Frame, variables: Sequence[Variable]) -> set[str]:
     """The layers of zones that the variables' models use as predictors."""
-    return {
-        name for each in variables if each.model for name in each.model.predictors if name in frame.layers
-    }
+    return set(predictors_used(variables)) & set(frame.layers)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from sylvest.errors import InputError, suggest, warn
 from sylvest.io.tables import find_column
@@ -105,6 +106,11 @@ def predictors_of(section: VariableSection) -> dict[str, bool]:
     return named | ({section.by: True} if section.by else {})
 
 
+def predictors_used(variables: Iterable[Variable]) -> list[str]:
+    """Those that the fitted models kept, each once."""
+    return list(dict.fromkeys(name for each in variables if each.model for name in each.model.predictors))
+
+
 def check_variable(name: str, survey: Survey, plots: pd.DataFrame, source: str) -> None:
     """Refuse a field value that the plots lack, or a predictor that nothing provides, before any long work."""
     section, formulas = survey.variables[name], formulas_of(survey.variables[name])
@@ -115,6 +121,8 @@ def check_variable(name: str, survey: Survey, plots: pd.DataFrame, source: str) 
     where = f"{survey.path.name}: [variables.{name}]"
     for predictor in predictors_of(section):
         if predictor in survey.rasters or predictor in zones or (survey.lidar and is_metric(predictor)):
+            continue
+        if survey.change and survey.change.provides(predictor, survey.rasters):
             continue
         if survey.plots.two_phase:
             find_column(plots, predictor, source=source)
@@ -138,7 +146,7 @@ def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Va
     elif section.model:
         model = load_model(section.model)
         variable = modelled(
-            name, model, sample, observed, own_held_out(model, observed), fallback=section.fallback
+            name, model, sample, observed, own_held_out(model, sample, observed), fallback=section.fallback
         )
     else:
         variable = _fitted(name, formulas[0], section, sample, observed, by=section.by, **section.fitting)
@@ -150,14 +158,16 @@ def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Va
     return replace(variable, **section.model_dump(include={"unit", "variance", "carbon_fraction"}))
 
 
-def own_held_out(model: Model, observed: np.ndarray) -> np.ndarray | None:
-    """The model's held-out predictions, if it was fitted to these plots, in whatever order they now are."""
-    theirs = pd.DataFrame({"observed": model.observed, "held_out": model.held_out}).dropna(subset="observed")
-    ours = pd.DataFrame({"observed": observed})
-    theirs, ours = (each.assign(repeat=each.groupby("observed").cumcount()) for each in (theirs, ours))
-    matched = ours.merge(theirs, how="left", on=["observed", "repeat"], indicator=True)
-    is_own = (matched["_merge"] == "both").to_numpy()[~np.isnan(observed)].all()
-    return matched["held_out"].to_numpy() if is_own else None
+def own_held_out(model: Model, sample: FieldSample, observed: np.ndarray) -> np.ndarray | None:
+    """Held-out predictions for the plots that a ready model was fitted to, known by their values; else None."""
+    ours = np.column_stack([observed, model.predict(sample.plots)])
+    theirs = np.column_stack([model.observed, model.fitted, model.held_out])
+    theirs, known = theirs[np.isfinite(theirs[:, :2]).all(axis=1)], np.isfinite(ours).all(axis=1)
+    held_out = np.full(len(observed), np.nan)
+    if len(theirs):
+        distance, nearest = KDTree(theirs[:, :2]).query(ours[known])
+        held_out[known] = np.where(distance <= 1e-5 * np.abs(theirs[:, 0]).max(), theirs[nearest, 2], np.nan)
+    return None if np.isnan(held_out).all() else held_out
 
 
 def report_unmeasured(sample: FieldSample, observed: np.ndarray, response: str) -> None:

@@ -22,8 +22,11 @@ def run(
 ) -> None:
     """Run a survey: from LiDAR and field plots to estimates, maps and a report."""
     from sylvest.cli.printing import print_table
+    from sylvest.workflow.audit import audit_summary
     from sylvest.workflow.result import SUMMARY, headline
     from sylvest.workflow.run import run as run_survey
 
     result = run_survey(survey, out=out, audit=audit, workers=workers, scheduler=scheduler, cache=cache)
     print_table(headline(result.table)[[*SUMMARY, "area_ha", "notes"]])
+    if result.audit is not None:
+        print(f"\n{audit_summary(result.audit)}")
