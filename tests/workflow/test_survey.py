@@ -8,7 +8,7 @@ from sylvest.errors import InputError
 from sylvest.workflow.survey import Survey, load_survey
 from tests.workflow.surveys import toml
 
-SAVED = Path(__file__).parents[1] / "formats" / "survey_1.toml"
+SAVED = Path(__file__).parents[1] / "formats" / "survey-1.toml"
 LEAST = {
     "area": {"boundary": "b.gpkg"},
     "plots": {"file": "p.csv"},
