@@ -1,0 +1,56 @@
+"""How well a model predicts its plots: as a figure, and as a notebook table."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from sylvest.estimation.display import GREEN, GREY, ORANGE, WIDTH, html_table, new_figure, style_axes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
+
+    from sylvest.models.model import Model
+
+_MANY = 1000  # points, past which they are smaller, and kept as pixels in a vector file
+_PER_GROUP, _MOST_GROUPS = 15, 8
+
+
+def model_html(model: Model) -> str:
+    summary = model.summary()
+    table = pd.DataFrame({"coefficient": summary["coefficients"], "se": summary["standard_errors"]})
+    caption = "\n".join(repr(model).splitlines()[:2])
+    return html_table(table.rename_axis("term").reset_index(), caption)
+
+
+def plot_model(model: Model) -> Figure:
+    return plot_predictions(model.observed, model.held_out, model.response)
+
+
+def plot_predictions(observed: ArrayLike, predicted: ArrayLike, quantity: str) -> Figure:
+    """Field values and residuals against predictions that were made without the plot itself."""
+    both = np.array([observed, predicted], float)
+    y, x = both[:, np.isfinite(both).all(axis=0)]
+    figure = new_figure(WIDTH, 3.0)
+    left, right = figure.subplots(1, 2)
+    many = len(x) > _MANY
+    for axes, values in ((left, y), (right, y - x)):
+        size = 2 if many else 4
+        axes.plot(
+            x, values, "o", color=GREEN, alpha=0.45, markersize=size, markeredgewidth=0, rasterized=many
+        )
+        axes.locator_params(nbins=5)
+    centre = float(x.mean()) if len(x) else 0.0
+    left.axline((centre, centre), slope=1, color=GREY, linewidth=0.8)
+    right.axhline(0, color=GREY, linewidth=0.8)
+    if (count := min(len(x) // _PER_GROUP, _MOST_GROUPS)) > 1:
+        groups = np.array_split(np.argsort(x), count)
+        means = np.array([(x[group].mean(), (y - x)[group].mean()) for group in groups])
+        right.plot(*means.T, "o-", color=ORANGE, markersize=3.5, linewidth=1.3, label="Mean of a group")
+        right.legend(frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0)
+    style_axes(left, title="Measured against predicted", x=f"Predicted {quantity}", y="Measured")
+    style_axes(right, title="Residuals", x=f"Predicted {quantity}", y="Measured − predicted")
+    return figure

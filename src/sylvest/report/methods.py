@@ -1,0 +1,236 @@
+"""The methods of one run in words, each sentence drawn from that run's record."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from sylvest.report.glossary import REFERENCES
+from sylvest.report.quantities import counted, number, percent, series, significant
+from sylvest.report.results import Results
+
+_PLOT_DESIGNS = {
+    "random": "random sample",
+    "systematic": "systematic sample on a grid",
+    "spread": "well-spread sample",
+}
+_STRIP_DESIGNS = {
+    "random": "a simple random sample",
+    "systematic": "a systematic sample",
+    "pps": "a sample with unequal probabilities",
+}
+_HEIGHTS = {
+    "above_ground": "The files' z values were taken as heights above the ground.",
+    "ground_classes": "Heights were measured from a terrain made of the echoes that the files class as ground.",
+    "classified_ground": "Heights were measured from ground found by progressive TIN densification "
+    "(Axelsson 2000).",
+    "terrain_model": "Heights were measured from the terrain model that was supplied.",
+}
+_BETWEEN_STRIPS = {
+    "random": "by the formula for simple random sampling without replacement",
+    "systematic": "from successive differences between neighbouring strips (Wolter 2007), which is an "
+    "approximation, as a systematic sample has no unbiased variance estimator",
+    "pps": "by an approximation for unequal probabilities (Deville 1999)",
+}
+_ESTIMATORS = {
+    "field": "the design-weighted mean of the plots (Cochran 1977)",
+    "model_assisted": "the model-assisted estimator: the mean prediction of all cells plus the plots' mean "
+    "residual (Särndal et al. 1992)",
+    "ratio": "the two-stage model-assisted ratio estimator (Gregoire et al. 2011; Ringvall et al. 2016)",
+    "two_phase": "the two-phase regression estimator: the mean prediction at the first-phase points plus the "
+    "plots' mean residual (Mandallaz 2008)",
+    "synthetic": "the mean prediction alone, which has an unknown bias and no standard error",
+    "model_based": "the mean prediction, with the variance that the model's coefficients give it "
+    "(Ståhl et al. 2011)",
+    "hybrid": "the hybrid estimator: the mean prediction, with its sampling variance plus that of the "
+    "model's coefficients (Ståhl et al. 2011)",
+}
+_CORRECTED = {"model_assisted", "ratio", "two_phase", "poststratified"}
+
+
+def methods(results: Results) -> list[str]:
+    """Paragraphs on the design, the predictors and models, and the estimation."""
+    paragraphs = (
+        [*_area(results), *_plots(results), *_strips(results.record)],
+        [*_predictors(results), *_models(results)],
+        [*_estimators(results), *_variances(results), *_derived(results), assumption(results)],
+    )
+    return [" ".join(sentences) for sentences in paragraphs if sentences]
+
+
+def references(paragraphs: list[str]) -> list[str]:
+    return [entry for cited, entry in REFERENCES.items() if any(cited in each for each in paragraphs)]
+
+
+def assumption(results: Results) -> str:
+    record = results.record
+    errors = "The intervals cover sampling error, and no error of measurement, allometry or plot position."
+    if record["plots"]["design"] == "purposive":
+        return (
+            "The plots were declared not to be a probability sample, which design-based estimates assume. "
+            "The recommended estimates therefore hold only if the model does, throughout the area, and their "
+            "intervals include no bias of the model, and no error of measurement, allometry or plot position."
+        )
+    sampled = "plots and the strips" if record["strips"] else "plots"
+    sampled = "first-phase points and the plots" if record["plots"]["two_phase"] else sampled
+    return (
+        f"The estimates assume that the {sampled} are a probability sample, drawn by the design stated "
+        f"in this report, which sylvest cannot check. {errors}"
+    )
+
+
+def model_form(model: dict[str, Any]) -> str:
+    """From a model's summary: its kind, as in "a regression with a log link"."""
+    if model["regressor"]:
+        form = f"the regressor {model['regressor']}"
+    elif model["link"] in ("identity", "multiplicative"):
+        form = f"a {'linear' if model['link'] == 'identity' else 'multiplicative'} regression"
+    else:
+        form = f"a regression with a {model['link']} link"
+    form += f", fitted by {model['by']}" if model["by"] else ""
+    if model["select"]:
+        kept = series(model["predictors"]) or "no predictor"
+        form += f", where selection by {model['select'].upper()} kept {kept}"
+    return form
+
+
+def _area(results: Results) -> Iterator[str]:
+    area, layers = results.record["area"], results.layers
+    zones = [counted(len(layers["strata"]), "stratum", "strata")] if "strata" in layers else []
+    zones += [
+        f"{counted(len(layers[layer]), 'domain')} of “{name}”"
+        for name, layer in results.domain_layers.items()
+    ]
+    divided = f", and is divided into {series(zones)}" if zones else ""
+    yield f"The area covers {significant(area['area_ha'], 4)} ha{divided}."
+    if results.record["maps"]:
+        yield f"Its cells are {area['cell_size']:.4g} m square, and one that a border cuts counts by its share."
+
+
+def _plots(results: Results) -> Iterator[str]:
+    plots, radius = results.record["plots"], results.record["plots"]["radius"]
+    is_fixed = isinstance(results.settings.get("plots", {}).get("radius"), int | float)
+    size = f" with a {'' if is_fixed else 'median '}radius of {radius:.4g} m" if radius else ""
+    measured = sorted({each["plots"] for each in results.record["variables"].values()})
+    some = " to ".join(dict.fromkeys(number(count) for count in measured[:1] + measured[-1:]))
+    some += ", depending on the variable," * (len(measured) > 1)
+    if plots["two_phase"]:
+        yield f"It holds {counted(plots['in_area'], 'first-phase point')}{size}, of which {some} were measured in the field."
+    else:
+        lacking = f", of which {some} have a field value" if measured != [plots["in_area"]] else ""
+        yield f"It holds {counted(plots['in_area'], 'field plot')}{size}{lacking if measured else ''}."
+    if plots["outside_area"]:
+        yield f"The estimates leave out {counted(plots['outside_area'], 'plot')} outside it."
+    if plots["design"] != "purposive":
+        kind = _PLOT_DESIGNS[plots["design"]]
+        plain = kind == "random sample" and not (plots["unequal_probabilities"] or plots["clustered"])
+        kind = f"stratified {kind}" if plots["stratified"] else f"simple {kind}" if plain else kind
+        kind += " of clusters" * plots["clustered"]
+        kind += ", weighted by the inverse of their inclusion probabilities" * plots["unequal_probabilities"]
+        yield f"The {'points' if plots['two_phase'] else 'plots'} were analysed as a {kind}."
+
+
+def _strips(record: dict[str, Any]) -> Iterator[str]:
+    if strips := record["strips"]:
+        share = percent(strips["flown_ha"] / record["area"]["area_ha"])
+        yield (
+            f"Of the {number(strips['population'])} strips that would cover the area, {strips['flown']:,} were "
+            f"flown, about {significant(strips['width'], 2)} m wide, and analysed as "
+            f"{_STRIP_DESIGNS[strips['design']]}. They cover {significant(strips['flown_ha'], 4)} ha ({share}) "
+            f"and hold {record['plots']['in_strips']:,} of the plots."
+        )
+
+
+def _predictors(results: Results) -> Iterator[str]:
+    if (lidar := results.record.get("lidar")) and (options := results.settings.get("lidar")):
+        yield (
+            f"LiDAR metrics of cells and plots were computed from {counted(lidar['files'], 'file')} with "
+            f"{counted(lidar['points'], 'point')}. {_HEIGHTS.get(lidar['heights'], '')}".strip()
+        )
+        yield f"Echoes at or above {options['min_height']:g} m counted as vegetation."
+        if options["remove_noise"]:
+            yield "Isolated echoes were removed."
+    if rasters := list(results.settings.get("rasters", ())):
+        yield f"Rasters supplied {series(rasters)}."
+
+
+def _models(results: Results) -> Iterator[str]:
+    for name, variable in results.record["variables"].items():
+        if model := results.record["models"].get(name):
+            own = results.on_plots(name, "held_out") is not None
+            fitted = f"fitted to {model['accuracy']['n']:,} {'of these' if own else 'other'} plots"
+            yield f"The model of {name} was {model['formula']} ({model_form(model)}), {fitted}."
+        elif "fallback" in variable and not results.record.get("change"):
+            yield f"The predictions of {name} came from a ready map, taken to be made without these plots."
+        if baseline := variable["baseline"]:
+            cited = " (Mandallaz et al. 2013)" * results.record["plots"]["two_phase"]
+            yield f"A second, wall-to-wall model, {baseline['formula']}, assisted it{cited}."
+        if variable.get("missing_ha"):
+            yield (
+                f"For {name}, {significant(variable['missing_ha'])} ha without predictors stayed in the "
+                f"population with the prediction {significant(variable['fallback'], 4)}."
+            )
+
+
+def _estimators(results: Results) -> Iterator[str]:
+    wholes: dict[str, list[str]] = {}
+    others: dict[str, None] = {}
+    for name in results.independent:
+        rows, own = results.rows[name], results.best[name]["estimator"]
+        wholes.setdefault(_estimator(results, name, own), []).append(name)
+        used = rows.loc[rows["recommended"] & rows["mean"].notna(), "estimator"].unique()
+        others |= dict.fromkeys(_estimator(results, name, each) for each in used if each != own)
+    for words, names in wholes.items():
+        yield f"For the whole area, {series(names)} {'were' if names[1:] else 'was'} estimated by {words}."
+    if others := {words: None for words in others if words not in wholes}:
+        yield f"Some strata or domains were instead estimated by {'; or by '.join(others)}."
+    yield "Each estimator was chosen by a fixed rule from the design and the numbers of plots, not by its result."
+
+
+def _estimator(results: Results, variable: str, name: str) -> str:
+    if name != "poststratified":
+        return _ESTIMATORS.get(name, f"the estimator {name}")
+    if results.record["strips"] and results.is_assisted(variable):
+        return "the post-stratified, model-assisted ratio estimator (Ringvall et al. 2016)"
+    means = "model-assisted means (Särndal et al. 1992)"
+    means = means if results.is_assisted(variable) else "plot means (Cochran 1977)"
+    return f"post-stratification: the strata's {means}, weighted by their known areas"
+
+
+def _variances(results: Results) -> Iterator[str]:
+    record, strips = results.record, results.record["strips"]
+    sources = {
+        source
+        for name, best in results.best.items()
+        for source in record.get("variance", {}).get(name, {}).get(best["estimator"], ())
+    }
+    if strips and "strips" in sources and strips["flown"] < strips["population"]:
+        yield f"The variance between strips was estimated {_BETWEEN_STRIPS[strips['design']]}."
+    if record["plots"]["design"] in ("systematic", "spread") and "plots" in sources:
+        edges = ", with a term for the area's edges" * (record["plots"]["design"] == "systematic")
+        yield f"The variance between plots came from local means (Grafström and Schelin 2014){edges}."
+    kinds: dict[bool, list[str]] = {}
+    for name, variable in record["variables"].items():
+        corrected = name in results.best and results.best[name]["estimator"] in _CORRECTED
+        if corrected and results.on_plots(name, "held_out") is not None:
+            learnt = (record["models"].get(name) or {}).get("regressor")
+            kinds.setdefault(bool(learnt) or variable["variance"] == "loo", []).append(name)
+    for held_out, names in kinds.items():
+        residuals = "the residuals of predictions made without the plot itself"
+        residuals = residuals if held_out else "the fitted model's own residuals"
+        yield f"The variance of {series(names)} used {residuals}."
+    yield (
+        "The 95% intervals use Student's t. Where a variance has several parts, their degrees of freedom are "
+        "combined (Satterthwaite 1946)."
+    )
+
+
+def _derived(results: Results) -> Iterator[str]:
+    for name, ratio in results.settings.get("ratios", {}).items():
+        yield (
+            f"The variable {name} is the estimate of {ratio['numerator']} over that of {ratio['denominator']}, "
+            "with a linearised variance that includes their covariance."
+        )
+    for name, variable in results.record["variables"].items():
+        if fraction := variable["carbon_fraction"]:
+            yield f"Carbon is {name} × {fraction:g}, and CO₂e is carbon × 44/12; both factors are taken as exact."

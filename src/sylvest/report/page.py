@@ -1,0 +1,112 @@
+"""report.html: one file with no scripts, which needs nothing from outside."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from sylvest.estimation.display import printable
+from sylvest.estimation.figures import of_whole, zone_names
+from sylvest.report import glossary, methods, pictures, quantities
+from sylvest.report.precision import variance_parts, worth
+from sylvest.report.rasters import Preview
+from sylvest.report.results import Results, plain_notes
+from sylvest.report.zone_tables import zone_table
+from sylvest.sampling.map_panels import MOST_PANELS, views_of
+
+MOST_DRAWN = 6  # variables with figures, each of which takes most of a second
+MOST_ROWS = 40
+
+
+def write_page(results: Results, previews: list[Preview], path: Path) -> None:
+    templates = Environment(
+        loader=PackageLoader("sylvest.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: value if isinstance(value, Markup) else printable(value),
+    )
+    formats = (quantities.number, quantities.significant, quantities.percent, quantities.counted)
+    templates.filters |= {each.__name__: each for each in (*formats, plain_notes, methods.model_form)}
+    templates.tests["known"] = pd.notna
+    with pictures.drawing():
+        figures = _figures(results, previews)
+    page = templates.get_template("report.html").render(_contents(results, previews) | figures)
+    path.write_text(page, encoding="utf-8")
+
+
+def _contents(results: Results, previews: list[Preview]) -> dict[str, Any]:
+    paragraphs, names = methods.methods(results), results.independent
+    outside = [each for each in previews if each.kind == "outside_range" and each.values.size]
+    return {
+        "results": results,
+        "run": results.record,
+        "glossary": glossary,
+        "most_rows": MOST_ROWS,
+        "assumption": methods.assumption(results),
+        "methods": paragraphs,
+        "references": methods.references(paragraphs),
+        "zones": {name: zone_table(results, name) for name in results.rows},
+        "wholes": {name: of_whole(results.rows[name]).to_dict("records") for name in names},
+        "if_random": {
+            (row["variable"], row["estimator"]): row["se_random"] for row in results.record["whole_area"]
+        },
+        "parts": {name: parts for name in names if (parts := variance_parts(results, name))},
+        "worths": {name: gain for name in names if (gain := worth(results, name))},
+        "extrapolated": {each.variable: float(each.values.mean()) for each in outside},
+        "unshown_parts": max(len(views_of(results.boundary)) - MOST_PANELS, 0),
+        "audit": None if results.audit is None else _audit(results.audit),
+        "inputs": _inputs(results.record["inputs"]),
+    }
+
+
+def _figures(results: Results, previews: list[Preview]) -> dict[str, Any]:
+    drawn = results.independent[:MOST_DRAWN]
+    maps = [each for each in previews if each.kind not in ("metrics", "outside_range")]
+    mapped = list(dict.fromkeys(each.variable for each in maps))[:MOST_DRAWN]
+    modelled = [
+        name for name in results.record["variables"] if results.on_plots(name, "predicted") is not None
+    ]
+    return {
+        "design_picture": pictures.design_picture(results),
+        "maps": [(each, pictures.map_picture(results, each)) for each in maps if each.variable in mapped],
+        "unshown_maps": [each.file for each in maps if each.variable not in mapped],
+        "estimator_pictures": {
+            name: pictures.estimators_picture(results, name)
+            for name in drawn
+            if len(of_whole(results.rows[name])) > 1
+        },
+        "modelled": modelled,
+        "model_pictures": {name: pictures.model_picture(results, name) for name in modelled[:MOST_DRAWN]},
+    }
+
+
+def _audit(table: pd.DataFrame) -> dict[str, Any]:
+    """The recommended intervals: those of the whole area, and then the worst of those that failed."""
+    chosen = table[table["recommended"]]
+    whole, failed = of_whole(chosen), chosen[chosen["verdict"].isin(["too narrow", "doubtful"])]
+    others = failed.drop(whole.index, errors="ignore").sort_values("coverage")
+    shown = pd.concat([whole, others[:MOST_ROWS]])
+    return {
+        "rows": shown.assign(zone=zone_names(shown)).to_dict("records"),
+        "unshown": max(len(others) - MOST_ROWS, 0),
+        "verdicts": chosen["verdict"].value_counts().to_dict(),
+        "intervals": int((chosen["verdict"] != "not audited").sum()),
+        "failed": len(failed),
+        "repeats": chosen["repeats"].max(),
+    }
+
+
+def _inputs(files: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Named from the folder that they share, as the report leaves this machine."""
+    try:
+        shared = os.path.commonpath([Path(each["file"]).parent for each in files])
+    except ValueError:  # no files, or several drives
+        return files
+    return [each | {"file": Path(each["file"]).relative_to(shared).as_posix()} for each in files]

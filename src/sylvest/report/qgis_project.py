@@ -1,0 +1,190 @@
+"""survey.qgz: a QGIS project of the results, with relative paths, written without QGIS."""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import cycle
+from pathlib import Path
+from xml.etree.ElementTree import Element, tostring
+
+import pandas as pd
+from pyproj import CRS
+
+from sylvest.estimation.display import INK, ORANGE, with_unit
+from sylvest.report.qgis_styles import (
+    categorized,
+    fill,
+    graduated,
+    labelled,
+    marker,
+    node,
+    raster_renderer,
+    single,
+)
+from sylvest.report.rasters import RAMPS, Preview
+from sylvest.report.results import LAYERS, Results
+from sylvest.sampling.figures import STRIP_COLOUR, ZONE_COLOURS
+from sylvest.sampling.map_panels import views_of
+
+_VERSION = "3.28.0"  # QGIS warns of a project that is newer than itself
+_MOST_CATEGORIES = 100
+_BORDER = "#5b4a7a"
+
+
+@dataclass(frozen=True)
+class Layer:
+    name: str
+    source: str
+    geometry: str | None
+    """Point, Polygon or No geometry; None for a raster."""
+    style: tuple[Element, ...] = ()
+    visible: bool = True
+
+
+def write_project(results: Results, previews: list[Preview], path: Path) -> None:
+    crs = results.layers["boundary"].crs
+    groups = {
+        "Survey": list(_survey_layers(results)),
+        "Estimates": list(_estimate_layers(results)),
+        "Maps": [_raster(each, visible=not n and each.kind != "metrics") for n, each in enumerate(previews)],
+        "Strata": list(_strata(results)),
+        "Tables": [_vector(name, name, "No geometry") for name in _tables(results)],
+    }
+    tree, layers = node("layer-tree-group"), node("projectlayers")
+    for group, members in groups.items():
+        entries = []
+        for layer in members:
+            identity = f"sylvest_layer_{len(layers):04}"
+            layers.append(_map_layer(layer, identity, crs))
+            entries.append(_tree_entry(layer, identity))
+        if entries:
+            tree.append(node("layer-tree-group", *entries, name=group, checked="Qt::Checked", expanded=1))
+    project = node(
+        "qgis",
+        node("title", text=results.title),
+        node("projectCrs", _crs(crs)),
+        tree,
+        *_view(results, crs),
+        layers,
+        node(
+            "properties",
+            node("Paths", node("Absolute", type="bool", text="false")),
+            node("SpatialRefSys", node("ProjectionsEnabled", type="int", text=1)),
+        ),
+        projectname=results.title,
+        version=_VERSION,
+    )
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(f"{path.stem}.qgs", tostring(project, encoding="utf-8", xml_declaration=True))
+
+
+def _survey_layers(results: Results) -> Iterator[Layer]:
+    plots = single(marker(INK))
+    if results.record["plots"]["outside_area"]:
+        labels = {"true": "In the area", "false": "Outside the area"}
+        plots = categorized("in_area", {"true": marker(INK), "false": marker(ORANGE)}, labels)
+    yield _vector("Plots", "plots", "Point", plots)
+    yield _vector("Boundary", "boundary", "Polygon", single(fill(None, INK, 0.5)))
+    for name, layer in results.domain_layers.items():
+        if _has_outlines(results.layers[layer]):
+            yield _vector(name, layer, "Polygon", single(fill(None, _BORDER, 0.4)), labelled("name"))
+    if "strips" in results.layers:
+        yield _vector("Strips", "strips", "Polygon", single(fill(None, STRIP_COLOUR, 0.25)))
+
+
+def _estimate_layers(results: Results) -> Iterator[Layer]:
+    """Each variable's recommended means, by each layer of zones. They would hide the maps, so they are off."""
+    for zones, layer in [("stratum", "strata"), *results.domain_layers.items()]:
+        table = results.layers.get(layer)
+        if table is None or not _has_outlines(table):
+            continue
+        for variable, unit in results.record["units"].items():
+            field = f"{variable}_mean"
+            if field in table and len(means := table[field].dropna().to_numpy(float)):
+                renderer = graduated(field, means, RAMPS["prediction"], _BORDER)
+                yield _vector(
+                    f"{with_unit(variable, unit)} by {zones}", layer, "Polygon", renderer, visible=False
+                )
+
+
+def _strata(results: Results) -> Iterator[Layer]:
+    strata = results.layers.get("strata")
+    if strata is not None and _has_outlines(strata):
+        symbols = {name: fill(colour, None) for name, colour in zip(strata["name"], cycle(ZONE_COLOURS))}
+        few = len(symbols) <= _MOST_CATEGORIES
+        renderer = categorized("name", symbols) if few else single(fill(ZONE_COLOURS[0], _BORDER))
+        yield _vector("Strata", "strata", "Polygon", renderer)
+
+
+def _tables(results: Results) -> list[str]:
+    return [name for name, layer in results.layers.items() if not _has_outlines(layer)]
+
+
+def _has_outlines(layer: pd.DataFrame) -> bool:
+    return "geometry" in layer
+
+
+def _vector(name: str, layer: str, geometry: str, *style: Element, visible: bool = True) -> Layer:
+    return Layer(name, f"./{LAYERS}|layername={layer}", geometry, style, visible)
+
+
+def _raster(preview: Preview, *, visible: bool) -> Layer:
+    pipe = node("pipe", raster_renderer(preview))
+    return Layer(with_unit(preview.title, preview.unit), f"./{preview.file}", None, (pipe,), visible)
+
+
+def _map_layer(layer: Layer, identity: str, crs: CRS | None) -> Element:
+    labels = any(each.tag == "labeling" for each in layer.style)
+    kind = {"type": "vector", "geometry": layer.geometry, "labelsEnabled": int(labels)}
+    return node(
+        "maplayer",
+        node("id", text=identity),
+        node("datasource", text=layer.source),
+        node("layername", text=layer.name),
+        node("srs", _crs(None if layer.geometry == "No geometry" else crs)),
+        node("provider", text=_provider(layer)),
+        *layer.style,
+        **(kind if layer.geometry else {"type": "raster"}),
+    )
+
+
+def _tree_entry(layer: Layer, identity: str) -> Element:
+    return node(
+        "layer-tree-layer",
+        id=identity,
+        name=layer.name,
+        source=layer.source,
+        providerKey=_provider(layer),
+        checked="Qt::Checked" if layer.visible else "Qt::Unchecked",
+        expanded=int(layer.visible),
+    )
+
+
+def _provider(layer: Layer) -> str:
+    return "ogr" if layer.geometry else "gdal"
+
+
+def _crs(crs: CRS | None) -> Element:
+    if crs is None:
+        return node("spatialrefsys")
+    code = ":".join(crs.to_authority(min_confidence=100) or ())
+    return node(
+        "spatialrefsys", node("wkt", text=crs.to_wkt()), node("authid", text=code), nativeFormat="Wkt"
+    )
+
+
+def _view(results: Results, crs: CRS | None) -> list[Element]:
+    """The project opens on the area, or where its parts lie far apart, on the largest."""
+    left, bottom, right, top = views_of(results.boundary)[0]
+    margin = 0.04 * max(right - left, top - bottom)
+    extent = {"xmin": left - margin, "ymin": bottom - margin, "xmax": right + margin, "ymax": top + margin}
+    canvas = node(
+        "mapcanvas",
+        node("units", text="meters"),
+        node("extent", *(node(side, text=value) for side, value in extent.items())),
+        node("destinationsrs", _crs(crs)),
+        name="theMapCanvas",
+    )
+    return [canvas, node("ProjectViewSettings", node("DefaultViewExtent", _crs(crs), **extent))]

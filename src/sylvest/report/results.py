@@ -1,0 +1,118 @@
+"""A finished results folder, read back."""
+
+from __future__ import annotations
+
+import json
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import pandas as pd
+import shapely
+
+from sylvest.estimation.figures import of_whole
+from sylvest.io.layers import list_layers, read_features
+from sylvest.io.outputs import safe_name
+from sylvest.io.tables import read_table
+from sylvest.report.quantities import Quantity
+
+LAYERS = "survey.gpkg"
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """`record` is run.json. `layers` are those of survey.gpkg, whose `estimates` are estimates.csv."""
+
+    folder: Path
+    record: dict[str, Any]
+    layers: dict[str, pd.DataFrame]
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        return self.layers["estimates"]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """survey.toml with its defaults. A result that was made in a notebook has none."""
+        return self.record.get("settings") or {}
+
+    @property
+    def title(self) -> str:
+        """The survey file's name, or where that is the usual one, its folder's."""
+        file = PureWindowsPath(self.record.get("survey") or "")  # which takes either kind of slash
+        name = file.parent.name if file.stem == "survey" else file.stem
+        return f"Forest survey: {name}" if name else "Forest survey"
+
+    @cached_property
+    def boundary(self) -> shapely.Geometry:
+        return self.layers["boundary"].geometry.iloc[0]
+
+    @property
+    def domain_layers(self) -> dict[str, str]:
+        """Each layer of domains, and its name in survey.gpkg."""
+        return {name: safe_name(f"domain_{name}") for name in self.record["area"]["domains"]}
+
+    @cached_property
+    def rows(self) -> dict[str, pd.DataFrame]:
+        """The estimates of each variable."""
+        return {str(name): rows for name, rows in self.estimates.groupby("variable", sort=False)}
+
+    @cached_property
+    def best(self) -> dict[str, pd.Series]:
+        """Each variable's recommended estimate of the whole area."""
+        return {row["variable"]: row for _, row in of_whole(self.estimates).query("recommended").iterrows()}
+
+    @cached_property
+    def quantities(self) -> dict[str, Quantity]:
+        return {name: self._quantity(name) for name in self.rows}
+
+    @cached_property
+    def independent(self) -> list[str]:
+        """The variables, without carbon and CO2e, which are only multiples of another."""
+        with_carbon = [name for name, each in self.record["variables"].items() if each["carbon_fraction"]]
+        scaled = {f"{name}_{end}" for name in with_carbon for end in ("carbon", "co2e")}
+        return [name for name in self.rows if name not in scaled]
+
+    def is_assisted(self, variable: str) -> bool:
+        """Whether predictions enter its estimates."""
+        return not set(self.rows[variable]["estimator"]) <= {"field", "poststratified"}
+
+    def on_plots(self, variable: str, what: str) -> pd.Series | None:
+        """The plots' `observed`, `predicted` or `held_out` values."""
+        return self.layers["plots"].get(f"{variable}_{what}")
+
+    @cached_property
+    def audit(self) -> pd.DataFrame | None:
+        """Only the record tells this run's audit from one that an earlier run left."""
+        if not self.record.get("audit"):
+            return None
+        return read_table(self.folder / "audit.csv", text=("variable", "domain", "stratum"))
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The run's further tables, by file."""
+        files = [file for file in self.record.get("tables", []) if file != "audit.csv"]
+        return {file: read_table(self.folder / file) for file in files}
+
+    def _quantity(self, name: str) -> Quantity:
+        unit, observed = self.record["units"].get(name, ""), self.on_plots(name, "observed")
+        is_indicator = observed is not None and set(observed.dropna()) == {0, 1}
+        is_share = unit == "share" or (not unit and is_indicator)
+        return Quantity.of(self.best[name], unit, is_share=is_share)
+
+
+def read_results(folder: Path) -> Results:
+    record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+    file = folder / LAYERS
+    layers = {name: read_features(f"{file}|layername={name}") for name in list_layers(file)}
+    estimates = layers["estimates"]
+    layers["estimates"] = estimates.assign(notes=estimates["notes"].fillna(""))
+    return Results(folder, record, layers)
+
+
+def plain_notes(notes: str) -> list[str]:
+    """A row's notes, without the two figures that the report gives a place of their own."""
+    elsewhere = r"the random-sampling formula gives|the model's coefficients give"
+    return [note for note in notes.split("; ") if note and not re.match(elsewhere, note)]

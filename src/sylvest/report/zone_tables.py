@@ -1,0 +1,64 @@
+"""A variable's recommended estimates as the report's tables: of the whole, by stratum and by domain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sylvest.estimation.columns import WHOLE
+from sylvest.estimation.figures import headline, of_whole
+from sylvest.report.results import Results, plain_notes
+
+MOST_ZONES = 40
+
+
+@dataclass(frozen=True)
+class Group:
+    """The first `rows` of a layer with `count` zones. They have the further columns of `zone_table`."""
+
+    heading: str
+    rows: list[pd.Series]
+    count: int
+
+
+@dataclass(frozen=True)
+class ZoneTable:
+    groups: list[Group]
+    notes: list[str]
+
+
+def zone_table(results: Results, variable: str) -> ZoneTable:
+    """Each row gains its zone's `name`, the `marks` of its notes, and its `bar` on a scale of 0 to 100."""
+    rows = headline(results.rows[variable])
+    strata = rows[rows["stratum"] != WHOLE]
+    layers = [
+        ("", of_whole(rows).assign(name="Whole area")),
+        ("Strata", strata.assign(name=strata["stratum"])),
+    ]
+    for layer in results.domain_layers:
+        own = rows[rows["domain"].str.startswith(f"{layer}=")]
+        layers.append((f"Domains: {layer}", own.assign(name=own["domain"].str.removeprefix(f"{layer}="))))
+    ends = pd.concat([zones[:MOST_ZONES] for _, zones in layers])[["mean", "ci_low", "ci_high"]]
+    low, high = np.fmin(ends.min(axis=None), 0), np.fmax(ends.max(axis=None), 0)
+    notes: dict[str, int] = {}
+    groups = []
+    for heading, zones in layers:
+        shown = [row for _, row in _audited(results, zones[:MOST_ZONES]).iterrows()]
+        for row in shown:
+            row["marks"] = [notes.setdefault(note, len(notes) + 1) for note in plain_notes(row["notes"])]
+            places = np.array([0, row["ci_low"], row["mean"], row["ci_high"]], float)
+            row["bar"] = (100 * (places - low) / ((high - low) or 1)).round(1).tolist()
+        groups += [Group(heading, shown, len(zones))] if shown else []
+    return ZoneTable(groups, list(notes))
+
+
+def _audited(results: Results, rows: pd.DataFrame) -> pd.DataFrame:
+    """An interval that failed the audit says so where it stands."""
+    if results.audit is None:
+        return rows
+    keys = ["variable", "domain", "stratum", "estimator"]
+    verdicts = rows[keys].merge(results.audit[[*keys, "verdict"]], how="left", on=keys)["verdict"]
+    remarks = {each: f"; the audit found this interval {each}" for each in ("too narrow", "doubtful")}
+    return rows.assign(notes=rows["notes"] + verdicts.map(remarks).fillna("").astype(str).to_numpy())
