@@ -25,6 +25,7 @@ from sylvest.io.sources import is_path, split_layer
 # GDAL and SQLite would apply these, left from an earlier file, to the new one of the same name.
 _COMPANIONS = (".aux.xml", ".ovr", ".msk", "-wal", "-shm", "-journal")
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NEARLY_FULL = 16 * 1024
 
 
@@ -92,10 +93,17 @@ def _transaction(folder: Path, key: str, inputs: list[object], name: str) -> Ite
             except Exception as error:
                 # Libraries report a full disk in many ways, and GDAL at times not at all.
                 if not isinstance(error, InputError):
-                    _refuse_full_disk(folder, name)
+                    _refuse_full_disk(folder)
                 raise
-            _refuse_full_disk(folder, name)
+            _refuse_full_disk(folder)
             _publish(work, folder, inputs)
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        raise OSError(
+            f"{name}: cannot be written ({error.strerror}). Earlier results are untouched. "
+            "Free some space on the disk, and try again."
+        ) from None
     finally:
         for each in created:
             with suppress(OSError):
@@ -111,7 +119,7 @@ def _workspace(folder: Path, prefix: str, name: str) -> Iterator[Path]:
         work = folder / f"{prefix}{secrets.token_hex(4)}"
         work.mkdir()
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        if error.errno in _NO_ROOM:
             raise
         cause = "a file has the folder's name" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f"{name}: cannot be written ({cause}). Choose another place.") from None
@@ -150,12 +158,10 @@ def _try_lock(file: IO[bytes]) -> bool:
     return True
 
 
-def _refuse_full_disk(folder: Path, name: str) -> None:
+def _refuse_full_disk(folder: Path) -> None:
     usage = shutil.disk_usage(folder)
     if usage.total and usage.free < _NEARLY_FULL:
-        raise OSError(
-            f"{name}: the disk is full. Earlier results are untouched. Free some space and try again."
-        )
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 def _files_in(folder: Path) -> list[Path]:

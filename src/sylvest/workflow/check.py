@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
+import numpy as np
 import shapely
 from pydantic import ValidationError
 
@@ -23,9 +24,10 @@ from sylvest.io.rasters import Raster, open_raster
 from sylvest.io.sources import is_raster, source_name
 from sylvest.io.tables import find_column, read_table
 from sylvest.io.vectors import read_layer, read_polygons
-from sylvest.lidar.catalog import Catalog
+from sylvest.lidar.catalog import Catalog, boxes_in
 from sylvest.lidar.names import is_metric
 from sylvest.workflow.area import Area, load_frame, load_zones
+from sylvest.workflow.change_checks import check_change, second_catalog
 from sylvest.workflow.field_sample import FieldSample
 from sylvest.workflow.flight import load_strips
 from sylvest.workflow.inputs import (
@@ -76,6 +78,7 @@ def _check_inputs(survey: Survey, problems: _Problems) -> None:
     catalog = problems.attempt(load_catalog, survey)
     if survey.lidar and (terrain := survey.lidar.settings().terrain_model):
         problems.attempt(lambda: open_raster(terrain).require_band())
+    problems.attempt(second_catalog, survey, catalog)
     area = _area(survey, catalog, problems)
     sample = _check_plots(survey, area, problems)
     if area is None:
@@ -113,8 +116,11 @@ def _check_plots(survey: Survey, area: Area | None, problems: _Problems) -> Fiel
         # Plots that could not be placed still have columns to check.
         with suppress(InputError):
             table = read_table(section.file)
-    for name in survey.variables if table is not None else ():
-        problems.attempt(check_variable, name, survey, table, source_name(table))
+    if table is not None:
+        for name in survey.variables:
+            problems.attempt(check_variable, name, survey, table, source_name(table))
+        if survey.change:
+            problems.attempt(check_change, survey, table, source_name(table))
     return sample
 
 
@@ -162,7 +168,7 @@ def _check_cover(
         if key in used
     }
     if catalog and any(is_metric(name) and name not in survey.rasters for name in used):
-        covers["The point files"] = problems.attempt(catalog.footprint, crs)
+        covers["The point files"] = problems.attempt(_tiles_footprint, catalog, crs)
     wanted, what, most = frame.boundary, "the area", survey.area.max_missing
     cure = "Check that no tile is missing, and the CRS of each file."
     if frame.strips:
@@ -178,6 +184,12 @@ def _check_cover(
                 f"{name}: at least {missing:.1%} of {what} is not covered, and `max_missing` under [area] "
                 f"allows {survey.area.max_missing:.0%}. {cure}"
             )
+
+
+def _tiles_footprint(catalog: Catalog, crs: Any) -> shapely.Geometry:
+    return shapely.union_all(
+        [shapely.box(*boxes_in(crs, tile, np.array([tile.bounds]))[0]) for tile in catalog.tiles]
+    )
 
 
 def _footprint(raster: Raster, crs: object) -> shapely.Geometry | None:
@@ -208,6 +220,9 @@ def _sound_parts(path: Path) -> Survey | None:
         elif kinds and get_origin(declared.annotation) is not dict:
             parts[key] = given and _sound_section(kinds[0], given, context)
     parts["area"] = parts["area"] or AreaSection()
+    # Without all its parts, a survey of two dates would be blamed for lacking them.
+    if "change" in settings and not (parts["change"] and parts["lidar"]):
+        parts |= {"change": None, "variables": {}}
     survey = Survey.model_construct(**parts)
     survey._path = file
     return survey
