@@ -7,6 +7,7 @@ import pandas as pd
 
 from sylvest.errors import InputError, suggest
 
+ABOVE_ZERO = 1e-300
 WHOLE = "all"
 OUTSIDE = "(none)"  # the label of what lies in no zone of a layer
 
@@ -42,7 +43,7 @@ def finite(table: pd.DataFrame, name: str, source: str, *, least: float = -np.in
         label = table.index[first]
         row = label + 1 if isinstance(label, int | np.integer) else repr(label)
         found = "empty" if pd.isna(given.iloc[first]) else repr(str(given.iloc[first]))
-        wanted = "a number" if least == -np.inf else f"a number of at least {least:g}"
+        wanted = "a number" + {-np.inf: "", ABOVE_ZERO: " above 0"}.get(least, f" of at least {least:g}")
         raise InputError(
             f"{source_of(table, source)}: {name!r} must be {wanted}, but is {found} in row {row} "
             f"({(~good).sum():,} of {len(good):,} rows are wrong). Correct or remove these rows."

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sylvest.errors import InputError, listed, suggest
 from sylvest.estimation import variance
-from sylvest.estimation.columns import finite, positions, source_of
+from sylvest.estimation.columns import ABOVE_ZERO, finite, positions, source_of
 from sylvest.estimation.lattice import on_grid
 from sylvest.estimation.scores import quotient, sums_by
 
@@ -110,7 +110,7 @@ class PlotDesign:
     def weights(self, table: pd.DataFrame, unit: np.ndarray, source: str) -> np.ndarray:
         """Each row's design weight, up to a constant."""
         if "probability" in table:
-            return 1 / finite(table, "probability", source, least=1e-300)
+            return 1 / finite(table, "probability", source, least=ABOVE_ZERO)
         if self.pre_strata is None:
             if "pre_stratum" in table:
                 raise InputError(

@@ -16,6 +16,7 @@ from sylvest.estimation.scores import quotient, sums_by
 
 ONE_STRIP = "its plots lie in one strip, which cannot show how strips differ"
 TRUSTS_MODEL = "holds only if the model does: its bias is unknown and not in the standard error"
+NO_PREDICTIONS = "no predictions here"
 SECOND_SOURCE = "assisted by a second, wall-to-wall model"
 
 
@@ -56,22 +57,16 @@ class Estimators:
 
     def two_phase(self) -> Outcome | None:
         """The mean prediction over the first-phase points, plus ē."""
-        e = self.evidence
-        if not (e.points and (outcome := self._corrected())):
-            return None
-        remarks = (
-            (e.points.sample.counts == 0, "no first-phase point lies here"),
-            (bool(e.second), SECOND_SOURCE),
-        )
-        return replace(outcome, remarks=remarks)
+        return self._corrected() if self.evidence.points else None
 
     def _corrected(self) -> Outcome | None:
         e = self.evidence
         if not (e.fit and e.sums and e.predicted_mean):
             return None
         correction = assisted.correction(e.sample, e.observed, e.fit, e.sums, e.variance)
+        remarks = (np.isnan(e.predicted_mean.values), NO_PREDICTIONS), (bool(e.second), SECOND_SOURCE)
         if not (e.points and e.second):
-            return self._of_plots(e.predicted_mean + correction, borrows=True)
+            return self._of_plots(e.predicted_mean + correction, borrows=True, remarks=remarks)
         wall = assisted.correction(e.sample, e.observed, e.second.fit, e.second.sums, e.variance)
         share = np.minimum(quotient(e.sample.counts, e.points.sample.counts), 1)
         both = assisted.two_sources(correction, wall, share)
@@ -80,7 +75,7 @@ class Estimators:
         # Both parts come from the same plots, so their degrees of freedom do not add.
         df = np.minimum(both.sources[assisted.PLOTS].df, e.sample.units - 2 * e.fit.coefficients)
         return self._of_plots(
-            Linearised(e.predicted_mean.values + both.values, both.sources, df), borrows=True
+            Linearised(e.predicted_mean.values + both.values, both.sources, df), remarks=remarks, borrows=True
         )
 
     def two_stage(self) -> Outcome | None:
@@ -115,6 +110,7 @@ class Estimators:
         if e.totals:
             error = error.with_df(strips.BETWEEN, means.sources[strips.BETWEEN].df[at])
         remarks = [(_at(where, at), text) for where, text in base.remarks]
+        remarks.append((np.isnan(error.values) & base.available[at], "a stratum has no predictions"))
         if targets.pooled is not None:
             texts = [f"{listed(targets.strata[row])} pooled: too few plots" for row in targets.pooled]
             remarks.append((targets.pooled.sum(axis=1) > 1, np.array(texts, object)))
@@ -136,7 +132,7 @@ class Estimators:
             return None
         unseen = np.isnan(e.predicted_mean.values)
         remarks = (
-            (unseen, "no strip crosses it" if e.totals else "no predictions here"),
+            (unseen, "no strip crosses it" if e.totals else NO_PREDICTIONS),
             (~unseen, "predictions alone: the bias is unknown, so there is no standard error"),
         )
         outcome = self._of_plots(Linearised(e.predicted_mean.values), remarks=remarks)
@@ -162,7 +158,8 @@ class Estimators:
         if e.covariance is None or not (e.predicted_mean and e.sums) or e.sums.mean_gradients is None:
             return None
         model = assisted.coefficient_error(e.sums.mean_gradients, e.covariance, self._model_df())
-        return self._of_plots(e.predicted_mean + model, remarks=((True, TRUSTS_MODEL),))
+        remarks = (np.isnan(e.predicted_mean.values), NO_PREDICTIONS), (True, TRUSTS_MODEL)
+        return self._of_plots(e.predicted_mean + model, remarks=remarks)
 
     def hierarchical(self) -> Outcome | None:
         e = self.evidence
