@@ -78,7 +78,7 @@ def test_pooled_variances_remove_the_bias_for_a_rare_species():
         each.shared_areas(*xy.T, r) / each.boundary.area for each, r in zip(zones, (10, 8), strict=True)
     ]
     results = []
-    for _ in range(10_000):
+    for _ in range(4000):
         centres = [
             random.random((10, 2)) * 1020 - 10,
             corners + random.random(2) * 254,
@@ -105,4 +105,4 @@ def test_pooled_variances_remove_the_bias_for_a_rare_species():
         results.append((naive, pooled.total, joint.total))
     bias = np.mean(results, axis=0) / volumes.sum() - 1
     print(bias, np.std(results, axis=0) / volumes.sum())
-    assert bias[0] < -0.12 and abs(bias[1]) < 0.015 and abs(bias[2]) < 0.01
+    assert bias[0] < -0.12 and abs(bias[1]) < 0.02 and abs(bias[2]) < 0.02

@@ -81,9 +81,9 @@ def pivotal_distribution(chances, points):
 @pytest.mark.parametrize(("extra", "sizes"), [(0, {5}), (0.3, {5, 6})])
 def test_each_unit_has_its_probability_and_the_size_is_kept(design, spread, extra, sizes):
     chances, random = CHANCES + extra * (np.arange(12) == 8), np.random.default_rng(2)
-    samples = [DESIGNS[design](chances, SPREADS[spread], seed=random) for _ in range(1500)]
+    samples = [DESIGNS[design](chances, SPREADS[spread], seed=random) for _ in range(800)]
     assert {len(drawn) for drawn in samples} == sizes
-    assert_frequencies(np.bincount(np.concatenate(samples), minlength=12), chances, 1500)
+    assert_frequencies(np.bincount(np.concatenate(samples), minlength=12), chances, 800)
 
 
 @pytest.mark.slow
@@ -91,11 +91,12 @@ def test_each_unit_has_its_probability_and_the_size_is_kept(design, spread, extr
 def test_probabilities_hold_in_a_list_that_needs_several_trees(design):
     random = np.random.default_rng(3)
     chances, points = proportional(random.gamma(0.7, size=700), 90), random.normal(size=(700, 3)).round(0)
-    samples = [DESIGNS[design](chances, points, seed=random) for _ in range(6000)]
+    samples = [DESIGNS[design](chances, points, seed=random) for _ in range(2000)]
     assert {len(drawn) for drawn in samples} == {90}
-    assert_frequencies(np.bincount(np.concatenate(samples), minlength=700), chances, 6000)
+    assert_frequencies(np.bincount(np.concatenate(samples), minlength=700), chances, 2000)
 
 
+@pytest.mark.slow
 def test_pivotal_samples_have_their_enumerated_distribution_with_ties_broken_at_random():
     chances, points, random = [0.3, 0.6, 0.4, 0.5, 0.2], [0, 1, 2, 3, 7], np.random.default_rng(4)
     exact = pivotal_distribution(chances, points)

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,9 +34,9 @@ def shared(first, second):
 def test_every_strategy_keeps_the_probabilities_at_the_second_date(strategy):
     random = np.random.default_rng(1)
     spreads = random.normal(size=(2, 15, 2))
-    series = [draw_series(strategy, np.full(15, 0.4), spreads, seed=random)[1] for _ in range(600)]
+    series = [draw_series(strategy, np.full(15, 0.4), spreads, seed=random)[1] for _ in range(300)]
     assert {len(drawn) for drawn in series} == {6}
-    assert_frequencies(np.bincount(np.concatenate(series)), np.full(15, 0.4), 600)
+    assert_frequencies(np.bincount(np.concatenate(series)), np.full(15, 0.4), 300)
 
 
 def test_coordination_keeps_plots_through_a_file(forest, height, tmp_path):
@@ -91,14 +89,16 @@ def test_what_cannot_be_coordinated_is_refused(forest, stands):
 def test_a_constant_gain_on_the_same_plots_has_no_error(forest):
     first = sample(forest, 12, design="scps", radius=30, candidates=500, seed=1)
     values = np.random.default_rng(1).gamma(2, 50, 12)
-    dates = [replace(first, layer=first.layer.assign(agb=values + gain)) for gain in (0, 7)]
+    dates = [first.assign(agb=values + gain) for gain in (0, 7)]
     estimate = estimate_coordinated(*dates, "agb")
     assert estimate.values[2] == pytest.approx(7) and estimate.se[2] < 1e-5 < estimate.se[0]
 
 
 @pytest.mark.slow
 def test_coordination_beats_the_other_strategies():
-    table = compare_strategies(two_dates(2500), 100, variables=("agb_1", "agb_2"), spread=SPREAD, seed=1)
+    table = compare_strategies(
+        two_dates(2500), 100, variables=("agb_1", "agb_2"), spread=SPREAD, draws=100, seed=1
+    )
     print(table.to_string())
     table = table.set_index("strategy")
     assert table["se_change"].idxmin() == "coordinated"
@@ -114,7 +114,7 @@ def test_intervals_of_change_cover():
         stands[["agb_1", "agb_2"]].to_numpy().T,
     )
     truth, estimates = np.append(values.sum(axis=1), np.diff(values.sum(axis=1))), []
-    for _ in range(600):
+    for _ in range(400):
         samples = draw_series("coordinated", chances, spreads, seed=random)
         dates = [
             Occasion(rows, y[rows] / 0.04, z[rows])

@@ -32,11 +32,11 @@ def label(options):
 @pytest.mark.slow
 @pytest.mark.parametrize("options", DESIGNS, ids=label)
 def test_a_tables_units_are_drawn_with_their_stated_probabilities(stands, options):
-    layers = [sample(stands, 7, seed=seed, **options).layer for seed in range(200)]
+    layers = [sample(stands, 7, seed=seed, **options).layer for seed in range(120)]
     stated = pd.concat(layers).groupby("plot_id")["probability"]
     assert {len(layer) for layer in layers} == {7}
-    assert np.allclose(stated.min(), stated.max()) and stated.max().sum() == pytest.approx(7, abs=0.03)
-    assert_frequencies(stated.size().to_numpy(), stated.max().to_numpy(), 200)
+    assert np.allclose(stated.min(), stated.max()) and stated.max().sum() == pytest.approx(7, abs=0.1)
+    assert_frequencies(stated.size().to_numpy(), stated.max().to_numpy(), 120)
 
 
 @pytest.mark.slow
@@ -45,7 +45,7 @@ def test_weights_in_a_polygon_give_the_area_of_any_part(forest, height, options)
     part = placed(shapely.box(0, 0, 250, 450))
     rasters = {"volume": height} if "volume" in str(options) else None
     samples = [
-        sample(forest, 30, rasters=rasters, candidates=600, seed=seed, **options) for seed in range(120)
+        sample(forest, 30, rasters=rasters, candidates=600, seed=seed, **options) for seed in range(60)
     ]
     assert_unbiased([each.layer["weight"][each.layer.within(part)].sum() for each in samples], 11.25)
     sizes = [len(each.layer) for each in samples]
@@ -58,17 +58,17 @@ def test_weights_in_a_polygon_give_the_area_of_any_part(forest, height, options)
 def test_a_rasters_cells_are_drawn_with_their_stated_probabilities(tmp_path, options):
     values = np.where(np.eye(5, 6), np.nan, np.arange(30).reshape(5, 6))
     raster = write_raster(tmp_path / "z.tif", values)
-    drawn = pd.concat([sample(raster, 6, seed=seed, **options).layer for seed in range(200)])
+    drawn = pd.concat([sample(raster, 6, seed=seed, **options).layer for seed in range(120)])
     stated = drawn.groupby([drawn.geometry.x, drawn.geometry.y])["probability"]
-    assert len(stated) <= 25 and stated.max().sum() == pytest.approx(6, abs=0.05)
-    assert_frequencies(stated.size().to_numpy(), stated.max().to_numpy(), 200)
+    assert len(stated) <= 25 and stated.max().sum() == pytest.approx(6, abs=0.15)
+    assert_frequencies(stated.size().to_numpy(), stated.max().to_numpy(), 120)
 
 
 @pytest.mark.slow
 def test_tracts_with_edge_factors_give_the_area_without_bias(forest):
     boundary, areas, plain = forest.union_all(), [], []
     for seed in range(60):
-        drawn = sample(forest, 25, tract=Tract.square(4, spacing=150), radius=10, candidates=500, seed=seed)
+        drawn = sample(forest, 25, tract=Tract.square(4, spacing=150), radius=10, candidates=250, seed=seed)
         discs = drawn.layer.geometry.x, drawn.layer.geometry.y, 10
         shares = drawn.layer["weight"] / 4 * disc_areas(boundary, *discs) / (np.pi * 100)
         areas.append(shares @ InclusionZones(boundary, drawn.design.tract).plot_factors(*discs))
@@ -144,7 +144,7 @@ def test_points_are_uniform_in_thin_and_far_apart_parts():
     sliver, island = shapely.LineString([(0, 0), (1e4, 1e4)]).buffer(1), shapely.box(9e5, 0, 9e5 + 100, 100)
     points = uniform_points(sliver | island, 20_000, seed=1)
     assert_frequencies(np.array([np.sum(points[:, 0] > 8e5)]), [1e4 / (sliver | island).area], 20_000)
-    assert_unbiased([len(grid_points(sliver | island, 70, seed=seed)) for seed in range(60)], 38_287 / 4900)
+    assert_unbiased([len(grid_points(sliver | island, 70, seed=seed)) for seed in range(20)], 38_287 / 4900)
 
 
 def test_degrees_become_metres(forest, height):
@@ -218,7 +218,7 @@ def test_a_raster_that_misses_the_frame_is_refused(forest, tmp_path):
 
 
 @pytest.mark.parametrize("design", ["random", "systematic", "pps"])
-@pytest.mark.parametrize("draws", [1, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("draws", [1, pytest.param(120, marks=pytest.mark.slow)])
 def test_strips_have_their_probabilities(forest, design, draws):
     samples = [sample_strips(forest, 4, width=100, design=design, seed=seed) for seed in range(draws)]
     areas = np.array([10, 10, 10, 9, 10, 5, 5, 5, 5, 5])

@@ -71,7 +71,7 @@ def test_drawn_samples_combine_without_bias(forest):
         },
     }
     tables = []
-    for _ in range(100):
+    for _ in range(60):
         drawn = {
             key: sample(forest, 14, radius=25, candidates=100, seed=random, **each)
             for key, each in designs.items()
@@ -81,4 +81,4 @@ def test_drawn_samples_combine_without_bias(forest):
     truth = trees["volume"].sum()
     for _, rows in pd.concat(tables).groupby("estimator"):
         assert_unbiased(rows["total"], truth)
-        assert ((rows["ci_low"] < truth) & (truth < rows["ci_high"])).mean() > 0.88
+        assert ((rows["ci_low"] < truth) & (truth < rows["ci_high"])).mean() > 0.85

@@ -10,10 +10,13 @@ from numpy.typing import NDArray
 
 from sylvest.frame.tracts import Tract
 from sylvest.io.crs import same_crs, transformer
+from sylvest.io.limits import Limit
 from sylvest.io.rasters import Raster
 
 PATCH = 1024
 """Cells along the side of a piece of raster that is read at once."""
+
+PLOT_CELLS = Limit(25_000_000, "cells under one plot", "Check the radius, which is in metres.")
 
 CellFactors = Callable[[np.ndarray, np.ndarray, float, float], np.ndarray]
 """From the x and y of cells' centres, and their width and height, to a factor for each."""
@@ -57,6 +60,7 @@ def disc_sums(
     """For each circle, Σ value × overlap and Σ overlap in m², over the cells that have data."""
     transform, _ = upright(raster, crs)
     width, height = transform.a, -transform.e
+    PLOT_CELLS.check(4 * radius**2 / (width * height), raster.name)
     places = (centres - (transform.c, transform.f)) * (1, -1)
     sums = np.zeros((len(centres), 2))
     for members in _patches(places / (width, height)):

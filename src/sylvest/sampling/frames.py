@@ -167,8 +167,16 @@ Frame = TableFrame | AreaFrame | RasterFrame
 
 def open_frame(source: object, *, crs: object = None, id: str | None = None) -> Frame:
     """Polygons are an area, and points or rows a list. Files that declare no CRS are in `crs`."""
-    if is_raster(source):
-        return _raster_frame(source, crs)
+    frame = _raster_frame(source, crs) if is_raster(source) else _vector_frame(source, crs, id)
+    if id is not None and not isinstance(frame, TableFrame):
+        raise InputError(
+            f"{frame.name}: is sampled as an area, so `id` has no use. "
+            "To draw whole stands, give their centres or their attribute table."
+        )
+    return frame
+
+
+def _vector_frame(source: object, crs: object, id: str | None) -> AreaFrame | TableFrame:
     name = source_name(source, "the frame")
     if not is_path(source) or split_layer(source)[0].suffix.lower() in VECTOR_SUFFIXES:
         source = features = as_features(source)

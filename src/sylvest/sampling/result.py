@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import geopandas as gpd
 import pandas as pd
@@ -15,8 +16,12 @@ from sylvest.io.outputs import whole_file
 from sylvest.io.sources import source_name
 from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
+from sylvest.sampling.figures import plot_sample, sample_html
 from sylvest.sampling.gpx import write_gpx
 from sylvest.sampling.stored import FRAME_TABLE, StoredDesign, stored_design
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +43,17 @@ class Sample:
         if design.balance is not None:
             parts += [f"spread in {', '.join(design.spread)}", f"spatial balance {design.balance:.3f}"]
         return "; ".join(parts + ([] if design.seed is None else [f"seed {design.seed}"]))
+
+    def _repr_html_(self) -> str:
+        return sample_html(self)
+
+    def plot(self) -> Figure:
+        """A map of the sample."""
+        return plot_sample(self)
+
+    def assign(self, **columns: object) -> Sample:
+        """The sample with further columns in its layer, such as field values."""
+        return replace(self, layer=self.layer.assign(**columns))
 
     def summary(self) -> pd.DataFrame:
         """For each stratum, the number drawn and the range of their probabilities."""
