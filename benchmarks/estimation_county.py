@@ -93,6 +93,20 @@ class County:
         )
 
     @cached_property
+    def lidar_sums(self):
+        return self.strip_sums.sum(axis=1)
+
+    @cached_property
+    def running_height(self):
+        return self.lidar[:, 1].cumsum()
+
+    @cached_property
+    def forest(self):
+        """Biomass in forest, and the indicator of forest."""
+        forest = (self.lidar[:, 2] > 0.5) * 1.0
+        return self.biomass * forest, forest
+
+    @cached_property
     def satellite_sums(self):
         return np.array([self.by_stratum(each) for each in self.satellite.T])
 
@@ -118,9 +132,8 @@ def draw_plots(county, design, n, rng):
         cells = np.concatenate([rng.choice(each, n // STRATA) for each in county.members])
         return cells, {"pre_stratum": county.stratum[cells], "weight": county.sizes[county.stratum[cells]]}
     if design == "unequal":
-        size = county.lidar[:, 1]
-        cells = np.searchsorted(size.cumsum(), rng.random(n) * size.sum())
-        return cells, {"weight": 1 / size[cells]}
+        cells = np.searchsorted(county.running_height, rng.random(n) * county.running_height[-1])
+        return cells, {"weight": 1 / county.lidar[cells, 1]}
     if design == "clusters":  # four cells of one row, 3 apart, wrapped round its end
         first = county.any_cells(n // 4, rng)
         row = county.row[first, None]
@@ -128,9 +141,8 @@ def draw_plots(county, design, n, rng):
         return cells.ravel(), {"cluster": np.arange(cells.size) // 4}
     if design == "systematic":
         step = round(np.sqrt(len(county.row) / n))
-        cells = np.flatnonzero(
-            (county.row % step == rng.integers(step)) & (county.column % step == rng.integers(step))
-        )
+        row, column = np.mgrid[rng.integers(step) : ROWS : step, rng.integers(step) : COLUMNS : step]
+        cells = (county.starts[row] + column)[column < county.lengths[row]]
         return cells, {"operator": on_grid(np.c_[county.column[cells], county.row[cells]] * 1.0, 5)}
     frame = county.any_cells(20 * n, rng)
     spread = (county.lidar[frame, 1:] - county.lidar[frame, 1:].mean(axis=0)) / county.lidar[frame, 1:].std(
@@ -146,7 +158,7 @@ def plots_survey(county, rng, names, *, design="random", n=200, variance="loo", 
     if not model:
         return estimate_arrays(plots, county.sizes, estimators=names), county.truth
     fit, sums, _ = fitted(
-        county.lidar[cells], y, county.strip_sums.sum(axis=1), weights=plots.weight, cluster=plots.cluster
+        county.lidar[cells], y, county.lidar_sums, weights=plots.weight, cluster=plots.cluster
     )
     return estimate_arrays(
         plots, county.sizes, fit=fit, sums=sums, variance=variance, estimators=names
@@ -168,7 +180,7 @@ def phases_survey(county, rng, names, *, n=200, first=1000, two_sources=False, d
     points, more = draw_plots(county, design, first, rng)
     cells, own = points[:n], {name: values[:n] for name, values in more.items()}
     x, y = county.lidar[points], county.biomass[cells]
-    fit, _, model = fitted(x[:n], y, county.strip_sums.sum(axis=1), cluster=own.get("cluster"))
+    fit, _, model = fitted(x[:n], y, county.lidar_sums, cluster=own.get("cluster"))
     values, second = x @ model.coefficients, None
     if two_sources:
         z = county.satellite[points]
@@ -221,10 +233,10 @@ def model_survey(county, rng, names, *, source="wall", n=200, true_model=True):
     beta, x = np.array([0.0, 6, 40]), county.lidar[cells]
     y, truth = county.biomass[cells], county.truth
     if true_model:
-        totals = beta @ county.strip_sums.sum(axis=1)
+        totals = beta @ county.lidar_sums
         y = x @ beta * rng.gamma(16, 1 / 16, n)
         truth = np.array([totals.sum() / county.sizes.sum(), *totals / county.sizes])
-    fit, sums, model = fitted(x, y, county.strip_sums.sum(axis=1))
+    fit, sums, model = fitted(x, y, county.lidar_sums)
     options = {"fit": fit, "sums": sums, "covariance": model.covariance, "estimators": names}
     if source == "strips":
         rows, strips = draw_strips(county, "random", FLOWN, rng)
@@ -249,10 +261,10 @@ def model_survey(county, rng, names, *, source="wall", n=200, true_model=True):
 
 def forest_survey(county, rng, names, *, n=200):
     """Biomass per forest hectare: a ratio of two model-assisted estimates."""
-    forest, cells = (county.lidar[:, 2] > 0.5) * 1.0, county.any_cells(n, rng)
+    cells = county.any_cells(n, rng)
     results, totals = [], []
-    for y in (county.biomass * forest, forest):
-        fit, sums, _ = fitted(county.lidar[cells], y[cells], county.strip_sums.sum(axis=1))
+    for y in county.forest:
+        fit, sums, _ = fitted(county.lidar[cells], y[cells], county.lidar_sums)
         plots = {"observed": y[cells], "predicted": fit.predicted, "held_out": fit.held_out}
         tally = {"cells": [sums.cells.sum()], "prediction_sum": [sums.predictions.sum()]}
         results.append(inventory(pd.DataFrame(plots), tally=Tally(pd.DataFrame(tally))))

@@ -125,4 +125,4 @@ def _cells(row):
 
 if __name__ == "__main__":
     for group in (MEANT_FOR, HARDER):
-        print_cases(group, int(sys.argv[1]) if len(sys.argv) > 1 else 4000)
+        print_cases(group, int(sys.argv[1]) if len(sys.argv) > 1 else 2000)

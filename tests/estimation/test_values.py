@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from sylvest.errors import InputError
+from sylvest.estimation.columns import factorize
 from sylvest.estimation.design import StripDesign
 from sylvest.estimation.estimate import Estimate
 from sylvest.estimation.lattice import on_grid
@@ -61,6 +62,13 @@ def test_a_tally_does_not_depend_on_the_tiling():
     assert found.tolist() == pytest.approx([(shares * values**k)[strip == "b"].sum() for k in range(3)])
     with pytest.raises(InputError, match="differ in 'gradient_0', 'strip'"):
         tiles[0] + Tally.from_cells(values)
+
+
+def test_long_runs_of_labels_get_the_codes_of_any_others():
+    labels = pd.Series(["b", None, "a", "b", "(none)"], dtype="string").repeat([60_000, 5, 50_000, 1, 2])
+    codes, found = factorize(labels)
+    assert found[codes].tolist() == labels.fillna("(none)").tolist()
+    assert found.is_unique
 
 
 def test_a_stored_tally_lists_every_flown_strip_in_order():

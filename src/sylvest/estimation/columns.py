@@ -8,6 +8,7 @@ import pandas as pd
 from sylvest.errors import InputError, suggest
 
 ABOVE_ZERO = 1e-300
+LONG = 100_000  # rows
 WHOLE = "all"
 OUTSIDE = "(none)"  # the label of what lies in no zone of a layer
 
@@ -53,6 +54,23 @@ def finite(table: pd.DataFrame, name: str, source: str, *, least: float = -np.in
 
 def factorize(labels: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Each row's position among the distinct labels, and those as text. An empty label is OUTSIDE."""
+    if (
+        len(labels) > LONG
+        and isinstance(labels.dtype, pd.StringDtype)
+        and len(_run_starts(labels.iloc[:1000])) < 100
+    ):
+        starts = _run_starts(labels)  # comparing neighbours is quicker than hashing each label
+        codes, distinct = _hashed(labels.iloc[starts])
+        return np.repeat(codes, np.diff(starts, append=len(labels))), distinct
+    return _hashed(labels)
+
+
+def _run_starts(labels: pd.Series) -> np.ndarray:
+    differs = pd.Series(labels.array[1:] != labels.array[:-1]).to_numpy(bool, na_value=True)
+    return np.r_[0, np.flatnonzero(differs) + 1]
+
+
+def _hashed(labels: pd.Series) -> tuple[np.ndarray, pd.Index]:
     codes, found = pd.factorize(labels)
     names = [str(label) for label in found]
     if codes.min(initial=0) < 0:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,11 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from sylvest.errors import InputError, suggest
+from sylvest.estimation.figures import estimate_html, plot_estimate
 from sylvest.estimation.scores import quotient
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def half_width(se: np.ndarray, df: np.ndarray, level: float = 0.95) -> np.ndarray:
@@ -76,6 +81,13 @@ class Estimate:
 
     def __repr__(self) -> str:
         return self.to_frame().to_string()
+
+    def plot(self) -> Figure:
+        """The values with their intervals."""
+        return plot_estimate(self)
+
+    def _repr_html_(self) -> str:
+        return estimate_html(self)
 
     def __getitem__(self, labels: str | Sequence[str]) -> Estimate:
         at = [self._position(label) for label in ([labels] if isinstance(labels, str) else labels)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,15 @@ import pandas as pd
 from sylvest.errors import InputError, suggest
 from sylvest.estimation.columns import WHOLE
 from sylvest.estimation.estimate import Estimate
+from sylvest.estimation.figures import inventory_html, plot_inventory
 from sylvest.estimation.outcome import Outcome, Remark
 from sylvest.estimation.recommend import recommend
 from sylvest.estimation.rows import COLUMNS, DETAILS, joined, rows
 from sylvest.estimation.sample import DrawnSample
 from sylvest.estimation.targets import Targets
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 CARBON_FRACTION = 0.47  # of dry biomass (IPCC 2006, volume 4, table 4.3)
 CO2_PER_CARBON = 44 / 12
@@ -55,6 +60,13 @@ class Inventory:
     def __repr__(self) -> str:
         shown = ["variable", "domain", "stratum", "estimator", "mean", "se_mean", "n_plots"]
         return repr(self.table.loc[self.table["recommended"], shown])
+
+    def plot(self) -> Figure:
+        """The estimates with their intervals."""
+        return plot_inventory(self.table)
+
+    def _repr_html_(self) -> str:
+        return inventory_html(self.table)
 
     @cached_property
     def _rows(self) -> pd.DataFrame:

@@ -94,7 +94,7 @@ class Tally:
         """The rows of tally.csv. With a design, every flown strip is listed, in order, with its probability."""
         table = self.table[self.keys + self.sums]
         if strips is not None:
-            missed = [strip for strip in strips.strips if strip not in set(self.strips)]
+            missed = sorted(set(strips.strips) - set(self.strips))
             blanks = table.iloc[[0] * len(missed)].assign(strip=missed, **dict.fromkeys(self.sums, 0.0))
             table = pd.concat([table, blanks], ignore_index=True) if missed else table
             place = strips.locate(table, SOURCE)
