@@ -4,6 +4,7 @@ import laspy
 import numpy as np
 import pandas as pd
 from pyproj import CRS
+from scipy.spatial import KDTree
 
 # A corner of four blocks lies 48 m east and 32 m north of it, so most tests cross seams of the engine's own.
 WEST, SOUTH = 600_016.0, 6_700_000.0
@@ -21,7 +22,7 @@ def hills(x, y):
 def forest(count=6000, size=(100, 80), terrain=None, ground=0.25, seed=0):
     """A frame of LAS fields, with the true `height`. Without a terrain, z is that height."""
     rng = np.random.default_rng(seed)
-    x, y = np.round([WEST, SOUTH] + rng.uniform(0, size, (count, 2)), 2).T
+    x, y = np.round(rng.uniform(0, size, (count, 2)) + np.array([WEST, SOUTH]), 2).T
     is_ground = rng.random(count) < ground
     height = np.where(is_ground, 0, np.round(rng.gamma(3, 3, count), 2))
     returns = rng.integers(1, 4, count)
@@ -66,8 +67,6 @@ def write_parts(folder, points, labels, **options):
 def irregular(x, y, count, seed=0):
     """The nearest of some random places, for each point."""
     chosen = np.random.default_rng(seed).choice(len(x), count, replace=False)
-    from scipy.spatial import KDTree
-
     places = np.column_stack([x, y])
     return KDTree(places[chosen]).query(places)[1]
 

@@ -12,7 +12,7 @@ from sylvest.errors import warn
 from sylvest.io.crs import Bounds
 from sylvest.io.points_header import PointFile, damaged, read_chunks, reading
 
-BATCH = 1_500_000
+BATCH = 1_000_000
 """Points that are in memory at once, where the file's chunks allow it."""
 
 _USED_FIELDS = (

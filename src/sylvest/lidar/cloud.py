@@ -63,6 +63,13 @@ class Cloud:
         """Points of the ground classes, with any duplicates."""
         return self._gather(box, [self._select(box, GROUND, GROUND)])[0]
 
+    def is_ground(self, echoes: np.ndarray) -> np.ndarray:
+        """Which echoes are surely among the ground points. Withheld ones are not, and look the same here."""
+        kinds = echoes.view(np.uint8)[:, 4 * TRAITS + 1]
+        return (kinds == 2) & all(
+            piece.uses & GROUND and piece.drop_classes for piece in self.pieces if piece.uses & ECHO
+        )
+
     def _select(self, box: Box, use: int, role: int) -> np.ndarray:
         bins = self._bins
         return bins[box.meets(bins) & (bins[:, USE] & use > 0) & (bins[:, _ROLE] & role > 0)]

@@ -15,11 +15,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from sylvest.lidar.cloud import Cloud
 from sylvest.lidar.delaunay import Triangulation
-from sylvest.lidar.lattice import COLUMNS, METRE, TRAITS, Box, X, Y, Z
+from sylvest.lidar.lattice import COLUMNS, METRE, TRAITS, Box, Z
 from sylvest.lidar.noise import NOISE_MARGIN
 from sylvest.lidar.pieces import GROUND
 from sylvest.lidar.store import digest, load_arrays, save_arrays
-from sylvest.lidar.terrain import local_slopes, lowest_in_squares
+from sylvest.lidar.terrain import at_points, local_slopes, lowest_in_squares
 
 _SIDE = 256 * METRE
 _BUFFER = 32 * METRE
@@ -94,12 +94,8 @@ def _without_pits(candidates: np.ndarray, box: Box) -> np.ndarray:
     lowest = lowest_in_squares(candidates, box, _PIT_SQUARE)
     z = np.pad(np.where(lowest >= 0, candidates[lowest, Z], np.inf), 2, constant_values=np.inf)
     around = sliding_window_view(z, (5, 5)).reshape(*lowest.shape, 25)
-    others = np.delete(around, 12, axis=2).min(axis=2)[_squares(candidates, box, _PIT_SQUARE)]
+    others = at_points(np.delete(around, 12, axis=2).min(axis=2), candidates, box, _PIT_SQUARE)
     return candidates[(candidates[:, Z] > others - _PIT) | np.isinf(others)]
-
-
-def _squares(points: np.ndarray, box: Box, side: int) -> tuple[np.ndarray, np.ndarray]:
-    return (points[:, Y] - box.south) // side, (points[:, X] - box.west) // side
 
 
 def _next_ground(ground: np.ndarray, echoes: np.ndarray, box: Box) -> np.ndarray:
@@ -108,7 +104,7 @@ def _next_ground(ground: np.ndarray, echoes: np.ndarray, box: Box) -> np.ndarray
     z, triangles = mesh.interpolate(echoes, _WIDEST)
     near = np.flatnonzero(~(echoes[:, Z] - z > 3 * _DISTANCE))
     echoes, triangles, outside = echoes[near], triangles[near], np.isnan(z[near])
-    corners = (mesh.vertices[mesh.corners(triangles)] - echoes[:, None, :3]).astype(float)
+    corners = mesh.corners(triangles) - echoes[:, None, :3]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     if outside.any():  # beyond the triangles, the plane is the local slope through the nearest ground point
         nearest = mesh.nearest(echoes[outside], triangles[outside])

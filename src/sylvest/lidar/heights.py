@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -51,12 +50,11 @@ class Heights:
             return np.zeros(len(places)), np.zeros(len(places))
         if self.model is not None:
             return self.model.elevations(places, cloud.origin), np.zeros(len(places))
-        source = (
-            cloud.ground
-            if self.method == "ground_classes"
-            else partial(classified_ground, cloud, self.scratch)
-        )
-        return terrain_at(places, lambda box: source(box.moved(*cloud.origin)))
+        if self.method == "classified_ground":
+            return terrain_at(
+                places, lambda box: classified_ground(cloud, self.scratch, box.moved(*cloud.origin))
+            )
+        return terrain_at(places, lambda box: cloud.ground(box.moved(*cloud.origin)), cloud.is_ground(places))
 
 
 def choose_method(settings: LidarSettings, total: Census) -> Method:

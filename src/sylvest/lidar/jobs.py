@@ -14,7 +14,7 @@ from sylvest.lidar.cloud import Cloud
 from sylvest.lidar.echoes import Echoes, custom_metrics
 from sylvest.lidar.heights import Heights
 from sylvest.lidar.lattice import METRE, NO_HEIGHT, TRAITS, Z, kernel
-from sylvest.lidar.metrics import Canopies, echo_keys
+from sylvest.lidar.metrics import Canopies, CanopyCollector
 from sylvest.lidar.units import Cells, Units
 
 # Counts that a job reports, for the warnings. The last two are taken only over a terrain model.
@@ -59,15 +59,13 @@ class Metrics:
             canopies, notes = Canopies.load(kept)
             return notes, canopies.ids, canopies.metrics(self.builtin, self.min_height)
         points, notes = cloud(), np.zeros(NOTES, np.int64)
-        keys, held = [], []
+        collector, held = CanopyCollector(len(units), self.min_height), []
         for echoes, ids in _normalised(units, points, heights, notes):
-            keys.append(echo_keys(echoes, ids, self.min_height))
+            collector.add(echoes, ids)
             if self.custom:
                 held.append((echoes[ids >= 0], ids[ids >= 0]))
         notes[DUPLICATES] = points.duplicates
-        joined = keys.pop() if len(keys) == 1 else np.concatenate([np.empty(0, np.int64), *keys])
-        keys.clear()
-        canopies = Canopies.from_keys(joined)
+        canopies = collector.finish()
         if kept is not None:
             canopies.save(kept, notes)
         values = canopies.metrics(self.builtin, self.min_height)

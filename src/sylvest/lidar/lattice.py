@@ -30,8 +30,10 @@ COLUMNS = 5
 NO_HEIGHT = -(2**31)
 """The z of an echo under which the terrain is unknown."""
 
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-inline = numba.njit(forceinline=True, error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True)
+# Kernels allocate nothing, so they do without numba's reference counting, and compile and run faster.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+kernel = numba.njit(cache=True, nogil=True, **_OPTIONS)
+inline = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
 @dataclass(frozen=True, order=True)

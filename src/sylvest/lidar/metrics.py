@@ -17,6 +17,7 @@ from sylvest.lidar.store import load_arrays, save_arrays
 # in which it counts units from 2. The flags are 1 for a first echo and 2 for a last, which are also the
 # places of their suffixes.
 _N, _COVER, _MAX, _MEAN, _SD, _CV, _SKEW, _KURT, _PERCENTILE, _DENSITY = range(len(STATISTICS))
+_LOW_CODES = 8
 _TALLEST = 2**30 - 1  # 53 km
 _ESCAPE = 2**16 - 1
 
@@ -33,16 +34,6 @@ class Canopies:
     low: np.ndarray
     ends: np.ndarray
     codes: np.ndarray
-
-    @classmethod
-    def from_keys(cls, keys: np.ndarray) -> Canopies:
-        """From the keys of `echo_keys`, which are sorted in place."""
-        keys.sort()
-        most = min(len(keys), int(keys[-1] >> 32) + 1) if len(keys) else 0
-        ids, low, ends = np.empty(most, np.int32), np.empty((most, 8), np.int32), np.empty(most, np.int64)
-        codes = np.empty(len(keys), np.uint32)
-        groups, tall = _split(keys, ids, low, ends, codes)
-        return cls(ids[:groups], low[:groups], ends[:groups], codes[:tall])
 
     def save(self, path: Path, notes: np.ndarray) -> None:
         """Steps between sorted heights are small, so most take two bytes."""
@@ -72,13 +63,26 @@ class Canopies:
         return values
 
 
-def echo_keys(points: np.ndarray, ids: np.ndarray, min_height: float) -> np.ndarray:
-    """A number for each echo that sorts by id and then by height.
+class CanopyCollector:
+    """Takes the echoes of `count` cells or plots, part by part."""
 
-    z is a height; the id -1 leaves an echo out.
-    """
-    keys = np.empty(len(points), np.int64)
-    return keys[: _encode(points, ids, _lowest_level(min_height), keys)]
+    def __init__(self, count: int, min_height: float) -> None:
+        self._lowest = _lowest_level(min_height)
+        self._counts = np.zeros((count, _LOW_CODES + 1), np.int32)  # the last column is of the vegetation
+        self._keys = [np.empty(0, np.int64)]
+
+    def add(self, echoes: np.ndarray, ids: np.ndarray) -> None:
+        """z is a height. The id -1 leaves an echo out."""
+        keys = np.empty(len(echoes), np.int64)
+        self._keys.append(keys[: _encode(echoes, ids, self._lowest, self._counts, keys)])
+
+    def finish(self) -> Canopies:
+        keys = self._keys.pop() if len(self._keys) == 2 else np.concatenate(self._keys)
+        self._keys.clear()
+        keys.sort()
+        ids = np.flatnonzero(self._counts.any(axis=1)).astype(np.int32)
+        ends = np.cumsum(self._counts[ids, -1], dtype=np.int64)
+        return Canopies(ids, self._counts[ids, :-1], ends, keys.astype(np.uint32))
 
 
 def _lowest_level(min_height: float) -> int:
@@ -86,35 +90,20 @@ def _lowest_level(min_height: float) -> int:
 
 
 @kernel
-def _encode(points: np.ndarray, ids: np.ndarray, lowest: int, keys: np.ndarray) -> int:
-    count = 0
+def _encode(points: np.ndarray, ids: np.ndarray, lowest: int, counts: np.ndarray, keys: np.ndarray) -> int:
+    """Count every echo, and give each in the vegetation a key that sorts by id and then by code."""
+    tall = 0
     for i in range(len(points)):
+        if ids[i] < 0:
+            continue
         level = min(max(points[i, Z] - lowest + 2, 1), _TALLEST) * (points[i, Z] != NO_HEIGHT)
         number, returns = points[i, TRAITS] & 15, points[i, TRAITS] >> 4 & 15
         # A return number of 0 counts as 1, and one above the number of returns as the last.
-        keys[count] = np.int64(ids[i]) << 32 | level << 2 | (max(number, 1) >= returns) << 1 | (number <= 1)
-        count += ids[i] >= 0
-    return count
-
-
-@kernel
-def _split(
-    keys: np.ndarray, ids: np.ndarray, low: np.ndarray, ends: np.ndarray, codes: np.ndarray
-) -> tuple[int, int]:
-    group, tall = -1, 0
-    for key in keys:
-        if group < 0 or key >> 32 != ids[group]:
-            group += 1
-            ids[group] = key >> 32
-            for code in range(8):
-                low[group, code] = 0
-        if key & 0xFFFFFFF8:
-            codes[tall] = key & 0xFFFFFFFF
-            tall += 1
-        else:
-            low[group, key & 7] += 1
-        ends[group] = tall
-    return group + 1, tall
+        code = level << 2 | (max(number, 1) >= returns) << 1 | (number <= 1)
+        counts[np.uint64(ids[i]), np.uint64(min(code, _LOW_CODES))] += 1
+        keys[np.uint64(tall)] = np.int64(ids[i]) << 32 | code
+        tall += code >= _LOW_CODES
+    return tall
 
 
 @inline

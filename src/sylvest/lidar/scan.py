@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
 Custom = Mapping[str, Callable[[Echoes], float]]
 
-_CELL_SIZES = (0.1, 5000)
+_CELL_SIZES = (0.2, 5000)
 _LARGEST_RADIUS = 1000
 _PASSING = ("*.points", "*.ground", "*.partial")
 

@@ -25,14 +25,22 @@ TERRAIN_MARGIN = WIDEST + (_SHORE + 2) * _SQUARE
 """No ground point farther away than this has any effect."""
 
 
-def terrain_at(queries: np.ndarray, ground_in: Callable[[Box], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def terrain_at(
+    queries: np.ndarray, ground_in: Callable[[Box], np.ndarray], is_ground: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The terrain's z at each query or NaN, and the distance to the ground of those that no triangle holds.
 
     Narrow triangles need only the ground close by. Wide ones span gaps, so they need only the points on the
-    shores of gaps, which are few.
+    shores of gaps, which are few. `is_ground` marks the queries that are themselves among the ground points.
     """
     box = Box.of(queries).grown(_NARROW + 1)
-    z, _ = Triangulation(ground_in(box), box).interpolate(queries, _NARROW)
+    mesh = Triangulation(ground_in(box), box)
+    if is_ground is not None and len(mesh.overruled_x):
+        is_sure = np.ones(2**20, bool)  # by the low bits of x: a false alarm only costs a look-up
+        is_sure[mesh.overruled_x & 2**20 - 1] = False
+        is_ground = is_ground & is_sure.take(queries[:, X] & 2**20 - 1)
+    z, _ = mesh.interpolate(queries, _NARROW, skip=is_ground)
+    del mesh
     rest = np.flatnonzero(np.isnan(z))
     distances = np.zeros(len(z))
     if len(rest):
@@ -45,6 +53,12 @@ def lowest_in_squares(points: np.ndarray, box: Box, side: int) -> np.ndarray:
     lowest = np.full(((box.north - box.south) // side, (box.east - box.west) // side), -1, np.int64)
     _find_lowest(points, box.west, box.south, side, lowest)
     return lowest
+
+
+def at_points(squares: np.ndarray, points: np.ndarray, box: Box, side: int) -> np.ndarray:
+    """The value of the square under each point."""
+    row, col = (points[:, Y] - box.south) // side, (points[:, X] - box.west) // side
+    return squares.ravel().take(row * squares.shape[1] + col)
 
 
 def local_slopes(
@@ -81,9 +95,7 @@ def _across_gaps(
     box = Box.of(queries).grown(TERRAIN_MARGIN - _SQUARE).snapped(_SQUARE)
     ground = ground_in(box)
     lowest = lowest_in_squares(ground, box, _SQUARE)
-    shore = ground[
-        _near_empty(lowest < 0)[(ground[:, Y] - box.south) // _SQUARE, (ground[:, X] - box.west) // _SQUARE]
-    ]
+    shore = ground.compress(at_points(_near_empty(lowest < 0), ground, box, _SQUARE), axis=0)
     mesh = Triangulation(shore, box)
     z, triangles = mesh.interpolate(queries, WIDEST)
     distances = np.zeros(len(z))

@@ -19,6 +19,8 @@ EVERYWHERE = Box(-(2**60), -(2**60), 2**60, 2**60)
 class Units(Protocol):
     """Those of one block, numbered from 0."""
 
+    def __len__(self) -> int: ...
+
     @property
     def box(self) -> Box: ...
 
@@ -50,6 +52,9 @@ class Cells:
     grid: Grid
     window: Window
     block: Block
+
+    def __len__(self) -> int:
+        return self.window.height * self.window.width
 
     @property
     def box(self) -> Box:
@@ -110,6 +115,9 @@ class Outlines:
     """
 
     rows: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rows)
 
     @property
     def boxes(self) -> np.ndarray:
