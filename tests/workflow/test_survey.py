@@ -71,7 +71,12 @@ def test_mistakes_in_several_sections_come_together(tmp_path):
 
 @pytest.mark.parametrize(
     ("line", "cure"),
-    [('a = "C:\\Users"', "with /"), ("a = “b”", "curly quotes"), ("a = 8,92", "decimal point")],
+    [
+        ('a = "C:\\Users"', "with /"),
+        ("a = “b”", "curly quotes"),
+        ("a = 8,92", "decimal point"),
+        ("a\xa0= 8", "no-break"),
+    ],
 )
 def test_slips_of_typing_get_their_cure(tmp_path, line, cure):
     with pytest.raises(InputError, match=f"line 2.*{cure}"):

@@ -65,18 +65,19 @@ def ragged_ranges(first: NDArray[np.int64], counts: NDArray[np.int64]) -> tuple[
     return owner, np.arange(owner.size) + (first - (np.cumsum(counts) - counts))[owner]
 
 
-@numba.njit(cache=True, nogil=True)
+# Free to add in any order, the compiler uses vector instructions.
+@numba.njit(cache=True, nogil=True, fastmath={"reassoc"})
 def _sum_runs(
     values: NDArray, start: NDArray, stop: NDArray, share: NDArray, key: NDArray, keys: int
 ) -> tuple[NDArray, NDArray]:
     sums, missing = np.zeros(keys), np.zeros(keys)
     for run in range(start.size):
         total, gaps = 0.0, 0
-        for value in values[start[run] : stop[run]]:
-            if np.isnan(value):
-                gaps += 1
-            else:
-                total += value
+        cells = values[start[run] : stop[run]]
+        for cell in range(cells.size):
+            value = np.float64(cells[cell])
+            gaps += np.isnan(value)
+            total += 0.0 if np.isnan(value) else value
         sums[key[run]] += share[run] * total
         missing[key[run]] += share[run] * gaps
     return sums, missing

@@ -55,13 +55,18 @@ def scanned_area(catalog: Catalog, *, crs: object = None) -> Area:
     """For a survey with no boundary: the rectangles of the point files."""
     assumed = horizontal(parse_crs(crs) if crs is not None else catalog.crs)
     working = working_crs(assumed, catalog.bounds_in(assumed))
-    boxes = np.concatenate([boxes_in(working, tile, np.array([tile.bounds])) for tile in catalog.tiles])
-    boundary = shapely.union_all(shapely.box(*boxes.T))
+    boundary = footprint(catalog, working)
     warn(
         f"There is no `boundary` under [area], so the area is that of the point files' rectangles, "
         f"{boundary.area / 1e4:,.2f} ha."
     )
     return Area(boundary, working, assumed)
+
+
+def footprint(catalog: Catalog, crs: CRS) -> shapely.Geometry:
+    """The rectangles of the point files."""
+    boxes = np.concatenate([boxes_in(crs, tile, np.array([tile.bounds])) for tile in catalog.tiles])
+    return shapely.union_all(shapely.box(*boxes.T))
 
 
 def load_zones(section: ZonesSection, area: Area, grid: Grid) -> Zones:

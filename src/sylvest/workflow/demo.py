@@ -9,8 +9,9 @@ from pathlib import Path
 import pandas as pd
 
 from sylvest.errors import InputError, listed
+from sylvest.estimation.figures import headline
 from sylvest.simulation.demo import write_demo
-from sylvest.workflow.result import SUMMARY, headline
+from sylvest.workflow.result import SUMMARY
 from sylvest.workflow.run import run
 
 _LAYERS = ("boundary", "flown", "cover", "municipalities")

@@ -11,6 +11,7 @@ import pandas as pd
 import shapely
 from rasterio.features import shapes
 
+from sylvest.estimation.figures import of_whole
 from sylvest.frame.overlay import polygonal
 from sylvest.frame.zones import PolygonZones
 from sylvest.io.outputs import safe_name
@@ -27,7 +28,7 @@ _MOST_BLOCKS, _MOST_PATCHES = 64, 20_000
 def survey_layers(study: Study, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     frame, crs = study.frame, study.frame.grid.crs
     best = table[table["recommended"]]
-    whole = best[(best["domain"] == "all") & (best["stratum"] == "all")]
+    whole = of_whole(best)
     layers = {
         "boundary": _joined(whole, whole["domain"], {"all": frame.boundary}, crs),
         "plots": plot_layer(study),

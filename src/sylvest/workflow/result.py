@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from sylvest.errors import InputError, listed, suggest, warn
+from sylvest.estimation.figures import headline, inventory_html, of_whole, plot_inventory
 from sylvest.io.outputs import safe_name, whole_folder
 from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
@@ -24,6 +25,7 @@ from sylvest.workflow.record import describe, write_record
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
+    from matplotlib.figure import Figure
 
     from sylvest.estimation.results import Inventory
     from sylvest.workflow.estimating import Study
@@ -89,13 +91,15 @@ class Result:
             write_outputs(self._findings, self.warnings, staging, self._workers)
             warn_of_leftovers(Path(out), staging)
 
+    def plot(self) -> Figure:
+        """The recommended estimates with their intervals, and the estimators compared."""
+        return plot_inventory(self._findings.table, self._findings.units)
+
+    def _repr_html_(self) -> str:
+        return inventory_html(self._findings.table)
+
     def __repr__(self) -> str:
         return headline(self._findings.table)[SUMMARY].to_string(index=False)
-
-
-def headline(table: pd.DataFrame) -> pd.DataFrame:
-    """The recommended rows of the whole, of each stratum and of each domain, without their crossings."""
-    return table[table["recommended"] & ((table["domain"] == "all") | (table["stratum"] == "all"))]
 
 
 def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, workers: int | None) -> None:
@@ -118,9 +122,7 @@ def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, wor
         "variance": {name: _variance_sources(each) for name, each in findings.inventories.items()},
         "maps": [each.record() for each in findings.maps],
         "metrics": METRICS if with_metrics else None,
-        "whole_area": details[(details["domain"] == "all") & (details["stratum"] == "all")].to_dict(
-            "records"
-        ),
+        "whole_area": of_whole(details).to_dict("records"),
         "outputs": sorted([*(file.name for file in folder.iterdir()), "run.json", *FILES]),
         "warnings": list(warnings),
     }

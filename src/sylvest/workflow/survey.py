@@ -296,11 +296,13 @@ def _parsed(text: str, name: str) -> dict[str, Any]:
         raise InputError(f"{name}: is nested too deeply to be a survey file.") from None
     except ValueError as error:
         found = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+        line = text.split("\n")[int(found[1]) - 1].strip(" \t") if found else ""
         raise InputError(f"{name}: is not valid TOML: {error}. {line[:200]!r}: {_cure(line)}") from None
 
 
 def _cure(line: str) -> str:
+    if re.search(r"[^\S \t]", line):
+        return "it holds a no-break space or the like, as text pasted from mail does. Type it again."
     if "\\" in line:
         return "write paths with /, or put them in 'single quotes'."
     if re.search("[“”„‘’]", line):

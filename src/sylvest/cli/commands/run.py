@@ -11,7 +11,7 @@ def register(app: typer.Typer) -> None:
 
 
 def run(
-    survey: Annotated[Path, typer.Argument(help="The survey.toml.", metavar="SURVEY")],
+    survey: Annotated[Path, typer.Argument(help="The survey.toml.")],
     out: Annotated[Path | None, typer.Option(help="The folder for the outputs. [default: results]")] = None,
     audit: Annotated[
         bool, typer.Option("--audit", help="Test the intervals on a simulated population.")
@@ -22,8 +22,9 @@ def run(
 ) -> None:
     """Run a survey: from LiDAR and field plots to estimates, maps and a report."""
     from sylvest.cli.printing import print_table
+    from sylvest.estimation.figures import headline
     from sylvest.workflow.audit import audit_summary
-    from sylvest.workflow.result import SUMMARY, headline
+    from sylvest.workflow.result import SUMMARY
     from sylvest.workflow.run import run as run_survey
 
     result = run_survey(survey, out=out, audit=audit, workers=workers, scheduler=scheduler, cache=cache)
