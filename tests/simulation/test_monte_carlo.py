@@ -11,7 +11,8 @@ def normal_means(rng, repeats, shift=0.0):
     """The textbook case, where every figure is known exactly."""
     samples = rng.normal(5, 2, (repeats, N))
     se = samples.std(axis=1, ddof=1) / np.sqrt(N)
-    columns = [np.full(repeats, 5.0), samples.mean(axis=1) + shift, se, stats.t.ppf(0.975, N - 1) * se]
+    mean = samples.mean(axis=1) + shift
+    columns = [np.full(repeats, 5.0), mean, se, abs(mean - 5) < stats.t.ppf(0.975, N - 1) * se]
     return np.stack(columns, axis=1)[:, :, None]
 
 

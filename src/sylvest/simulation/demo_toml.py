@@ -50,6 +50,22 @@ formula = "forest ~ cover_first + h_p90_first"
 """
 
 _TWO_DATES = """
+[lidar]
+files = "laz/2015/*.laz"     # the first date, whose ground is the terrain of both
+
+[change]
+files = "laz/2025/*.laz"
+years = 10
+
+[change.classes]
+column = "change_class"      # or rules = { deforestation = "agb_2 < 0.1 * agb_1", ... }
+predictors = "h_p70_first_diff + d0_first_diff + d0_first_1"
+
+[change.variables.biomass]
+formula = "agb ~ h_p70_first * d0_first"   # agb_1 and agb_2, by each date's metrics
+approach = "direct"          # or "ratio", "difference"
+unit = "Mg/ha"
+carbon_fraction = 0.47
 """
 
 

@@ -39,7 +39,7 @@ class Trees:
     """At breast height, in centimetres."""
 
     @property
-    def biomass(self) -> NDArray[np.float32]:
+    def biomass(self) -> NDArray[np.floating]:
         """Above ground, in megagrams, by an invented allometry of the usual form."""
         return 5.0e-5 * (self.diameter**2 * self.height) ** 0.92
 

@@ -24,12 +24,7 @@ def repeat(
     trial: Trial, repeats: int, *, seed: int = 0, workers: int | None = 1, progress: Progress | None = None
 ) -> NDArray[np.float64]:
     """The stacked results of a trial. Each repeat has its own random stream, so `workers` changes nothing."""
-    if repeats < 2:
-        raise InputError(f"`repeats` is {repeats}, but must be 2 or more.")
-    if seed < 0:
-        raise InputError(f"`seed` is {seed}, but must be 0 or more.")
-    if workers is not None and workers < 1:
-        raise InputError(f"`workers` is {workers}, but must be 1 or more.")
+    check_settings(repeats, seed, workers)
     batches = np.array_split(np.arange(repeats), min(repeats, _BATCHES))
     # Processes, since a trial is many small steps under the GIL. joblib shares large arrays by memory map.
     parallel = joblib.Parallel(n_jobs=workers or -1, return_as="generator", batch_size=1)
@@ -41,6 +36,15 @@ def repeat(
     return np.concatenate(results)
 
 
+def check_settings(repeats: int, seed: int, workers: int | None) -> None:
+    if repeats < 2:
+        raise InputError(f"`repeats` is {repeats}, but must be 2 or more.")
+    if seed < 0:
+        raise InputError(f"`seed` is {seed}, but must be 0 or more.")
+    if workers is not None and workers < 1:
+        raise InputError(f"`workers` is {workers}, but must be 1 or more.")
+
+
 def _batch(trial: Trial, seed: int, numbers: Sequence[int]) -> NDArray[np.float64]:
     with threadpool_limits(1):
         streams = (np.random.SeedSequence(seed, spawn_key=(int(number),)) for number in numbers)
@@ -48,13 +52,13 @@ def _batch(trial: Trial, seed: int, numbers: Sequence[int]) -> NDArray[np.float6
 
 
 def summarise(outcomes: NDArray[np.float64], *, groups: NDArray[np.int64] | None = None) -> pd.DataFrame:
-    """A row for each estimate, from an array of repeats × (truth, mean, se, half the interval) × estimates.
+    """A row for each estimate, from an array of repeats × (truth, mean, se, covered) × estimates.
 
     Each figure has its Monte Carlo error in a column ending `_mc`, by linearisation. Repeats in one of
     `groups` share a population, and count as a cluster. `answered` is the share of repeats that gave an
     estimate with an interval; the other figures are of those repeats.
     """
-    rows = [_judge(*outcomes[:, :, column].T, groups) for column in range(outcomes.shape[2])]
+    rows = [_judge(outcomes[:, :, column], groups) for column in range(outcomes.shape[2])]
     return pd.DataFrame(
         rows, columns=["truth", *(n + end for n in _FIGURES for end in ("", "_mc")), "answered"]
     )
@@ -63,17 +67,15 @@ def summarise(outcomes: NDArray[np.float64], *, groups: NDArray[np.int64] | None
 _FIGURES = ("bias", "se_observed", "se_estimated", "se_bias", "se_spread", "coverage")
 
 
-def _judge(
-    truth: NDArray, mean: NDArray, se: NDArray, half_width: NDArray, groups: NDArray | None
-) -> dict[str, float]:
-    answered = np.isfinite(mean) & np.isfinite(half_width)
+def _judge(outcomes: NDArray, groups: NDArray | None) -> dict[str, float]:
+    truth, mean, se, covered = outcomes.T
+    answered = np.isfinite(mean) & np.isfinite(covered)
     # An estimator that offers no standard error is still judged on its bias and its true error.
     kept = answered if answered.any() else np.isfinite(mean)
     row = {"truth": float(truth.mean()), "answered": float(answered.mean())}
     if kept.sum() < 2:
         return row
-    error, se, half_width = (mean - truth)[kept], se[kept], half_width[kept]
-    covered = np.where(answered[kept], np.abs(error) <= half_width + 1e-9 * np.abs(truth[kept]), np.nan)
+    error, se, covered = (mean - truth)[kept], se[kept], covered[kept]
     observed, observed_pull = _spread(error)
     # Each figure, with the pull of every repeat on it.
     figures = {

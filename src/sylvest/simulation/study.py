@@ -1,0 +1,151 @@
+"""Monte Carlo studies: one design, repeated on a population, judged for each estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from sylvest.errors import InputError, listed, suggest
+from sylvest.estimation.estimators import ESTIMATORS
+from sylvest.models.fit import fit
+from sylvest.models.formula import parse_formula
+from sylvest.models.model import Model
+from sylvest.sampling.classic import simple_random
+from sylvest.simulation.design import Design
+from sylvest.simulation.likeness import Likeness
+from sylvest.simulation.monte_carlo import Progress, check_settings, repeat, summarise
+from sylvest.simulation.population import Population
+from sylvest.simulation.trial import RECOMMENDED, Analysis, Trial
+
+POPULATIONS = 25
+"""The repeats on a likeness are shared among this many populations."""
+
+
+def simulate(
+    population: Population | Likeness,
+    design: Design,
+    *,
+    formula: str | Model | None = None,
+    link: str = "identity",
+    baseline: str | Model | None = None,
+    estimators: Sequence[str] | None = None,
+    variance: str = "loo",
+    refit: bool = True,
+    fit_in: str | None = None,
+    repeats: int = 1000,
+    seed: int = 0,
+    workers: int | None = 1,
+    progress: Progress | None = None,
+) -> pd.DataFrame:
+    """Survey a population `repeats` times, and say how each estimate and its standard error behaved.
+
+    formula: the model, refitted on every sample. A fitted `Model` lends its link and other settings.
+        Without one there are field plots alone.
+    baseline: a second, linear model of wall-to-wall predictors, beside one known only on strips or points.
+    estimators: by default, all that apply. The rows of "recommended" follow whichever the rule picks.
+    refit: False keeps a fitted `Model` as it is, as when it came from another survey.
+    fit_in: a stratum. The models are then fitted on as many other plots, drawn in it alone.
+    workers: processes, or None for one on each core. One seed gives one result, whatever their number.
+
+    The table has a row for each domain × stratum × estimator, with `truth`, `bias`, `se_observed`, the mean
+    (`se_estimated`), `se_bias` and `se_spread` of the estimated standard error, and `coverage` of the 95%
+    interval. Each has its Monte Carlo error in a column that ends in `_mc`.
+    """
+    check_settings(repeats, seed, workers)
+    first = population if isinstance(population, Population) else population.population(seed=seed)
+    design.check(first)
+    analysis = Analysis(
+        model=_template(formula, link, first),
+        baseline=_template(baseline, "identity", first),
+        estimators=_known(estimators),
+        variance=variance,
+        refit=refit,
+        fit_in=fit_in,
+    )
+    _check_parts(analysis, design, first)
+    trial = _rehearsed(Trial(first, design, analysis), asked=estimators is not None)
+    if isinstance(population, Population):
+        outcomes, groups = repeat(trial, repeats, seed=seed, workers=workers, progress=progress), None
+    else:
+        count = min(POPULATIONS, repeats)
+        each = _OnNewPopulation(population, design, trial.analysis, -(-repeats // count))
+        outcomes = np.concatenate(list(repeat(each, count, seed=seed, workers=workers, progress=progress)))
+        groups = np.repeat(np.arange(count), each.repeats)
+    names = [*trial.analysis.estimators, RECOMMENDED]
+    domains, strata = (np.repeat(each, len(names)) for each in trial.zones.labels)
+    labels = pd.DataFrame({"domain": domains, "stratum": strata, "estimator": names * len(trial.truth)})
+    figures = summarise(outcomes.swapaxes(2, 3).reshape(len(outcomes), 4, -1), groups=groups)
+    table = pd.concat([labels, figures], axis=1).assign(repeats=len(outcomes))
+    return table.dropna(subset=["truth", "bias"]).reset_index(drop=True)
+
+
+@dataclass(frozen=True)
+class _OnNewPopulation:
+    likeness: Likeness
+    design: Design
+    analysis: Analysis
+    repeats: int
+
+    def __call__(self, rng: np.random.Generator) -> NDArray[np.float64]:
+        trial = Trial(self.likeness.population(seed=rng), self.design, self.analysis)
+        return np.array([trial(rng) for _ in range(self.repeats)])
+
+
+def _known(estimators: Sequence[str] | None) -> tuple[str, ...]:
+    names = [estimators] if isinstance(estimators, str) else estimators or ESTIMATORS
+    for name in names:
+        if name not in ESTIMATORS:
+            raise InputError(f"There is no estimator {name!r}. {suggest(name, ESTIMATORS)}")
+    return tuple(dict.fromkeys(names))
+
+
+def _template(formula: str | Model | None, link: str, population: Population) -> Model | None:
+    """A model with the wanted settings, for each sample to refit."""
+    if formula is None:
+        return None
+    parsed = parse_formula(formula) if isinstance(formula, str) else formula.formula
+    if parsed.target.text != population.response:
+        raise InputError(f"{parsed.text!r} must predict the population's variable, {population.response!r}.")
+    for name in parsed.predictors:
+        if name not in population.records:
+            raise InputError(f"The population has no predictor {name!r}. {suggest(name, population.records)}")
+    if isinstance(formula, Model):
+        return formula
+    cells = simple_random(len(population), min(len(population), 1000), seed=0)
+    return fit(parsed, pd.DataFrame(population.columns(cells)), link=link)
+
+
+def _check_parts(analysis: Analysis, design: Design, population: Population) -> None:
+    if analysis.model is None and (design.strips or design.points or analysis.baseline or analysis.fit_in):
+        raise InputError("Strips, points, `baseline` and `fit_in` all need a model. Give a `formula`.")
+    if analysis.baseline and not (design.strips or design.points):
+        raise InputError(
+            "A `baseline` assists a model that is known only on strips or points. Give one of those."
+        )
+    strata = population.layout.stratum_names
+    if analysis.fit_in is not None and analysis.fit_in not in strata:
+        raise InputError(
+            f"There is no stratum {analysis.fit_in!r} to fit in. {suggest(analysis.fit_in, strata)}"
+        )
+
+
+def _rehearsed(trial: Trial, *, asked: bool) -> Trial:
+    """The trial with the estimators that apply. A design that never works fails here, with its reason."""
+    for attempt in range(10):
+        try:
+            applying = trial.figures(np.random.default_rng(attempt)).estimators
+            break
+        except InputError:
+            if attempt == 9:
+                raise
+    if asked and (idle := [name for name in trial.analysis.estimators if name not in applying]):
+        everything = replace(trial, analysis=replace(trial.analysis, estimators=tuple(ESTIMATORS)))
+        usable = everything.figures(np.random.default_rng(attempt)).estimators
+        raise InputError(
+            f"{listed(idle)} does not apply to this design. Choose from {listed(usable, most=12)}."
+        )
+    return replace(trial, analysis=replace(trial.analysis, estimators=applying))
