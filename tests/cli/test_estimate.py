@@ -57,7 +57,7 @@ def test_a_stored_tally_carries_its_design_and_its_variables(estimate, command, 
     ]
     both = pd.concat([plots.assign(variable="agb"), forest[1].assign(variable="forest")])
     arguments = strips_in(tmp_path, pd.concat(tallies), both, sizes)
-    found = estimate(*arguments, "--variable=agb", "--per=forest", "--carbon=0.5", "--cell-area=250")
+    found = estimate(*arguments, "--variable=agb", "--per=forest", "--carbon-fraction=0.5", "--cell-area=250")
     agb, area = (of_strips(*each, sizes, kind="systematic") for each in ((tally, plots), forest))
     for name, result in {"agb": agb, "agb_per_forest": agb.per(area), "co2e": agb.co2e(fraction=0.5)}.items():
         assert found.se_mean[found.variable == name].tolist() == pytest.approx(

@@ -127,6 +127,7 @@ def test_systematic_strips_keep_the_random_formula_beside_their_own():
     assert ours.se_random == pytest.approx(random.se_mean)
     assert f"{random.se_mean:.4g}" in ours.notes
     assert ours.df < random.df
+    assert of_strips(*survey, kind="systematic").estimate(by="stratum", total=True).sum().notes == ("",)
 
 
 @pytest.mark.parametrize("kind", ["random", "systematic"])

@@ -112,7 +112,7 @@ class Estimate:
         """Linear combinations, one for each row of `weights`.
 
         Uncorrelated values combine their degrees of freedom by Satterthwaite's formula. Correlated values
-        come from the same units, and keep the smallest.
+        come from the same units, so their sum has the harmonic mean by variance, and a difference the smallest.
         """
         weights = np.array(weights, float, ndmin=2)
         used = weights != 0
@@ -123,9 +123,11 @@ class Estimate:
         covariance[unknown, :] = covariance[:, unknown] = np.nan
         parts = weights**2 * np.diag(known)
         smallest = np.where(used, self.df, np.inf).min(axis=1)
+        average = quotient(parts.sum(axis=1), np.nansum(parts / self.df, axis=1), np.nan)
+        shared = np.where((weights >= 0).all(axis=1) & np.isfinite(average), average, smallest)
         pooled = quotient(parts.sum(axis=1) ** 2, np.nansum(parts**2 / self.df, axis=1), np.nan)
         uncorrelated = np.isclose(parts.sum(axis=1), np.diag(covariance), rtol=1e-9, atol=0)
-        df = np.where(uncorrelated & np.isfinite(pooled), pooled, smallest)
+        df = np.where(uncorrelated & np.isfinite(pooled), pooled, shared)
         notes = [
             "; ".join(dict.fromkeys(self.notes[i] for i in np.flatnonzero(row) if self.notes[i]))
             for row in used

@@ -59,7 +59,7 @@ class Inventory:
 
     def __repr__(self) -> str:
         shown = ["variable", "domain", "stratum", "estimator", "mean", "se_mean", "n_plots"]
-        return repr(self.table.loc[self.table["recommended"], shown])
+        return self.table.loc[self.table["recommended"], shown].to_string(max_rows=60)
 
     def plot(self) -> Figure:
         """The estimates with their intervals."""
@@ -165,7 +165,7 @@ class Inventory:
         columns = np.searchsorted(outcome.at, at)
         covariance = outcome.error.covariance(columns)
         np.fill_diagonal(covariance, outcome.variances[columns])
-        noted = self._rows[self._rows["estimator"] == name].set_index("target")["notes"]
+        noted = self._rows[self._rows["estimator"] == name].set_index("target")["caveats"]
         notes = noted.reindex(at, fill_value="no plots").tolist()
         means = Estimate(
             outcome.mean[columns], covariance, labels=labels, df=outcome.df[columns], notes=notes

@@ -16,6 +16,10 @@ COLUMNS = (
     *("ci_low", "ci_high", "df", "n_plots", "area_ha", "notes"),
 )
 DETAILS = ("se_random", "model_share")
+FIGURES = {
+    "model_share": "the model's coefficients give {:.0%} of the variance",
+    "se_random": "the random-sampling formula gives a standard error of {:.4g}",
+}
 NOISE = 1e-11  # of the largest value: a standard error this small is rounding
 
 
@@ -43,7 +47,9 @@ def rows(outcome: Outcome, keep: np.ndarray, span: tuple[float, float]) -> pd.Da
         "model_share": share,
     }
     table = pd.DataFrame(columns)
-    table["notes"] = joined([*_remarks(outcome, table, span)], keep)
+    table["caveats"] = caveats = joined([*_remarks(outcome, se, span)], keep)
+    figures = [_figures(table[name].where(keep), text) for name, text in FIGURES.items()]
+    table["notes"] = joined([(caveats != "", caveats), *figures], keep)
     return table[keep]
 
 
@@ -72,8 +78,8 @@ def _without_variation(
     return mean - unseen * np.maximum(mean - span[0], 0), mean + unseen * np.maximum(span[1] - mean, 0)
 
 
-def _remarks(outcome: Outcome, table: pd.DataFrame, span: tuple[float, float]) -> Iterator[Remark]:
-    se, units, sampled = table["se_mean"].to_numpy(), outcome.units, bool(outcome.error.sources)
+def _remarks(outcome: Outcome, se: np.ndarray, span: tuple[float, float]) -> Iterator[Remark]:
+    units, sampled = outcome.units, bool(outcome.error.sources)
     clustered = outcome.plots > units
     yield units == 0, "no plots"
     for count in range(1, ENOUGH_PLOTS if sampled else 0):
@@ -93,8 +99,6 @@ def _remarks(outcome: Outcome, table: pd.DataFrame, span: tuple[float, float]) -
         "the standard error is 0 because the sample shows no variation, which does not make the estimate exact",
     )
     yield (outcome.mean < -NOISE * span[1]) & (span[0] >= 0), "below 0 by sampling error, though no plot is"
-    yield _figures(table["model_share"], "the model's coefficients give {:.0%} of the variance")
-    yield _figures(table["se_random"], "the random-sampling formula gives a standard error of {:.4g}")
 
 
 def _figures(values: pd.Series, text: str) -> Remark:

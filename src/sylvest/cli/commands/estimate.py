@@ -60,7 +60,7 @@ def strips(
         typer.Option(metavar="FILE", help="The covariance of the model's coefficients, for hybrid."),
     ] = None,
     cell_area: CellArea = None,
-    carbon: Carbon = None,
+    carbon_fraction: Carbon = None,
     out: Out = None,
 ) -> None:
     """Estimate from a sample of strips with plots inside them."""
@@ -84,7 +84,7 @@ def strips(
         raise InputError(
             "--per needs two variables. Give the tally and the plots a column 'variable' that tells them apart."
         )
-    _finish(result, below, carbon, out, [tally, plots, strata, covariance])
+    _finish(result, below, carbon_fraction, out, [tally, plots, strata, covariance])
 
 
 def phases(
@@ -135,7 +135,7 @@ def phases(
         str | None, typer.Option(metavar="FORMULA", help="Add the ratio to this formula's response.")
     ] = None,
     cell_area: CellArea = None,
-    carbon: Carbon = None,
+    carbon_fraction: Carbon = None,
     out: Out = None,
 ) -> None:
     """Estimate from points with predictors, some of which are field plots."""
@@ -163,7 +163,7 @@ def phases(
             "--per cannot go with --baseline. In Python, estimate each variable and use `Inventory.per`."
         )
     result = estimate(formula, link=link, baseline=baseline)
-    _finish(result, estimate(per) if per else None, carbon, out, [table, means, sizes])
+    _finish(result, estimate(per) if per else None, carbon_fraction, out, [table, means, sizes])
 
 
 def areas(
@@ -228,7 +228,7 @@ def _means(text: str | None) -> str | dict[str, float] | None:
 def _finish(
     result: Inventory,
     below: Inventory | None,
-    carbon: float | None,
+    carbon_fraction: float | None,
     out: Path | None,
     inputs: list[str | None],
 ) -> None:
@@ -239,8 +239,8 @@ def _finish(
     from sylvest.io.tables import write_csv
 
     results = [result, *([result.per(below)] if below else [])]
-    if carbon is not None:
-        results += [result.carbon(fraction=carbon), result.co2e(fraction=carbon)]
+    if carbon_fraction is not None:
+        results += [result.carbon(fraction=carbon_fraction), result.co2e(fraction=carbon_fraction)]
     table = pd.concat([each.table for each in results], ignore_index=True)
     if out:
         with whole_file(out, inputs=filter(None, inputs)) as path:
