@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +38,7 @@ class Curve:
         if self.form in TRANSFORMS:
             by = float(self.coefficients[-1]) if correction is None else correction
             value = value * by if self.form == "log_response" else value + by
-        return np.minimum(value, self.ceiling) if self.form in EXPONENTIAL else value
+        return np.minimum(value, self.ceiling, out=value) if self.form in EXPONENTIAL else value
 
     def predict(self, x: Floats) -> Floats:
         """The prediction for each row of a design matrix (n, p)."""
@@ -44,24 +46,33 @@ class Curve:
 
     def gradient(self, x: Floats) -> Floats:
         """The derivative of each row's prediction by each coefficient, as (coefficients, n)."""
-        if self.form == "identity":
-            return x.T
         eta = x @ self.slopes.astype(x.dtype)
-        mean = self.mean(eta)
+        return np.array(self.gradient_rows(list(x.T), eta, self.mean(eta)))
+
+    def gradient_rows(self, columns: Sequence[Any], eta: Floats, mean: Floats) -> list[Floats]:
+        """A row for each coefficient, from the design's columns, where the intercept's may be the number 1."""
+        if self.form == "identity":
+            return [column if np.ndim(column) else np.ones_like(eta) for column in columns]
         if self.form == "logit":
-            return x.T * (mean * (1 - mean))
-        if self.form == "sqrt_response":
-            return np.vstack([x.T * (2 * np.maximum(eta, 0)), np.ones_like(eta)])
-        slope = np.where(mean < self.ceiling, mean, 0)
-        if self.form == "log_response":
-            return np.vstack([x.T * slope, slope / float(self.coefficients[-1])])
-        return x.T * slope
+            slope = mean * (1 - mean)
+        elif self.form == "sqrt_response":
+            slope = 2 * np.maximum(eta, 0)
+        else:
+            capped = mean >= self.ceiling
+            slope = np.where(capped, 0, mean) if capped.any() else mean
+        rows = [column * slope if np.ndim(column) else slope for column in columns]
+        if self.form in TRANSFORMS:
+            rows.append(
+                slope / float(self.coefficients[-1]) if self.form in EXPONENTIAL else np.ones_like(eta)
+            )
+        return rows
 
 
 def inverse_link(form: str, eta: Floats) -> Floats:
     # exp(60) is finite in float32, and far above any ceiling.
     if form in EXPONENTIAL:
-        return np.exp(np.minimum(eta, 60))
+        value = np.minimum(eta, 60)
+        return np.exp(value, out=value)
     if form == "logit":
         return 0.5 + 0.5 * np.tanh(0.5 * eta)
     return np.maximum(eta, 0) ** 2 if form == "sqrt_response" else eta

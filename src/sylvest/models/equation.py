@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from sylvest.models.columns import Column, column_inputs, column_name, column_values, design_matrix
 from sylvest.models.curves import TRANSFORMS, Curve
 from sylvest.models.regressors import Trained
-from sylvest.models.values import Floats, Values, by_class, missing, precision
+from sylvest.models.values import Floats, Values, by_class, missing, precision, take
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,38 +40,46 @@ class Equation:
         return found if self.open_land is None else found | {"(open land)": self.open_land}
 
     def evaluate(self, values: Values, size: int) -> Floats:
-        dtype = precision(values)
+        return self.linearise(values, size, gradient=False)[0]
+
+    def linearise(self, values: Values, size: int, *, gradient: bool = True) -> tuple[Floats, list[Floats]]:
+        """The predictions, and a row of their derivatives for each coefficient. Rows may share memory."""
+        dtype, rows = precision(values), []
         with np.errstate(all="ignore"):
             if isinstance(self.predictor, Trained):
                 x = design_matrix(self.columns, values, size, dtype)
                 defined, prediction = np.isfinite(x).all(axis=1), np.empty(size, dtype)
                 prediction[defined] = self.predictor.predict(x[defined])
             else:
-                eta = np.zeros(size, dtype)
-                for slope, column in zip(self.predictor.slopes.tolist(), self.columns, strict=True):
-                    eta += slope * column_values(column, values)
+                columns = [
+                    column_values(each, values).astype(dtype, copy=False) if each else 1
+                    for each in self.columns
+                ]
+                eta = _linear_predictor(self.predictor.slopes.tolist(), columns, size, dtype)
                 defined, prediction = np.isfinite(eta), self.predictor.mean(eta)
-        if not defined.all():
-            prediction[~defined] = self.open_land or 0.0
-            prediction[missing(values, self.inputs, size)] = np.nan
-        return prediction
+                rows = self.predictor.gradient_rows(columns, eta, prediction) if gradient else []
+        has_open_row = bool(rows) and self.open_land is not None
+        if defined.all():
+            return prediction, [*rows, np.zeros(size, dtype)] if has_open_row else rows
+        others = np.flatnonzero(~defined)
+        lacking = missing(
+            take({name: values[name] for name in self.inputs}, others), self.inputs, len(others)
+        )
+        rows = [row.copy() for row in rows] + ([np.zeros(size, dtype)] if has_open_row else [])
+        for row in rows:
+            row[others] = np.where(lacking, np.nan, has_open_row and row is rows[-1])
+        prediction[others] = np.where(lacking, np.nan, self.open_land or 0.0)
+        return prediction, rows
 
-    def gradient(self, values: Values, size: int) -> Floats:
-        dtype = precision(values)
-        if isinstance(self.predictor, Trained):
-            return np.empty((0, size), dtype)
-        x = design_matrix(self.columns, values, size, dtype)
-        undefined = ~np.isfinite(x).all(axis=1)
-        with np.errstate(all="ignore"):
-            gradient = self.predictor.gradient(x)
-        if self.open_land is not None:
-            gradient = np.vstack([gradient, np.zeros(size, dtype)])
-        if undefined.any():
-            np.copyto(gradient, 0, where=undefined)
-            if self.open_land is not None:
-                gradient[-1] = undefined
-            np.copyto(gradient, np.nan, where=missing(values, self.inputs, size))
-        return gradient
+
+def _linear_predictor(slopes: list[float], columns: list[Any], size: int, dtype: np.dtype) -> Floats:
+    """Added up in place: on a block of cells, a fresh array costs more than the arithmetic."""
+    constant = sum(slope for slope, column in zip(slopes, columns, strict=True) if not np.ndim(column))
+    eta, term = np.full(size, constant, dtype), np.empty(size, dtype)
+    for slope, column in zip(slopes, columns, strict=True):
+        if np.ndim(column):
+            eta += np.multiply(column, slope, out=term)
+    return eta
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +128,7 @@ def find_support(
 def variance_from_coefficients(
     equation: Equation, values: Values, size: int, covariance: Floats | None
 ) -> Floats:
-    if covariance is None:
+    if covariance is None or not covariance.size:
         return np.zeros(size)
-    gradient = equation.gradient(values, size)
+    gradient = np.array(equation.linearise(values, size)[1])
     return np.einsum("ij,ij->j", covariance @ gradient, gradient)

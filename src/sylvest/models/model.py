@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,14 @@ from numpy.typing import NDArray
 from sylvest.models.accuracy import Accuracy
 from sylvest.models.applying import apply_to
 from sylvest.models.equation import Equation, Support, variance_from_coefficients
+from sylvest.models.figures import model_html, plot_model
 from sylvest.models.formula import Formula
 from sylvest.models.regressors import Trained
 from sylvest.models.training import Recipe
 from sylvest.models.values import Floats, Values, by_class, from_arrays, precision, take
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,15 +107,25 @@ class Model:
 
     def gradient(self, arrays: Values) -> Floats:
         """The derivative of each prediction by each coefficient, with the coefficients as the first axis."""
+        predictions, rows = self.linearise(arrays)
+        return np.array(rows, predictions.dtype).reshape(len(rows), *predictions.shape)
+
+    def linearise(self, arrays: Values) -> tuple[Floats, list[Floats]]:
+        """`evaluate` and the rows of `gradient` in one pass. They may share memory, so leave them unchanged."""
         values, shape = from_arrays(arrays, self.predictors, self.categorical)
         if self.by is None:
-            gradient = self.parts[0].equation.gradient(values, math.prod(shape))
+            predictions, rows = self.parts[0].equation.linearise(values, math.prod(shape))
         else:
-            gradient = np.zeros((len(self.coefficients), math.prod(shape)), precision(values))
-            for part, block, rows, own, size in self._split(values, shape):
-                gradient[block, rows] = part.equation.gradient(own, size)
-            gradient[:, np.isnan(gradient).any(axis=0) | (values[self.by].codes < 0)] = np.nan
-        return gradient.reshape(len(gradient), *shape)
+            count = sum(len(part.equation.coefficients) for part in self.parts)
+            predictions = np.full(math.prod(shape), np.nan, precision(values))
+            gradient = np.zeros((count, len(predictions)), predictions.dtype)
+            for part, block, at, own, size in self._split(values, shape):
+                predictions[at], found = part.equation.linearise(own, size)
+                for row, each in zip(gradient[block], found, strict=True):
+                    row[at] = each
+            gradient[:, np.isnan(predictions)] = np.nan
+            rows = list(gradient)
+        return predictions.reshape(shape), [row.reshape(shape) for row in rows]
 
     def prediction_error(self, data: Any) -> Any:
         """The root mean square error of each single prediction. It is not the error of a mean of cells."""
@@ -151,6 +165,13 @@ class Model:
         from sylvest.models.stored import save_model
 
         save_model(self, path)
+
+    def plot(self) -> Figure:
+        """The plots' field values against their held-out predictions."""
+        return plot_model(self)
+
+    def _repr_html_(self) -> str:
+        return model_html(self)
 
     def __repr__(self) -> str:
         summary = self.summary()

@@ -23,7 +23,7 @@ from sylvest.workflow.estimating import make_study
 from sylvest.workflow.inputs import with_strips
 from sylvest.workflow.maps import Map, variable_maps
 from sylvest.workflow.result import Findings
-from sylvest.workflow.variables import fit_variable, report_unmeasured
+from sylvest.workflow.variables import fit_variable, predictors_used, report_unmeasured
 
 if TYPE_CHECKING:
     from sylvest.estimation.results import Inventory
@@ -72,10 +72,7 @@ def analyse_change(inputs: Inputs, machine: Machine) -> Findings:
         record |= compare_canopies(sample.plots, _stable(fitted))
     plain = [fit_variable(name, each, sample) for name, each in survey.variables.items()]
     variables = [*fitted.variables(), *plain]
-    used = [
-        name for each in variables if each.model for name in each.model.predictors if name in predictors.names
-    ]
-    frame = with_strips(inputs.frame, survey.strips, inputs.area, predictors, list(dict.fromkeys(used)))
+    frame = with_strips(inputs.frame, survey.strips, inputs.area, predictors, predictors_used(variables))
     study = make_study(
         frame,
         predictors,
@@ -86,12 +83,8 @@ def analyse_change(inputs: Inputs, machine: Machine) -> Findings:
     )
     inventories, units = estimate_change(study, fitted, section)
     inventories |= replace(study, variables={each.name: each for each in plain}).inventories(survey.ratios)
-    stated = {name: each.unit for name, each in (survey.variables | survey.ratios).items()}
-    units = {
-        name: units.get(name, stated.get(name, stated.get(name.rpartition("_")[0], "")))
-        for name in inventories
-    }
-    record |= {"years": section.years, "models": {c.name: c.model.summary() for c in fitted.changes.values()}}
+    units = {name: units.get(name, survey.unit_of(name)) for name in inventories}
+    record |= {"years": section.years, "models": {c.name: c.summary() for c in fitted.changes.values()}}
     tables = {}
     if fitted.classes:
         matrix = map_accuracy(study, fitted.classes)
@@ -137,7 +130,7 @@ def estimate_change(
 ) -> tuple[dict[str, Inventory], dict[str, str]]:
     """The estimates by variable, and their units."""
     found = {name: study.inventory(name) for name in (fitted.classes.names if fitted.classes else ())}
-    units = dict.fromkeys(found, "")
+    units = dict.fromkeys(found, "share")
     for name, change in fitted.changes.items():
         _report_explosion(change)
         net = net_change(study, change)
