@@ -101,7 +101,7 @@ def test_a_second_run_is_refused_while_the_first_goes_on(out):
 
 def test_nothing_moves_in_from_a_full_disk_even_if_no_writer_complained(out, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=10**9, free=0))
-    with pytest.raises(OSError, match="out: cannot be written .No space"), whole_folder(out) as staging:
+    with pytest.raises(OSError, match=r"out: cannot be written \(No space"), whole_folder(out) as staging:
         fill(staging, NEW)
     assert content(out) == EARLIER
 

@@ -1,3 +1,5 @@
+import re
+
 import geopandas as gpd
 import pandas as pd
 import pytest
@@ -109,8 +111,7 @@ def test_refusals(csv, columns, said):
 )
 def test_plots_outside_are_explained(csv, columns, said):
     plots = read_plots(csv(**columns), crs=UTM)
-    with pytest.raises(InputError, match=f"plots.csv: .*{said}"):
-        raise InputError(explain_outside(plots, AREA))
+    assert re.match(f"plots.csv: .*{said}", explain_outside(plots, AREA))
 
 
 def test_a_site_grid_is_not_taken_for_degrees(csv):

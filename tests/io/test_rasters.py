@@ -46,6 +46,15 @@ def as_vrt(path):
     return path.with_suffix(".vrt")
 
 
+def converted(suffix, driver, **options):
+    def convert(path):
+        write(path, filled(-1, "int16"), nodata=-1)
+        rasterio.shutil.copy(path, path.with_suffix(suffix), driver=driver, **options)
+        return path.with_suffix(suffix)
+
+    return convert
+
+
 def scaled(path):
     return write(path, filled(-1, "int16", (VALUES - 0.5) * 4), nodata=-1, scales=[0.25], offsets=[0.5])
 
@@ -73,6 +82,12 @@ FORMS = {
     "ASCII grid": lambda path: write(
         path.with_suffix(".asc"), filled(-1, "int16"), nodata=-1, driver="AAIGrid"
     ),
+    "JPEG 2000": converted(".jp2", "JP2OpenJPEG", reversible="YES", quality=100),
+    "ENVI": converted(".bsq", "ENVI"),
+    "BIL": converted(".bil", "EHdr"),
+    "SAGA": converted(".sdat", "SAGA"),
+    "Idrisi": converted(".rst", "RST"),
+    "netCDF": converted(".nc", "netCDF"),
     "xarray, raw": in_memory,
     "xarray, decoded": lambda path: in_memory(path, mask_and_scale=True),
     "xarray, x first and south up": lambda path: in_memory(path)[0, ::-1].transpose(),

@@ -4,6 +4,7 @@ import warnings
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyogrio
 import pytest
 
 from sylvest.errors import InputError, SylvestWarning
@@ -290,3 +291,25 @@ def test_written_text_is_no_formula_and_comes_back(tmp_path):
     assert raw.iloc[:, 0].tolist() == ["'=1+1", "'+47", "'-x", "'@SUM(A1)", "''=kept", "-3", "a;b"]
     with warnings.catch_warnings(action="error"):
         pd.testing.assert_frame_equal(read_table(tmp_path / "a.csv"), table, check_exact=True)
+
+
+def test_a_label_merged_down_belongs_to_each_row(tmp_path):
+    book = openpyxl.load_workbook(
+        workbook(tmp_path / "a.xlsx", a=[["stratum", "agb"], ["A", 1], [None, 2], [None, 3]])
+    )
+    book.active.merge_cells("A2:A3")
+    book.save(tmp_path / "a.xlsx")
+    assert read_table(tmp_path / "a.xlsx")["stratum"].fillna("?").tolist() == ["A", "A", "?"]
+
+
+def test_a_code_for_missing_is_refused_unless_it_could_be_real(read):
+    table = read("plot,agb,change\nA,120,-850\nB,-9999,-999\n")
+    assert column(table, "change") == [-850, -999]
+    with pytest.raises(InputError, match=r"'-9999' in column 'agb', row 2 .* code for a missing value"):
+        column(table, "agb")
+
+
+@pytest.mark.parametrize(("suffix", "driver"), [("ods", "ODS"), ("dbf", "ESRI Shapefile"), ("gpkg", "GPKG")])
+def test_tables_that_gis_programs_export(tmp_path, read, suffix, driver):
+    pyogrio.write_dataframe(read(CLEAN), tmp_path / f"a.{suffix}", driver=driver)
+    assert_is_the_clean_table(read_table(tmp_path / f"a.{suffix}", text=["plot", "stratum"]))

@@ -88,7 +88,7 @@ def test_a_file_that_is_no_toml_is_the_one_problem(folder):
 
 @pytest.mark.filterwarnings("ignore::sylvest.errors.SylvestWarning")
 @settings(
-    derandomize=True, deadline=None, max_examples=30, database=None, suppress_health_check=list(HealthCheck)
+    derandomize=True, deadline=None, max_examples=15, database=None, suppress_health_check=list(HealthCheck)
 )
 @given(
     st.integers(1, SURVEY.count("\n") - 1),

@@ -71,10 +71,12 @@ def test_point_files_and_strips(folder, command):
     cloud.header.add_crs(CRS(UTM))
     cloud.x, cloud.y, cloud.z = np.array([[X, X + 1000], [Y, Y + 1000], [0, 20]])
     cloud.write(folder / "als" / "north" / "tile.LAS")
+    cloud.write(folder / "als" / "copy.LAS")
     strips = [shapely.box(X + west, Y, X + west + 100, Y + 1000) for west in (100, 600)]
     gpd.GeoDataFrame(geometry=strips, crs=UTM).to_file(folder / "flight_lines.gpkg")
     done = command("init", folder, "--radius", 10)
     assert '"systematic"' in done.err
+    assert "in 2 folders" in done.err
     survey = written(folder)
     assert (survey["lidar"]["files"], survey["area"]["cell_area"]) == ("als/**/*.LAS", 314)
     assert survey["strips"] == {"file": "flight_lines.gpkg"}

@@ -64,7 +64,7 @@ def snapshot(folder):
     return {file: file.read_bytes() if file.is_file() else None for file in folder.rglob("*")}
 
 
-def assert_same_estimates(command, demo):
+def assert_same_estimates(command, demo, means=1e-4, errors=1e-4):
     done = command("run", demo / "survey.toml", "--out", demo / "again")
     assert done.status == 0, done.err
     before, after = (
@@ -72,12 +72,12 @@ def assert_same_estimates(command, demo):
     )
     assert after.index.equals(before.index)
     assert after["recommended"].equals(before["recommended"])
-    # Rounding the points anew moves a few across thresholds, which the error of a small domain feels most.
-    for column, tolerance in {"mean": 0.005, "total": 0.005, "area_ha": 1e-4, "se_mean": 0.01}.items():
-        np.testing.assert_allclose(after[column], before[column], rtol=tolerance, atol=1e-4, err_msg=column)
+    for column, tolerance in {"mean": means, "total": means, "area_ha": means, "se_mean": errors}.items():
+        np.testing.assert_allclose(after[column], before[column], rtol=tolerance, atol=1e-7, err_msg=column)
 
 
-def test_us_survey_feet_give_the_same_estimates(demo, command):
+@pytest.mark.parametrize("step", [0.01, 0.01 / FOOT], ids=["rounded anew", "lossless"])
+def test_us_survey_feet_give_the_same_estimates(demo, command, step):
     for name in LAYERS:
         layer = gpd.read_file(demo / f"{name}.gpkg").to_crs(FEET)
         (demo / f"{name}.gpkg").unlink()
@@ -87,7 +87,7 @@ def test_us_survey_feet_give_the_same_estimates(demo, command):
     for path in demo.glob("laz/*.laz"):
         cloud = laspy.read(path)
         header = laspy.LasHeader(version="1.4", point_format=6)
-        header.scales, header.offsets = np.full(3, 0.001), np.round(cloud.header.mins / FOOT)
+        header.scales, header.offsets = np.full(3, step), cloud.header.offsets / FOOT
         header.add_crs(CompoundCRS("feet", [FEET, CRS(6360)]))
         converted = laspy.LasData(header)
         converted.x, converted.y, converted.z = cloud.xyz.T / FOOT
@@ -95,7 +95,8 @@ def test_us_survey_feet_give_the_same_estimates(demo, command):
             converted[name] = cloud[name]
         converted.write(path)
     edit(demo / "survey.toml", (UTM, FEET.srs))
-    assert_same_estimates(command, demo)
+    # Rounding anew moves a few points across thresholds, which the error of a small domain feels most.
+    assert_same_estimates(command, demo, *((0.005, 0.02) if step == 0.01 else (1e-6, 1e-6)))
 
 
 def test_layers_in_other_crss_and_formats_give_the_same_estimates(demo, command):

@@ -50,6 +50,12 @@ def horizontal(crs: CRS) -> CRS:
     return crs.to_2d() if len(crs.axis_info) > 2 else crs
 
 
+def is_placeholder(crs: CRS) -> bool:
+    """Whether this is how a format that must have a CRS spells "none"."""
+    name = crs.name.casefold()
+    return name.startswith("undefined") or (crs.is_engineering and name in ("unknown", "unnamed", ""))
+
+
 def same_crs(a: object, b: object) -> bool:
     """Whether x and y mean the same in both, however each is spelled. Heights play no part."""
     if a is None or b is None:

@@ -19,7 +19,7 @@ from rasterio.errors import NotGeoreferencedWarning
 from sylvest.errors import InputError, listed
 from sylvest.io import limits
 from sylvest.io.bands import ArrayBand, FileBand, explained, open_dataset, raster_files
-from sylvest.io.crs import Bounds, horizontal, parse_crs, same_crs, transformer
+from sylvest.io.crs import Bounds, horizontal, is_placeholder, parse_crs, same_crs, transformer
 from sylvest.io.resampling import HAIR, disc_means, over_lattice, overlap_means, warped
 from sylvest.io.sources import choose_layer, is_path, local_file, source_name, split_layer
 
@@ -189,7 +189,7 @@ def _open_file(source: object, band: int | str | None, assume_crs: object, name:
             )
     chosen = _band_position(split_layer(source)[1] if band is None else band, names, name)
     reader = None if chosen is None else FileBand(path, indexes[chosen], name)
-    return Raster(name, _crs(crs or assume_crs), transform, shape, names, reader, tuple(files))
+    return Raster(name, _crs(crs) or _crs(assume_crs), transform, shape, names, reader, tuple(files))
 
 
 def _wrap(grid: Any, band: int | str | None, assume_crs: object, name: str) -> Raster:
@@ -210,7 +210,7 @@ def _wrap(grid: Any, band: int | str | None, assume_crs: object, name: str) -> R
     chosen = _band_position(band, list(arrays), name)
     reader = None if chosen is None else ArrayBand(list(arrays.values())[chosen], name)
     shape = (grid.sizes[dims[0]], grid.sizes[dims[1]])
-    return Raster(name, _crs(crs or assume_crs), transform, shape, tuple(arrays), reader)
+    return Raster(name, _crs(crs) or _crs(assume_crs), transform, shape, tuple(arrays), reader)
 
 
 def _planes(array: Any, dims: tuple[str, str], name: str) -> dict[str, Any]:
@@ -237,7 +237,8 @@ def _band_position(band: int | str | None, names: Sequence[str], name: str) -> i
 
 
 def _crs(value: object) -> CRS | None:
-    return None if value is None else horizontal(parse_crs(value))
+    crs = parse_crs(value) if value else None
+    return None if crs is None or is_placeholder(crs) else horizontal(crs)
 
 
 def _apply(transform: Affine, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,7 @@ from sylvest.io.values import Spelling, are_codes, label, looks_like_number, spe
 
 # A spreadsheet runs a cell that starts so. An apostrophe in front keeps it text, and comes off on reading.
 _FORMULA = r"'*\s*[=+\-@]"
+_MISSING_CODES = (-999, -9999, -99999, -32768)
 
 
 def read_table(source: object, *, text: Iterable[str] = ()) -> pd.DataFrame:
@@ -58,22 +59,13 @@ def find_column(table: pd.DataFrame, wanted: str | Sequence[str], *, source: str
 def numbers(table: pd.DataFrame, column: str, *, source: str) -> np.ndarray:
     """A column as finite floats, with NaN where it is empty. Any other value is refused by its row."""
     column = find_column(table, column, source=source) if column not in table else column
-    cells = table[column]
-    if pd.api.types.is_numeric_dtype(cells):
-        values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        _refuse_rows(table, column, np.isinf(values), source, "is not a finite number. Correct it")
-        return values
-    cells = cells.astype(object).where(cells.notna(), "").astype("str").str.strip()
-    if (truth := truth_values(cells)) is not None:
-        return truth.to_numpy(dtype=float)
-    read = spelling(cells)
-    _refuse_rows(table, column, read.unreadable, source, "is not a number. Correct it, or leave it empty")
-    settled = None if column in table.attrs.get("ambiguous", ()) else read.settled(frozenset(), frozenset())
-    if settled is None:
-        doubtful = np.any([np.zeros(len(cells), dtype=bool), *read.either.values()], axis=0)
-        cure = "may have decimals or thousands. Save the numbers with one decimal mark and no thousands mark"
-        _refuse_rows(table, column, doubtful, source, cure)
-    return read.values if settled is None else settled
+    values = _floats(table, column, source)
+    coded = np.isin(values, _MISSING_CODES)
+    if coded.any() and not (values[~coded] < values[coded].max() / 2).any():
+        _refuse_rows(
+            table, column, coded, source, "looks like a code for a missing value. Leave the cell empty"
+        )
+    return values
 
 
 def holds_numbers(values: pd.Series) -> bool:
@@ -151,6 +143,25 @@ def typed(cells: pd.DataFrame, text: Iterable[str], name: str, *, usual_mark: st
     if doubtful := tuple(column for column, values in settled.items() if values is None):
         result.attrs["ambiguous"] = doubtful
     return result
+
+
+def _floats(table: pd.DataFrame, column: str, source: str) -> np.ndarray:
+    cells = table[column]
+    if pd.api.types.is_numeric_dtype(cells):
+        values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        _refuse_rows(table, column, np.isinf(values), source, "is not a finite number. Correct it")
+        return values
+    cells = cells.astype(object).where(cells.notna(), "").astype("str").str.strip()
+    if (truth := truth_values(cells)) is not None:
+        return truth.to_numpy(dtype=float)
+    read = spelling(cells)
+    _refuse_rows(table, column, read.unreadable, source, "is not a number. Correct it, or leave it empty")
+    settled = None if column in table.attrs.get("ambiguous", ()) else read.settled(frozenset(), frozenset())
+    if settled is None:
+        doubtful = np.any([np.zeros(len(cells), dtype=bool), *read.either.values()], axis=0)
+        cure = "may have decimals or thousands. Save the numbers with one decimal mark and no thousands mark"
+        _refuse_rows(table, column, doubtful, source, cure)
+    return read.values if settled is None else settled
 
 
 def _column(cells: pd.Series, read: Spelling | None, values: np.ndarray | None) -> pd.Series:

@@ -17,7 +17,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
 
 from sylvest.errors import InputError, warn
-from sylvest.io.crs import crs_name, horizontal, parse_crs, same_crs, transformer
+from sylvest.io.crs import crs_name, horizontal, is_placeholder, parse_crs, same_crs, transformer
 from sylvest.io.layers import is_misparsed, read_features
 from sylvest.io.sources import source_name
 
@@ -82,8 +82,7 @@ def as_features(source: object) -> pd.DataFrame:
         return pd.DataFrame(features)
     if features.active_geometry_name != "geometry":
         features = features.drop(columns="geometry", errors="ignore").rename_geometry("geometry")
-    # GeoPackage spells "none" as a CRS of its own.
-    if features.crs is not None and features.crs.name.startswith("Undefined"):
+    if features.crs is not None and is_placeholder(features.crs):
         features = features.set_crs(None, allow_override=True)
     return features
 

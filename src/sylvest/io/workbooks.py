@@ -60,7 +60,13 @@ def _first_table(book: CalamineWorkbook, name: str, expected: Sequence[str]) -> 
 
 
 def _rows(book: CalamineWorkbook, sheet: str) -> list[Row]:
-    cells = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+    page = book.get_sheet_by_name(sheet)
+    cells = page.to_python(skip_empty_area=False)
+    # A label merged down beside rows of numbers, such as a cluster's, belongs to each of them.
+    for (top, left), (bottom, right) in page.merged_cell_ranges or ():
+        for row in cells[top + 1 : bottom + 1] if left == right else ():
+            if left < len(row) and any(isinstance(value, int | float) for value in row):
+                row[left] = cells[top][left]
     return [(number, [_text(value) for value in row]) for number, row in enumerate(cells, 1)]
 
 

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
-import numpy as np
 import shapely
 from pydantic import ValidationError
 
@@ -24,9 +23,9 @@ from sylvest.io.rasters import Raster, open_raster
 from sylvest.io.sources import is_raster, source_name
 from sylvest.io.tables import find_column, read_table
 from sylvest.io.vectors import read_layer, read_polygons
-from sylvest.lidar.catalog import Catalog, boxes_in
+from sylvest.lidar.catalog import Catalog
 from sylvest.lidar.names import is_metric
-from sylvest.workflow.area import Area, load_frame, load_zones
+from sylvest.workflow.area import Area, footprint, load_frame, load_zones
 from sylvest.workflow.change_checks import check_change, second_catalog
 from sylvest.workflow.field_sample import FieldSample
 from sylvest.workflow.flight import load_strips
@@ -163,12 +162,10 @@ def _check_cover(
     }
     crs = frame.grid.crs
     covers = {
-        raster.name: problems.attempt(_footprint, raster, crs)
-        for key, raster in rasters.items()
-        if key in used
+        raster.name: problems.attempt(_outline, raster, crs) for key, raster in rasters.items() if key in used
     }
     if catalog and any(is_metric(name) and name not in survey.rasters for name in used):
-        covers["The point files"] = problems.attempt(_tiles_footprint, catalog, crs)
+        covers["The point files"] = problems.attempt(footprint, catalog, crs)
     wanted, what, most = frame.boundary, "the area", survey.area.max_missing
     cure = "Check that no tile is missing, and the CRS of each file."
     if frame.strips:
@@ -186,13 +183,7 @@ def _check_cover(
             )
 
 
-def _tiles_footprint(catalog: Catalog, crs: Any) -> shapely.Geometry:
-    return shapely.union_all(
-        [shapely.box(*boxes_in(crs, tile, np.array([tile.bounds]))[0]) for tile in catalog.tiles]
-    )
-
-
-def _footprint(raster: Raster, crs: object) -> shapely.Geometry | None:
+def _outline(raster: Raster, crs: object) -> shapely.Geometry | None:
     """None for a raster so wide that its outline has no meaning in a local projection."""
     outline = shapely.box(*raster.bounds)
     outline = outline.segmentize(outline.length / 400)

@@ -171,12 +171,17 @@ def _lidar(found: Findings) -> list[str]:
         by_folder.setdefault(Path(*file.parts[:-1][:1]), []).append(file)
     chosen, *others = sorted(by_folder, key=lambda top: -len(by_folder[top]))
     doubt = f"{_CHECK} more point files are in {', '.join(_quoted(each.as_posix()) for each in others[:5])}."
+    if not others:
+        folders = len({file.parent for file in found.point_files})
+        doubt = f"{_CHECK} these are in {folders} folders. Keep to one flight, with each point once." * (
+            folders > 1
+        )
     terrain = next((source for source in found.rasters if role(source) == "terrain"), None)
     models = f"or {_quoted(terrain)}" if terrain else "or a terrain model's path"
     patterns = _patterns(chosen, by_folder[chosen])
     return [
         "[lidar]",
-        _line("files", patterns[0] if len(patterns) == 1 else patterns, doubt if others else ""),
+        _line("files", patterns[0] if len(patterns) == 1 else patterns, doubt),
         _line("heights", "auto", f'or "above_ground", "elevation", {models}'),
         _line("min_height", 1.3, "lower echoes are not vegetation"),
     ]
