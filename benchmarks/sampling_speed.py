@@ -2,7 +2,7 @@
 
 Run as `python benchmarks/sampling_speed.py`. Each case runs on one core in a process of its own, after its kernels
 are compiled. The draws are compared with SciPy's k-d tree finding every unit's nearest neighbour, and the tract
-means with exactextract on a hundredth of the plots.
+means with exactextract on a hundredth of the plots. Times are processor time.
 """
 
 import multiprocessing
@@ -31,9 +31,9 @@ SIDE = 8192
 
 
 def seconds(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     call()
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def draw(design: Callable[..., np.ndarray], units: int) -> str:

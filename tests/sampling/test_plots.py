@@ -54,7 +54,9 @@ def test_weights_in_a_polygon_give_the_area_of_any_part(forest, height, options)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{"design": "systematic"}, {"candidates": 12}, {"size": "z"}], ids=label)
+@pytest.mark.parametrize(
+    "options", [{"design": "systematic"}, {"candidates": 12, "design": "random"}, {"size": "z"}], ids=label
+)
 def test_a_rasters_cells_are_drawn_with_their_stated_probabilities(tmp_path, options):
     values = np.where(np.eye(5, 6), np.nan, np.arange(30).reshape(5, 6))
     raster = write_raster(tmp_path / "z.tif", values)
@@ -68,7 +70,7 @@ def test_a_rasters_cells_are_drawn_with_their_stated_probabilities(tmp_path, opt
 def test_tracts_with_edge_factors_give_the_area_without_bias(forest):
     boundary, areas, plain = forest.union_all(), [], []
     for seed in range(60):
-        drawn = sample(forest, 25, tract=Tract.square(4, spacing=150), radius=10, candidates=250, seed=seed)
+        drawn = sample(forest, 25, tract=Tract.square(4, spacing=150), radius=10, candidates=500, seed=seed)
         discs = drawn.layer.geometry.x, drawn.layer.geometry.y, 10
         shares = drawn.layer["weight"] / 4 * disc_areas(boundary, *discs) / (np.pi * 100)
         areas.append(shares @ InclusionZones(boundary, drawn.design.tract).plot_factors(*discs))
@@ -202,6 +204,7 @@ def test_given_probabilities_of_0_and_1_and_a_broken_sum(stands):
         ({"n": None, "strata": "kind", "allocation": {"pine": 3}}, "leaves out the strata 'birch'"),
         ({"tract": Tract.line(2, spacing=50), "radius": 5}, "tracts need polygons"),
         ({"tract": Tract.line(2, spacing=9), "radius": 5}, "overlap"),
+        ({"candidates": 6}, "at least twice"),
         ({"keep": 0.5}, "needs the `previous`"),
         ({"seed": -1}, "`seed`"),
     ],
@@ -209,6 +212,11 @@ def test_given_probabilities_of_0_and_1_and_a_broken_sum(stands):
 def test_refusals(stands, options, message):
     with pytest.raises(InputError, match=message):
         sample(stands.assign(gaps=[np.nan] + [1] * 23), **{"n": 5} | options)
+
+
+def test_few_candidates_are_reported(forest):
+    with pytest.warns(SylvestWarning, match="100 candidates are few"):
+        sample(forest, 10, candidates=100)
 
 
 def test_a_raster_that_misses_the_frame_is_refused(forest, tmp_path):
@@ -231,7 +239,7 @@ def test_strips_have_their_probabilities(forest, design, draws):
 
 def test_plots_in_strips_stand_for_the_whole_area(forest):
     strips = sample_strips(forest, 4, width=100, design="pps", seed=1)
-    plots = sample(strips, 400, candidates=4000, seed=1)
+    plots = sample(strips, 400, candidates=8000, seed=1)
     assert plots.layer.within(strips.layer.union_all()).all()
     assert plots.layer["weight"].sum() == pytest.approx(74, rel=0.02)
     assert plots.design.area.area == pytest.approx(74e4)

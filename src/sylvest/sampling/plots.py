@@ -5,40 +5,26 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
 import shapely
 
 from sylvest.errors import InputError, warn
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.tracts import Tract
-from sylvest.frame.zones import UNCLASSIFIED
 from sylvest.io.sources import RASTER_SUFFIXES, VECTOR_SUFFIXES, split_layer
 from sylvest.io.tables import find_column
 from sylvest.io.vectors import read_polygons
-from sylvest.sampling.balance import spatial_balance
-from sylvest.sampling.coordination import frame_record, same_units, split_panel
-from sylvest.sampling.frames import AreaFrame, Frame, RasterFrame, TableFrame, Units, open_frame
+from sylvest.sampling.draw import Draw, draw_units
+from sylvest.sampling.frames import AreaFrame, Frame, RasterFrame, TableFrame, open_frame
 from sylvest.sampling.layout import plot_tables
 from sylvest.sampling.probabilities import Seed
-from sylvest.sampling.request import SPREADING, Request, recorded
+from sylvest.sampling.request import Request, recorded
 from sylvest.sampling.result import Sample, load_sample
-from sylvest.sampling.selection import groups_of, probabilities_of, select, select_grids
 from sylvest.sampling.stored import StoredDesign, stored_design
 from sylvest.sampling.strata import PolygonStrata, RasterStrata, Strata, named, read_strata
-from sylvest.sampling.variables import COORDINATES, open_rasters, spread_matrix, spread_names, with_rasters
+from sylvest.sampling.variables import open_rasters
 
 _FRAME_KINDS = {TableFrame: "table", RasterFrame: "raster", AreaFrame: "polygon"}
-
-
-class _Draw(NamedTuple):
-    units: Units
-    spread: pd.DataFrame
-    balance: float | None = None
-    notes: tuple[str, ...] = ()
-    record: pd.DataFrame | None = None
 
 
 def sample(
@@ -119,7 +105,7 @@ def sample(
     opened = open_frame(frame.layer if isinstance(frame, Sample) else frame, crs=crs, id=id)
     request = _fitted_to(opened, request, earlier)
     opened, zones = _stratified(opened, strata, strata_field)
-    draw = _draw(opened, zones, open_rasters(rasters, opened.crs), request, earlier, random)
+    draw = draw_units(opened, zones, open_rasters(rasters, opened.crs), request, earlier, random)
     if flown is not None and isinstance(opened, AreaFrame):
         draw, opened = _within_strips(draw, opened, flown, request)
     layer, record = plot_tables(draw.units, draw.spread, opened, request)
@@ -204,80 +190,9 @@ def _stratified(frame: Frame, strata: object, field: str | None) -> tuple[Frame,
     return frame, read_strata(strata, field, crs=frame.crs, boundary=boundary)
 
 
-def _draw(
-    frame: Frame,
-    strata: Strata | None,
-    rasters: dict,
-    request: Request,
-    earlier: Sample | None,
-    random: np.random.Generator,
-) -> _Draw:
-    before = None
-    if earlier is not None:
-        units, before = same_units(frame, earlier, random)
-        units = units.classified(strata)
-    elif isinstance(frame, TableFrame):
-        units = frame.rows.classified(strata)
-    else:
-        units = frame.first_phase(request.first_phase_size(), strata, random)
-    if not isinstance(frame, AreaFrame) or not isinstance(strata, PolygonStrata):
-        _report_unclassified(units, frame.name)
-    names = spread_names(request, frame, rasters, placed=units.xy is not None)
-    if (
-        not names
-        and request.design in SPREADING
-        and not (request.design == "one-per-stratum" and request.stratified)
-    ):
-        raise InputError(
-            f"{frame.name}: has no coordinates to spread a sample in. Name columns as `spread`, "
-            "or use the design 'random'."
-        )
-    units = with_rasters(
-        units, frame, rasters, [*names, *filter(None, (request.size, request.allocate_by))], request
-    )
-    if request.design == "systematic" and not isinstance(frame, TableFrame):
-        grid = select_grids(frame, units, strata, request, random)
-        draw = _Draw(grid, pd.DataFrame(grid.xy, columns=list(COORDINATES)))
-    else:
-        draw = _from_list(units, names, frame, request, before, random)
-    if not len(draw.units):
-        raise InputError(f"{frame.name}: the sample came out empty. Ask for a larger one.")
-    return draw
-
-
-def _from_list(
-    units: Units,
-    names: list[str],
-    frame: Frame,
-    request: Request,
-    before: pd.DataFrame | None,
-    random: np.random.Generator,
-) -> _Draw:
-    matrix = spread_matrix(units, names, frame.name)
-    groups = groups_of(units, request, matrix)
-    probabilities = probabilities_of(units, groups, request, frame.name)
-    notes = _report_undrawable(units, probabilities, frame)
-    numbers = random.random(len(units)) if before is None else before["random_number"].to_numpy()
-    if before is not None and request.keep is not None:
-        chosen = split_panel(groups, probabilities, matrix, before, request.keep, random)
-    else:
-        chosen = select(request.design, groups, probabilities, matrix, numbers, random)
-    if isinstance(frame, AreaFrame) and units.xy is not None:
-        chosen = chosen[np.argsort(-units.xy[chosen, 1])]
-    drawn = replace(units[chosen], weight=units.weight[chosen] / probabilities[chosen])
-    spread = (
-        {"order": chosen * 1.0}
-        if request.design == "systematic"
-        else dict(zip(names, matrix[chosen].T, strict=True))
-    )
-    balance = spatial_balance(probabilities, matrix, chosen) if names and len(chosen) else None
-    record = frame_record(units, numbers, probabilities, chosen) if request.design == "scps" else None
-    return _Draw(drawn, pd.DataFrame(spread, index=range(len(chosen))), balance, notes, record)
-
-
 def _within_strips(
-    draw: _Draw, frame: AreaFrame, flown: StoredDesign, request: Request
-) -> tuple[_Draw, AreaFrame]:
+    draw: Draw, frame: AreaFrame, flown: StoredDesign, request: Request
+) -> tuple[Draw, AreaFrame]:
     """Plots in sampled strips are a second stage: they stand for the whole area, and have its edge."""
     if request.tract is not None:
         raise InputError(f"{flown.name}: tracts would reach out of the strips. Draw single plots in them.")
@@ -289,16 +204,3 @@ def _within_strips(
     return draw._replace(units=replace(draw.units, weight=draw.units.weight / chances), record=None), replace(
         frame, boundary=whole
     )
-
-
-def _report_unclassified(units: Units, source: str) -> None:
-    if share := units.weight[units.strata == UNCLASSIFIED].sum() / units.weight.sum():
-        warn(f"{source}: {share:.2%} of it lies in no stratum, and is sampled as {UNCLASSIFIED!r}.")
-
-
-def _report_undrawable(units: Units, probabilities: np.ndarray, frame: Frame) -> tuple[str, ...]:
-    if not (share := units.weight[probabilities == 0].sum() / units.weight.sum()):
-        return ()
-    note = f"{share:.2%} of the frame had the probability 0, and the sample says nothing about that part."
-    warn(f"{frame.name}: {note}")
-    return (note,)

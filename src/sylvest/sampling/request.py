@@ -89,6 +89,7 @@ class Request:
             self.spacing or self.probability or design == "one-per-stratum",
         )
         return [
+            ((self.candidates or math.inf) < 2 * (self.n or 0), "`candidates` must be at least twice `n`."),
             (design == "stratified" and not self.stratified, "A stratified sample needs `strata`."),
             (allocated and not self.stratified, "An `allocation` needs `strata`."),
             (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -79,7 +80,8 @@ class Sample:
                 f"{Path(path).name}: GPX needs longitude and latitude. "
                 "Give the frame coordinates and a `crs`."
             )
-        with whole_file(path) as temporary:
+        with whole_file(path) as temporary, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")
             if suffix == ".gpx":
                 write_gpx(self.layer, self.design, temporary)
             elif suffix == ".csv":

@@ -1,0 +1,124 @@
+"""The steps of a draw: list the units, read their variables, give them probabilities, and select."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError, warn
+from sylvest.frame.zones import UNCLASSIFIED
+from sylvest.io.rasters import Raster
+from sylvest.sampling.balance import spatial_balance
+from sylvest.sampling.coordination import frame_record, same_units, split_panel
+from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, TableFrame, Units
+from sylvest.sampling.request import SPREADING, Request
+from sylvest.sampling.result import Sample
+from sylvest.sampling.selection import groups_of, probabilities_of, select, select_grids
+from sylvest.sampling.strata import PolygonStrata, Strata
+from sylvest.sampling.variables import COORDINATES, spread_matrix, spread_names, with_rasters
+
+
+class Draw(NamedTuple):
+    units: Units
+    spread: pd.DataFrame
+    balance: float | None = None
+    notes: tuple[str, ...] = ()
+    record: pd.DataFrame | None = None
+
+
+def draw_units(
+    frame: Frame,
+    strata: Strata | None,
+    rasters: dict[str, Raster],
+    request: Request,
+    earlier: Sample | None,
+    random: np.random.Generator,
+) -> Draw:
+    before = None
+    if earlier is not None:
+        units, before = same_units(frame, earlier, random)
+        units = units.classified(strata)
+    elif isinstance(frame, TableFrame):
+        units = frame.rows.classified(strata)
+    else:
+        units = frame.first_phase(request.first_phase_size(), strata, random)
+    if not isinstance(frame, AreaFrame) or not isinstance(strata, PolygonStrata):
+        _report_unclassified(units, frame.name)
+    names = spread_names(request, frame, rasters, placed=units.xy is not None)
+    if (
+        not names
+        and request.design in SPREADING
+        and not (request.design == "one-per-stratum" and request.stratified)
+    ):
+        raise InputError(
+            f"{frame.name}: has no coordinates to spread a sample in. Name columns as `spread`, "
+            "or use the design 'random'."
+        )
+    units = with_rasters(
+        units, frame, rasters, [*names, *filter(None, (request.size, request.allocate_by))], request
+    )
+    if request.design == "systematic" and not isinstance(frame, TableFrame):
+        grid = select_grids(frame, units, strata, request, random)
+        draw = Draw(grid, pd.DataFrame(grid.xy, columns=list(COORDINATES)))
+    else:
+        draw = _from_list(units, names, frame, request, before, random)
+    if request.design in SPREADING:
+        _report_few_candidates(frame, units, len(draw.units))
+    if not len(draw.units):
+        raise InputError(f"{frame.name}: the sample came out empty. Ask for a larger one.")
+    return draw
+
+
+def _from_list(
+    units: Units,
+    names: list[str],
+    frame: Frame,
+    request: Request,
+    before: pd.DataFrame | None,
+    random: np.random.Generator,
+) -> Draw:
+    matrix = spread_matrix(units, names, frame.name)
+    groups = groups_of(units, request, matrix)
+    probabilities = probabilities_of(units, groups, request, frame.name)
+    notes = _report_undrawable(units, probabilities, frame)
+    numbers = random.random(len(units)) if before is None else before["random_number"].to_numpy()
+    if before is not None and request.keep is not None:
+        chosen = split_panel(groups, probabilities, matrix, before, request.keep, random)
+    else:
+        chosen = select(request.design, groups, probabilities, matrix, numbers, random)
+    if isinstance(frame, AreaFrame) and units.xy is not None:
+        chosen = chosen[np.argsort(-units.xy[chosen, 1])]
+    drawn = replace(units[chosen], weight=units.weight[chosen] / probabilities[chosen])
+    spread = (
+        {"order": chosen * 1.0}
+        if request.design == "systematic"
+        else dict(zip(names, matrix[chosen].T, strict=True))
+    )
+    balance = spatial_balance(probabilities, matrix, chosen) if names and len(chosen) else None
+    record = frame_record(units, numbers, probabilities, chosen) if request.design == "scps" else None
+    return Draw(drawn, pd.DataFrame(spread, index=range(len(chosen))), balance, notes, record)
+
+
+def _report_unclassified(units: Units, source: str) -> None:
+    if share := units.weight[units.strata == UNCLASSIFIED].sum() / units.weight.sum():
+        warn(f"{source}: {share:.2%} of it lies in no stratum, and is sampled as {UNCLASSIFIED!r}.")
+
+
+def _report_few_candidates(frame: Frame, units: Units, n: int) -> None:
+    is_every_cell = isinstance(frame, RasterFrame) and np.isclose(units.weight[0] * HECTARE, frame.cell_area)
+    if not isinstance(frame, TableFrame) and not is_every_cell and len(units) < 20 * n:
+        warn(
+            f"{frame.name}: {len(units):,} candidates are few for a sample of {n:,}. Their own error is left "
+            "out of standard errors, which may then be too small. Raise `candidates`."
+        )
+
+
+def _report_undrawable(units: Units, probabilities: np.ndarray, frame: Frame) -> tuple[str, ...]:
+    if not (share := units.weight[probabilities == 0].sum() / units.weight.sum()):
+        return ()
+    note = f"{share:.2%} of the frame had the probability 0, and the sample says nothing about that part."
+    warn(f"{frame.name}: {note}")
+    return (note,)
