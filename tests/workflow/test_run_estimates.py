@@ -116,6 +116,26 @@ def test_raster_strata_give_what_polygons_give(county):
     )
 
 
+def test_a_raster_of_strata_reports_its_gaps(county):
+    county.raster("cover.tif", np.where(county.rows < 25, 1, np.nan))
+    with pytest.warns(sv.SylvestWarning, match=r"cover.tif: has no value on 84\.00 ha"):
+        assert set(county.findings(strata="cover.tif").table["stratum"]) == {"all", "1", "unclassified"}
+    county.raster("cover.tif", np.full((SIDE, SIDE), np.nan))
+    with pytest.raises(sv.InputError, match="the whole area"):
+        county.findings(strata="cover.tif")
+
+
+@pytest.mark.parametrize("column", ["radar", "RADAR"])
+def test_a_field_value_is_never_replaced_by_a_predictor_of_its_name(county, column):
+    county.write_plots(county.plots.rename(columns={"agb": column}))
+    variables = biomass(formula=f"{column} ~ height")
+    assert row(county.findings(variables=variables).table, "field")["mean"] == pytest.approx(
+        county.plots[column].mean()
+    )
+    with pytest.raises(sv.InputError, match="both a predictor and a field value"):
+        county.findings(variables=variables | {"other": {"formula": "cell ~ radar"}})
+
+
 def test_one_model_for_each_stratum(county):
     table = county.findings(variables=biomass(by="stratum")).table
     north = county.on_plots(county.rows) < 25

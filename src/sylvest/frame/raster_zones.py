@@ -124,7 +124,7 @@ def _shares(
         for col_index, col_share in cols
     ]
     pairs, which = np.unique(np.concatenate([pair for pair, _ in entries]), return_inverse=True)
-    shares = np.bincount(which, np.concatenate([share for _, share in entries]))
+    shares = np.bincount(which, np.concatenate([share for _, share in entries])).astype(float)
     cell, key = np.divmod(pairs, keys)
     whole = Runs.of_labels(np.where(mixed, -1, corner))
     pure = whole.key >= 0

@@ -36,13 +36,9 @@ class _ReadyMap:
 
     predictors: tuple[str, ...] = (_MAPPED,)
     categorical: tuple[str, ...] = ()
-    covariance: None = None
 
     def evaluate(self, arrays: Mapping[str, Any]) -> np.ndarray:
         return arrays[_MAPPED]
-
-    def gradient(self, arrays: Mapping[str, Any]) -> np.ndarray:
-        return np.empty((0, len(arrays[_MAPPED])))
 
 
 def estimate(
@@ -132,7 +128,7 @@ def _variable(
     target = model.formula.target if isinstance(model, Model) else parse_expression(model)
     observed = observe(target, sample.plots, source=sample.source)
     report_unmeasured(sample, observed, target.text)
-    name = target.names[0]
+    name, sample = target.names[0], replace(sample, field_columns=target.names)
     if not isinstance(model, Model):
         return modelled(
             name,

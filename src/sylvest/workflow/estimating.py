@@ -13,8 +13,11 @@ import pandas as pd
 from sylvest.errors import InputError, warn
 from sylvest.estimation.design import StripDesign
 from sylvest.estimation.inventory import inventory
+from sylvest.frame.raster_zones import RasterZones
+from sylvest.frame.zones import UNCLASSIFIED
 from sylvest.models.field import name_rows
 from sylvest.workflow.tallying import Tallied, tally_cells
+from sylvest.workflow.variables import Variable, parametric
 
 if TYPE_CHECKING:
     from sylvest.estimation.results import Inventory
@@ -22,7 +25,6 @@ if TYPE_CHECKING:
     from sylvest.frame.grid import CellSource
     from sylvest.workflow.field_sample import FieldSample
     from sylvest.workflow.survey import RatioSection
-    from sylvest.workflow.variables import Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +40,9 @@ class Study:
 
     @cached_property
     def strips(self) -> StripDesign | None:
-        flown = self.frame.strips
-        return flown and StripDesign(
+        if (flown := self.frame.strips) is None:
+            return None
+        return StripDesign(
             flown.names, population=flown.population, kind=flown.design, probabilities=flown.probabilities
         )
 
@@ -62,6 +65,7 @@ class Study:
         """A variable's estimates from the plots that have a value of it, or from those marked in `plots`."""
         variable, tallied, rows = self.variables[name], self.tallied[name], self.plot_rows(name)
         used = (variable.measured if plots is None else plots)[rows["plot"]]
+        regression = parametric(variable.model)
         is_first_phase = self.sample.two_phase and variable.model is not None
         return inventory(
             rows[used].reset_index(drop=True),
@@ -73,7 +77,7 @@ class Study:
             points=rows if is_first_phase else None,
             point_design=self.sample.design,
             baseline=tallied.baseline,
-            covariance=variable.model and variable.model.covariance,
+            covariance=regression.covariance if regression else None,
             cell_area=self.frame.grid.cell_area,
             variance=variable.variance,
         )
@@ -105,6 +109,7 @@ def make_study(
     """Tally the cells, and report or refuse those that should have predictors and have none."""
     sizes, tallied = tally_cells(frame, predictors, variables, two_phase=sample.two_phase, workers=workers)
     study = Study(frame, predictors, sample, {each.name: each for each in variables}, sizes, tallied)
+    _report_unclassified(frame, sizes)
     for variable in variables:
         _report_missing_cells(variable, tallied[variable.name], frame, max_missing)
         _report_missing_plots(variable, study)
@@ -113,6 +118,21 @@ def make_study(
             f"{sample.source}: {unflown:,} of {len(sample.plots):,} plots lie outside the strips, and serve `field`."
         )
     return study
+
+
+def _report_unclassified(frame: Frame, sizes: pd.DataFrame) -> None:
+    """A raster's gaps show only now. Those between polygons were reported when they were read."""
+    for column, zones in frame.layers.items():
+        cells = sizes.loc[sizes[column] == UNCLASSIFIED, "cells"]
+        if isinstance(zones, RasterZones) and len(cells):
+            finding = (
+                f"{zones.raster.name}: has no value on {cells.sum() * frame.grid.cell_area / 1e4:,.2f} ha"
+            )
+            if len(cells) == len(sizes):
+                raise InputError(
+                    f"{finding}, the whole area. Check that it is the right raster, in the right CRS."
+                )
+            warn(f"{finding} of the area, which are reported as {UNCLASSIFIED!r}.")
 
 
 def _report_missing_cells(variable: Variable, tallied: Tallied, frame: Frame, most: float) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -44,6 +45,7 @@ class FieldSample:
     stratified: bool = False
     two_phase: bool = False
     zones: InclusionZones | None = None
+    field_columns: Collection[str] = ()
 
     @property
     def source(self) -> str:
@@ -69,12 +71,17 @@ class FieldSample:
         return rows
 
     def with_columns(self, columns: pd.DataFrame) -> FieldSample:
-        """With values that the run worked out. A column of the user's by the same name becomes `*_original`."""
-        ours = {str(name).casefold() for name in columns}
+        """With values that the run worked out. A column of the user's by the same name becomes `*_original`.
+
+        But a field value, such as stems `N` or a measured `h_mean`, keeps its name, and ours is `*_computed`.
+        """
+        measured = {name.casefold() for name in self.field_columns}
+        columns = columns.rename(columns=lambda name: name + "_computed" * (name.casefold() in measured))
+        ours = {name.casefold() for name in columns}
         plots = self.plots.rename(
             columns=lambda name: f"{name}_original" if str(name).casefold() in ours else name
         )
-        plots = plots.assign(**{str(name): columns[name].to_numpy() for name in columns})
+        plots = plots.assign(**{name: columns[name].to_numpy() for name in columns})
         plots.attrs = self.plots.attrs
         return replace(self, plots=plots)
 
@@ -105,7 +112,7 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
     )
     if section.values is not None:
         plots = _with_values(plots, section.values, section.id)
-    radius = _radii(plots, section.radius or (stored and stored.radius))
+    radius = _radii(plots, section.radius or (stored.radius if stored else None))
     drawn, design = _stored(plots, stored, section) if stored else _stated(plots, section)
     inside = shapely.intersects(area.boundary, plots.geometry.to_numpy())
     zones = None

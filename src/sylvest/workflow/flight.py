@@ -35,7 +35,7 @@ def load_strips(section: StripsSection, area: Area) -> Strips:
     layer = read_layer(source, crs=area.crs, assume_crs=section.crs or area.assumed)
     name = source_name(section.file, "the strips")
     options = section.model_dump(include={"id", "width", "population", "probability"})
-    design = section.design or ("pps" if section.probability else "random")
+    design: str = section.design or ("pps" if section.probability else "random")
     if stored:
         if stored.kind != "strips":
             raise InputError(f"{name}: is a sample of plots, not of strips. Name it under [plots].")

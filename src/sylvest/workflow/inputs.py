@@ -69,7 +69,7 @@ def load_inputs(survey: Survey, *, workers: int | None = None) -> Inputs:
     catalog = load_catalog(survey)
     area = survey_area(survey, catalog)
     rasters = {name: open_predictor(section, area) for name, section in survey.rasters.items()}
-    sample = load_sample(survey.plots, area)
+    sample = replace(load_sample(survey.plots, area), field_columns=survey.field_columns)
     for name in survey.variables:
         check_variable(name, survey, sample.plots, sample.source)
     frame = load_frame(area, survey_grid(survey, area, rasters), survey.strata, survey.domains)
@@ -81,7 +81,9 @@ def load_inputs(survey: Survey, *, workers: int | None = None) -> Inputs:
 
 
 def load_catalog(survey: Survey) -> Catalog | None:
-    return survey.lidar and open_catalog(survey.lidar.files, assume_crs=survey.lidar.crs or survey.area.crs)
+    if survey.lidar is None:
+        return None
+    return open_catalog(survey.lidar.files, assume_crs=survey.lidar.crs or survey.area.crs)
 
 
 def survey_area(survey: Survey, catalog: Catalog | None) -> Area:

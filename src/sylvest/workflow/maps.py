@@ -72,8 +72,12 @@ def write_maps(
     with ExitStack() as stack:
 
         def writer(file: str, bands: Sequence[str], **options: Any) -> RasterWriter:
-            place = {"transform": frame.grid.transform(extent), "shape": extent.shape, "crs": frame.grid.crs}
-            return stack.enter_context(RasterWriter(folder / file, bands=bands, **place, **options))
+            options |= {
+                "transform": frame.grid.transform(extent),
+                "shape": extent.shape,
+                "crs": frame.grid.crs,
+            }
+            return stack.enter_context(RasterWriter(folder / file, bands=bands, **options))
 
         classes = {"dtype": "uint8", "nodata": 255}
         rasters = [writer(each.file, [each.name], **(classes if each.legend else {})) for each in maps]

@@ -71,7 +71,7 @@ def analyse(inputs: Inputs, machine: Machine) -> Findings:
         frame, predictors, sample, variables, max_missing=survey.area.max_missing, workers=machine.workers
     )
     inventories = study.inventories(survey.ratios)
-    lidar = None
+    lidar: dict[str, object] | None = None
     if scanned and inputs.catalog:
         lidar = {"files": len(inputs.catalog.tiles), "points": inputs.catalog.count}
         lidar |= {"points_read": scanned.points_read, "heights": scanned.heights}

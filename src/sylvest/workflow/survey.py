@@ -18,6 +18,7 @@ from sylvest.lidar.settings import HEIGHTS, NOISE_CLASSES, LidarSettings
 from sylvest.models.expression import Expression, parse_expression
 from sylvest.models.fit import make_recipe
 from sylvest.models.formula import Formula, parse_formula
+from sylvest.models.stored import load_model
 from sylvest.workflow.change_survey import ChangeSection
 from sylvest.workflow.sections import Crs, Number, Positive, Section, Source, resolved
 
@@ -198,6 +199,12 @@ class VariableSection(Section):
         return None if self.formula is None else parse_expression(self.formula)
 
     @property
+    def target(self) -> Expression:
+        """The field value."""
+        formula = load_model(self.model).formula if self.model else self.parsed
+        return formula.target if formula else parse_expression(str(self.formula))
+
+    @property
     def fitting(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("link", "select", "max_vif", "regressor", "seed")}
 
@@ -209,7 +216,7 @@ class RatioSection(Section):
 
 
 class Survey(Section):
-    format: Literal[1] = FORMAT
+    format: Annotated[int, Field(ge=1, le=FORMAT)] = FORMAT
     area: AreaSection
     lidar: LidarSection | None = None
     rasters: dict[str, RasterSection] = Field(default_factory=dict)
@@ -232,6 +239,16 @@ class Survey(Section):
     def sources(self) -> tuple[str, ...]:
         """The survey file, and every path and pattern in it."""
         return self._sources
+
+    @property
+    def field_columns(self) -> set[str]:
+        """The columns of the plots that the formulas and rules take as measured in the field."""
+        targets = [each.target for each in self.variables.values()]
+        if change := self.change:
+            steps = change.formulas(self.rasters)
+            targets += [each.target for name in steps if name != "change.classes" for each in steps[name]]
+            targets += map(parse_expression, change.classes.rules.values() if change.classes else ())
+        return {name for target in targets for name in target.names}
 
     def unit_of(self, name: str) -> str:
         """That of a variable or a ratio. Carbon and CO2e have the unit of the variable that they come from."""

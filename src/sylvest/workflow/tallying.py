@@ -19,7 +19,7 @@ from sylvest.estimation.inventory import Baseline
 from sylvest.estimation.tally import Tally
 from sylvest.workflow.area import check_group_count
 from sylvest.workflow.predictors import JoinedPredictors, cell_values
-from sylvest.workflow.variables import Variable, predictors_used
+from sylvest.workflow.variables import Variable, parametric, predictors_used
 
 if TYPE_CHECKING:
     from sylvest.frame.frame import Frame, ZonedCells
@@ -147,21 +147,25 @@ def _tally_block(
 
 
 def _sums(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> pd.DataFrame:
-    model, keys = variable.model, len(cells.zones)
-    assert model is not None
-    total, missing = cells.runs.sums(model.evaluate(values), keys)
+    assert variable.model is not None
+    regression, keys = parametric(variable.model), len(cells.zones)
+    predictions, gradient = (
+        regression.linearise(values) if regression else (variable.model.evaluate(values), [])
+    )
+    total, missing = cells.runs.sums(predictions, keys)
     sums = {"prediction_sum": total + variable.fallback * missing, "missing": missing}
-    if model.covariance is not None:
-        sums |= {
-            f"gradient_{j}": cells.runs.sums(row, keys)[0] for j, row in enumerate(model.gradient(values))
-        }
-    return pd.DataFrame(sums)
+    return pd.DataFrame(
+        sums | {f"gradient_{j}": cells.runs.sums(row, keys)[0] for j, row in enumerate(gradient)}
+    )
 
 
 def _moments(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> list[Moments]:
     """For the hierarchical estimator, strip by strip, over the cells that both models can predict."""
-    model, baseline = variable.model, variable.baseline and variable.baseline.model
-    if not (model and baseline) or model.covariance is None:
+    model, baseline = (
+        parametric(variable.model),
+        parametric(variable.baseline.model if variable.baseline else None),
+    )
+    if not (model and baseline):
         return []
     columns = baseline.gradient(values), model.gradient(values), model.evaluate(values)
     known = ~np.isnan(columns[2]) & ~np.isnan(baseline.evaluate(values))

@@ -16,18 +16,18 @@ from sylvest.lidar.names import is_metric, parse_metric
 from sylvest.models.field import name_rows, observe
 from sylvest.models.fit import fit
 from sylvest.models.formula import parse_formula
+from sylvest.models.model import Model
 from sylvest.models.stored import load_model
 from sylvest.models.values import from_table
 
 if TYPE_CHECKING:
     from sylvest.models.formula import Formula
-    from sylvest.models.model import Model
     from sylvest.workflow.field_sample import FieldSample
     from sylvest.workflow.survey import Survey, VariableSection
 
 
 class CellModel(Protocol):
-    """What a run needs of a model. With no `covariance`, `gradient` is never called."""
+    """What a run needs of a model."""
 
     @property
     def predictors(self) -> tuple[str, ...]: ...
@@ -35,12 +35,7 @@ class CellModel(Protocol):
     @property
     def categorical(self) -> tuple[str, ...]: ...
 
-    @property
-    def covariance(self) -> np.ndarray | None: ...
-
     def evaluate(self, arrays: Mapping[str, Any]) -> np.ndarray: ...
-
-    def gradient(self, arrays: Mapping[str, Any]) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +60,11 @@ class Variable:
         return self.on_plots["observed"].notna().to_numpy()
 
 
+def parametric(model: CellModel | None) -> Model | None:
+    """The model, if it has coefficients, and so gradients and a covariance."""
+    return model if isinstance(model, Model) and model.covariance is not None else None
+
+
 def modelled(
     name: str,
     model: CellModel,
@@ -85,8 +85,8 @@ def modelled(
     columns = {"observed": observed, "predicted": np.where(np.isnan(predicted), fallback, predicted)}
     if held_out is not None:
         columns["held_out"] = np.where(np.isnan(held_out), columns["predicted"], held_out)
-    if model.covariance is not None and (held_out is not None or sample.two_phase):
-        columns |= {f"gradient_{j}": np.nan_to_num(row) for j, row in enumerate(model.gradient(values))}
+    if (regression := parametric(model)) and (held_out is not None or sample.two_phase):
+        columns |= {f"gradient_{j}": np.nan_to_num(row) for j, row in enumerate(regression.gradient(values))}
     on_plots = pd.DataFrame(columns).assign(has_predictors=~np.isnan(predicted))
     return Variable(name, on_plots, model=model, fallback=fallback)
 
@@ -114,12 +114,17 @@ def predictors_used(variables: Iterable[Variable]) -> list[str]:
 def check_variable(name: str, survey: Survey, plots: pd.DataFrame, source: str) -> None:
     """Refuse a field value that the plots lack, or a predictor that nothing provides, before any long work."""
     section, formulas = survey.variables[name], formulas_of(survey.variables[name])
-    target = section.measured or formulas[0].target
+    target = section.target
     if np.isnan(observe(target, plots, source=source)).all():
         raise InputError(f"{source}: no plot has a value of {target.text!r}. Fill in the measurements.")
     zones = ["stratum"] * bool(survey.strata) + [f"domain_{layer}" for layer in survey.domains]
     where = f"{survey.path.name}: [variables.{name}]"
+    measured = {column.casefold() for column in survey.field_columns}
     for predictor in predictors_of(section):
+        if predictor.casefold() in measured:
+            raise InputError(
+                f"{where}: {predictor!r} names both a predictor and a field value. Rename the column."
+            )
         if predictor in survey.rasters or predictor in zones or (survey.lidar and is_metric(predictor)):
             continue
         if survey.change and survey.change.provides(predictor, survey.rasters):
@@ -138,7 +143,7 @@ def check_variable(name: str, survey: Survey, plots: pd.DataFrame, source: str) 
 def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Variable:
     """Fit a variable's models to plots that carry their predictors."""
     formulas = formulas_of(section)
-    target = section.measured or formulas[0].target
+    target = section.target
     observed = observe(target, sample.plots, source=sample.source)
     report_unmeasured(sample, observed, target.text)
     if section.measured:
