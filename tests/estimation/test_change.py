@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from sylvest.errors import InputError
-from sylvest.estimation.change import by_mapped_class, overlapping_change
+from sylvest.estimation.change import allowing_for_rare_errors, by_mapped_class, overlapping_change
 from sylvest.estimation.design import PlotDesign, StripDesign
 from sylvest.estimation.estimate import half_width
 from sylvest.estimation.inventory import inventory
@@ -70,6 +70,15 @@ def test_partial_overlap_is_unbiased_and_covers(cells, in_strips, repeats):
     assert abs(errors.mean()) < 3 * errors.std() / repeats**0.5
     assert np.sqrt(np.mean(se**2)) / errors.std() == pytest.approx(1, abs=2.5 / repeats**0.5)
     assert np.mean(abs(errors) < half_width(se, df)) == pytest.approx(0.95, abs=0.7 / repeats**0.5)
+
+
+@pytest.mark.parametrize(("errors", "se"), [(0, 2**0.5 / 102), (10, (10 / 99 / 100 + 2 / 102**2) ** 0.5)])
+def test_a_map_with_few_errors_on_the_plots_is_not_called_exact(errors, se):
+    predicted = np.tile([0.0, 1.0], 50)
+    plots = pd.DataFrame({"observed": abs(predicted - (np.arange(100) < errors)), "predicted": predicted})
+    share = allowing_for_rare_errors(inventory(plots, tally=Tally.from_cells([0.0, 1.0]))).estimate()
+    assert (share.values, share.se) == (pytest.approx(0.5), pytest.approx(se))
+    assert "two more misclassified" in share.notes[0]
 
 
 def test_mapped_classes_follow_naesset_2013():

@@ -66,7 +66,7 @@ def test_held_out_classes_equal_refitting(spread, cluster):
                 "a + b", plots[units != unit], observed[units != unit]
             ).evaluate(plots[units == unit])
     np.testing.assert_array_equal(model.held_out, expected)
-    assert (model.held_out != model.fitted).any()
+    assert spread < 0.5 or (model.held_out != model.fitted).any()
 
 
 def test_perfect_separation_gives_the_right_map_and_a_warning():

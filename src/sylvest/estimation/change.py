@@ -11,10 +11,32 @@ import pandas as pd
 
 from sylvest.errors import InputError, listed
 from sylvest.estimation.inventory import inventory
+from sylvest.estimation.linearised import Linearised, Source
 from sylvest.estimation.results import Inventory
+from sylvest.estimation.scores import Scores, scatter
 from sylvest.estimation.tally import Tally
+from sylvest.estimation.variance import independent
 
+RARE_ERRORS = "the variance allows for two more misclassified plots than were found"
 BY_MAP = "classes are those of the map, which differ from the true ones"
+
+
+def allowing_for_rare_errors(share: Inventory) -> Inventory:
+    """A class's share, with the variance of one omission and one commission added: 2 / (n + 2)².
+
+    The residual of a class is 0 wherever the map is right, so its variance rests on a handful of plots. A
+    good map may show no error at all, and the plain formula then calls its area exact.
+    """
+    outcomes = dict(share.outcomes)
+    for name, outcome in share.outcomes.items():
+        if name == "field" or not outcome.error.sources:
+            continue
+        at, df = np.arange(len(outcome.at)), outcome.error.df
+        scores = Scores.of(scatter(np.sqrt(2) / (outcome.units + 2), at, at, (len(at), len(at))))
+        unseen = Source(scores, independent(np.ones(len(at))), df)
+        error = outcome.error + Linearised(np.zeros(len(at)), {"unseen errors": unseen}, df)
+        outcomes[name] = replace(outcome, error=error, remarks=(*outcome.remarks, (True, RARE_ERRORS)))
+    return replace(share, outcomes=outcomes)
 
 
 def overlapping_change(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from sylvest.models.values import Floats, as_classes
 OTHER_SPECIES = "*"
 _ID_COLUMNS = ("plot_id", "plot", "plotid", "id")
 
-Table = pd.DataFrame | str | PathLike[str]
+Table: TypeAlias = pd.DataFrame | str | PathLike[str]
 Radius = float | str | Mapping[Any, float]
 
 

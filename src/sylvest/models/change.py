@@ -153,7 +153,7 @@ def fit_change(
                 'use approach = "difference", without classes.'
             )
         link = "identity" if approach == "direct" else "multiplicative"
-        design = {k: v[rows] for k, v in (("weights", weights), ("cluster", cluster)) if v is not None}
+        design: Any = {k: v[rows] for k, v in (("weights", weights), ("cluster", cluster)) if v is not None}
         steps[name] = Step(fit(own, table.iloc[rows], link=link, by=by, **design, **options), rows)
     caps = check_caps(max_ratio, approach)
     if isinstance(caps, Mapping):

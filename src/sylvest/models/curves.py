@@ -53,6 +53,7 @@ class Curve:
         """A row for each coefficient, from the design's columns, where the intercept's may be the number 1."""
         if self.form == "identity":
             return [column if np.ndim(column) else np.ones_like(eta) for column in columns]
+        slope: Floats
         if self.form == "logit":
             slope = mean * (1 - mean)
         elif self.form == "sqrt_response":

@@ -83,9 +83,9 @@ class Model:
 
     @property
     def coefficients(self) -> pd.Series:
-        """By name. Under `by`, a stratum's names start with its label, and the pooled ones with `all`."""
+        """By name. Under `by`, a stratum's names start with its label, and the rest with `(pooled)`."""
         named = {
-            f"{part.stratum or 'all'}: {name}" if self.by else name: value
+            f"{part.stratum or '(pooled)'}: {name}" if self.by else name: value
             for part in self.parts
             for name, value in part.equation.coefficients.items()
         }

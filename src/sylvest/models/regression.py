@@ -63,7 +63,7 @@ def regress(
     moved = np.einsum("ij,ij->i", x, shifts if cluster is None else shifts[cluster])
     for unit in _to_refit(link, moved, units, doubtful):
         rest = (units != unit) & (used > 0)
-        others = np.zeros(x.shape[1])
+        others: Floats = np.zeros(x.shape[1])
         if x[rest].any():
             others = solve(x[rest], response[rest], used[rest], link, near=solution.eta[rest]).slopes
         shifts[unit] = solution.slopes - others

@@ -61,7 +61,7 @@ def _misfit(link: str, y: Floats, weights: Floats, eta: Floats) -> float:
     if link == "logit":
         return float(2 * weights @ each)
     deviance = weights @ (each + xlogy(y, y) - y if link == "log" else each)
-    return float(len(y) * np.log(max(deviance, 1e-14 * (weights @ np.abs(y)), 1e-300)))
+    return float(len(y) * np.log(np.max([deviance, 1e-14 * (weights @ np.abs(y)), 1e-300])))
 
 
 def _inflation(basis: Basis, weights: Floats, owners: np.ndarray) -> float:

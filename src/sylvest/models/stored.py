@@ -86,7 +86,7 @@ def _plain(value: Any) -> Any:
 def _part_content(part: Part) -> dict[str, Any]:
     equation, predictor = part.equation, part.equation.predictor
     columns = [[f.text if isinstance(f, Expression) else asdict(f) for f in c] for c in equation.columns]
-    content = {"stratum": part.stratum, "columns": columns, "open_land": equation.open_land}
+    content: dict[str, Any] = {"stratum": part.stratum, "columns": columns, "open_land": equation.open_land}
     if isinstance(predictor, Curve):
         content["curve"] = asdict(predictor)
     else:
@@ -109,7 +109,8 @@ def _model(content: dict[str, Any]) -> Model:
     if content["format"] != FORMAT or parts[-1].stratum is not None or (by is None and len(parts) > 1):
         raise ValueError("its parts do not fit together")
     covariance = _numbers(content["covariance"], size, size) if size else None
-    accuracy = Accuracy(**{key: np.nan if v is None else v for key, v in content["accuracy"].items()})
+    figures: dict[str, Any] = {key: np.nan if v is None else v for key, v in content["accuracy"].items()}
+    accuracy = Accuracy(**figures)
     plots = np.array([content["plots"][name] for name in ("observed", "fitted", "held_out")], np.float64)
     model = Model(recipe, parts, covariance, accuracy, *plots)
     # What would fail on a user's cells fails here instead, where the message can name the file.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import warn
-from sylvest.estimation.change import by_mapped_class, overlapping_change
+from sylvest.estimation.change import allowing_for_rare_errors, by_mapped_class, overlapping_change
 from sylvest.estimation.error_matrix import ErrorMatrix, error_matrix
 from sylvest.models.change import fit_change
 from sylvest.models.classes import fit_classes
@@ -129,7 +129,7 @@ def estimate_change(
     study: Study, fitted: Fitted, section: ChangeSection
 ) -> tuple[dict[str, Inventory], dict[str, str]]:
     """The estimates by variable, and their units."""
-    found = {name: study.inventory(name) for name in (fitted.classes.names if fitted.classes else ())}
+    found = class_areas(study, fitted.classes) if fitted.classes else {}
     units = dict.fromkeys(found, "share")
     for name, change in fitted.changes.items():
         _report_explosion(change)
@@ -145,6 +145,13 @@ def estimate_change(
             each.variable: yearly if each.variable.endswith("_per_year") else change.unit for each in own
         }
     return found, units
+
+
+def class_areas(study: Study, classes: ClassMap) -> dict[str, Inventory]:
+    plain = {name: study.inventory(name) for name in classes.names}
+    return (
+        {name: allowing_for_rare_errors(each) for name, each in plain.items()} if classes.held_out else plain
+    )
 
 
 def net_change(study: Study, change: Change) -> Inventory:

@@ -49,7 +49,7 @@ def check_change(survey: Survey, plots: pd.DataFrame, source: str) -> None:
                 raise InputError(f"{source}: no plot has a value of {formula.target.text!r}. Fill it in.")
     for name, variable in survey.variables.items():
         _check_predictors(survey, f"variables.{name}", predictors_of(variable))
-    found = observed_classes(change.classes, plots, source) if change.classes else []
+    found: Iterable[object] = observed_classes(change.classes, plots, source) if change.classes else []
     _check_names(survey, [*(change.classes.order if change.classes else ()), *pd.Series(found).dropna()])
 
 

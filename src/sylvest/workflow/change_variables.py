@@ -51,7 +51,7 @@ class ClassMap:
     """The classes of cells and plots. What has no predictors counts as the commonest class."""
 
     def __init__(self, classifier: Classifier, *, held_out: bool) -> None:
-        self.classifier, self.names = classifier, classifier.classes
+        self.classifier, self.names, self.held_out = classifier, classifier.classes, held_out
         self.codes = OncePerBlock(classifier.evaluate)
         self.fitted = self.filled(classifier.fitted)
         self.used = self.filled(classifier.held_out) if held_out else self.fitted
@@ -77,7 +77,9 @@ class ClassMap:
             "has_predictors": ~np.isnan(model.fitted),
         }
         layer = Layer(model.predictors, model.categorical, lambda arrays: is_class(self.codes(arrays)))
-        return Variable(self.names[code], pd.DataFrame(on_plots), "", layer, float(code == model.commonest))
+        return Variable(
+            self.names[code], pd.DataFrame(on_plots), "share", layer, float(code == model.commonest)
+        )
 
 
 class Change:
@@ -116,6 +118,10 @@ class Change:
     @property
     def measured_once(self) -> np.ndarray:
         return np.isnan(self.model.first) != np.isnan(self.model.second)
+
+    def summary(self) -> dict[str, Any]:
+        counts = {"plots_twice": self.on_plots["observed"].count(), "plots_once": self.measured_once.sum()}
+        return self.model.summary() | counts
 
     def net(self) -> Variable:
         return Variable(self.name, self.on_plots, self.unit, self._layer(self.values), self.fallback)

@@ -1,0 +1,88 @@
+"""Bias, coverage and precision of the estimates of change, over repeats of the change demo's plot sample.
+
+Run as `python benchmarks/change.py [REPEATS]`. Each repeat draws new plots, fits the classes and the models
+again, tallies the cells and estimates, all with the code of `sylvest run`. The slower approaches take part in
+every fourth repeat.
+"""
+
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from sylvest.errors import SylvestWarning
+from sylvest.estimation.rows import intervals
+from sylvest.simulation.demo import write_demo
+from sylvest.simulation.landscape import make_landscape
+from sylvest.workflow.change import class_areas, fit_section, net_change
+from sylvest.workflow.change_checks import second_catalog
+from sylvest.workflow.change_predictors import read_two_dates
+from sylvest.workflow.estimating import make_study
+from sylvest.workflow.inputs import Machine, load_inputs
+from sylvest.workflow.survey import load_survey
+
+SIZE, PLOTS = 0.38, 200
+SPACING = 6.0  # metres between the places where a plot may fall
+
+
+def write_population(folder: Path) -> pd.Series:
+    """The demo, with a plot at every point of a fine lattice. Gives the true means."""
+    truth = write_demo(folder, change=True, size=SIZE).query("domain == 'all' and stratum == 'all'")
+    landscape = make_landscape(size=SIZE, change=True)
+    west, south, east, north = landscape.boundary.bounds
+    x, y = np.meshgrid(np.arange(west, east, SPACING), np.arange(south, north, SPACING))
+    inside = shapely.contains_xy(landscape.boundary, x, y)
+    landscape.measure(x[inside], y[inside]).to_csv(folder / "plots.csv", index=False)
+    return truth.set_index("variable")["mean"]
+
+
+def repeat_survey(folder: Path, repeats: int, approaches: Sequence[str]) -> Iterator[dict]:
+    survey = load_survey(folder)
+    inputs = load_inputs(survey.model_copy(update={"strata": None, "domains": {}}))
+    predictors, places, _ = read_two_dates(inputs, second_catalog(survey), Machine())
+    biomass = survey.change.variables["biomass"]
+    for repeat in range(repeats):
+        wanted = approaches if repeat % 4 == 0 else approaches[:1]
+        variables = {each: biomass.model_copy(update={"approach": each}) for each in wanted}
+        section = survey.change.model_copy(update={"variables": variables})
+        rows = np.random.default_rng([1, repeat]).choice(len(places.plots), PLOTS, replace=False)
+        drawn = {key: getattr(places, key).iloc[rows].reset_index(drop=True) for key in ("plots", "drawn")}
+        sample = replace(places, **drawn, radius=places.radius[rows])
+        fitted = fit_section(section, sample)
+        tallied = [*fitted.classes.variables(), *(each.net() for each in fitted.changes.values())]
+        study = make_study(inputs.frame, predictors, sample, tallied, max_missing=0.1, workers=1)
+        found = [*class_areas(study, fitted.classes).values()]
+        for each in found + [net_change(study, change) for change in fitted.changes.values()]:
+            for estimator in ("field", "model_assisted"):
+                outcome = each.outcomes[estimator]
+                se, low, high = (values[0] for values in intervals(outcome, each.span))
+                figures = {"mean": outcome.mean[0], "se_mean": se, "ci_low": low, "ci_high": high}
+                yield {"variable": each.variable, "estimator": estimator, **figures}
+
+
+def measure(repeats: int, approaches: Sequence[str] = ("direct", "ratio", "difference")) -> pd.DataFrame:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", SylvestWarning)
+        truth = write_population(Path(folder))
+        rows = pd.DataFrame(repeat_survey(Path(folder), repeats, approaches))
+    rows["truth"] = rows["variable"].map(truth).fillna(truth["biomass_change"])
+    rows["covered"] = rows["truth"].between(rows["ci_low"], rows["ci_high"])
+    groups = rows.groupby(["variable", "estimator"], sort=False)
+    table = groups.agg(
+        repeats=("mean", "size"), truth=("truth", "first"), mean=("mean", "mean"), se=("mean", "std")
+    )
+    return table.assign(
+        bias_in_se=(table["mean"] - table["truth"]) / table["se"],
+        estimated_se=groups["se_mean"].agg(lambda se: np.sqrt((se**2).mean())),
+        coverage=groups["covered"].mean(),
+    )
+
+
+if __name__ == "__main__":
+    print(measure(int(sys.argv[1]) if sys.argv[1:] else 1000).round(4).to_string())
