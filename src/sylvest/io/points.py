@@ -15,6 +15,7 @@ from sylvest.io.points_header import PointFile, damaged, read_chunks, reading
 BATCH = 1_000_000
 """Points that are in memory at once, where the file's chunks allow it."""
 
+_ERASED = b"\xff" * 256
 _USED_FIELDS = (
     lazrs.SELECTIVE_DECOMPRESS_XY_RETURNS_CHANNEL
     | lazrs.SELECTIVE_DECOMPRESS_Z
@@ -55,6 +56,9 @@ def read_records(
             if filled != len(data):
                 raise damaged(file.path, "is truncated")
             if file.laszip is not None:
+                # Erased flash memory reads so, and lazrs recurses on it until the process dies.
+                if data.tobytes().find(_ERASED if file.point_format < 6 else 4 * _ERASED) >= 0:
+                    raise damaged(file.path, "is corrupt (a stretch of it is erased)")
                 table = [(count, size) for _, size, count in group.tolist()]
                 selection = lazrs.DecompressionSelection(fields)
                 lazrs.decompress_points_with_chunk_table(data, file.laszip, target, table, selection)

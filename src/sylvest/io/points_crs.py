@@ -111,7 +111,7 @@ def _from_gdal(entries: list[tuple[int, ...]], numbers: bytes, texts: bytes) -> 
     lists = [
         (KEYS, 3, 2, keys),
         (KEY_NUMBERS, 12, 8, numbers + bytes(8)),
-        (KEY_TEXTS, 2, 1, texts + bytes(8)),
+        (KEY_TEXTS, 2, 1, texts.replace(b"\0", b"|") + b"||||\0"),
     ]
     tiff = b"II" + struct.pack("<HIH", 42, 8, len(one) + len(lists))
     tiff += b"".join(struct.pack("<HHII", tag, 3, 1, value) for tag, value in one.items())

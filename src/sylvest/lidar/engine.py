@@ -158,7 +158,7 @@ class Engine:
                 f"{message}. They have no height and count only in n, so some cells or plots may have no "
                 "other metric."
             )
-        if total[jobs.EXTRAPOLATED]:
+        if total[jobs.EXTRAPOLATED] > min(100, 0.01 * total[jobs.PLACED]):
             warn(
                 f"{total[jobs.EXTRAPOLATED]:,} echoes in or near {files(jobs.EXTRAPOLATED)} lie outside the "
                 f"ground points by over {jobs.FAR // METRE} m. The terrain is extrapolated there, so their "

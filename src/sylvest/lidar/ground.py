@@ -27,7 +27,9 @@ _FINE = METRE // 2
 _SEED = 16 * METRE
 _DISTANCE = 1.4 * METRE
 _ANGLE = math.radians(12)
+_HIGHEST = 6 * METRE
 _ROUNDS = 40
+_WIDE = 6 * METRE
 _SETTLED = 0.002
 _WIDEST = 64 * METRE
 _SLOPE = 8 * METRE
@@ -102,17 +104,27 @@ def _next_ground(ground: np.ndarray, echoes: np.ndarray, box: Box) -> np.ndarray
     """The numbers of the echoes that one round adds."""
     mesh = Triangulation(ground, box)
     z, triangles = mesh.interpolate(echoes, _WIDEST)
-    near = np.flatnonzero(~(echoes[:, Z] - z > 3 * _DISTANCE))
+    near = np.flatnonzero(~(echoes[:, Z] - z > _HIGHEST))
     echoes, triangles, outside = echoes[near], triangles[near], np.isnan(z[near])
     corners = mesh.corners(triangles) - echoes[:, None, :3]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    if outside.any():  # beyond the triangles, the plane is the local slope through the nearest ground point
-        nearest = mesh.nearest(echoes[outside], triangles[outside])
+    above, fits = _judged(corners, normals)
+    fits &= ~outside
+    # A triangle that spans a ridge passes under it, and beyond the hull there is none. There an echo is also
+    # judged by the local slope through the nearest ground point.
+    again = np.flatnonzero(~fits & (outside | (np.abs(corners[:, :, :2]).max(axis=(1, 2)) > _WIDE)))
+    if len(again):
+        nearest = mesh.nearest(echoes[again], triangles[again])
         slopes = local_slopes(nearest, ground, lowest_in_squares(ground, box, _SLOPE), box, _SLOPE)
-        corners[outside] = (nearest - echoes[outside, :3])[:, None]
-        normals[outside] = np.column_stack([-slopes, np.ones(len(slopes))])
-    above = -(normals * corners[:, 0]).sum(axis=1) / np.sqrt((normals**2).sum(axis=1))
-    closest = np.sqrt((corners**2).sum(axis=2).min(axis=1))
-    fit = np.flatnonzero(above < np.minimum(closest * math.sin(_ANGLE), _DISTANCE))
+        upward = np.column_stack([-slopes, np.ones(len(again))])
+        above[again], fits[again] = _judged((nearest - echoes[again, :3])[:, None].astype(float), upward)
+    fit = np.flatnonzero(fits)
     fit = fit[np.lexsort((above[fit], triangles[fit]))]
     return near[fit[np.unique(triangles[fit], return_index=True)[1]]]
+
+
+def _judged(corners: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each echo is above its plane, whose corners count from the echo, and whether it is ground."""
+    above = -(normals * corners[:, 0]).sum(axis=1) / np.sqrt((normals**2).sum(axis=1))
+    closest = np.sqrt((corners**2).sum(axis=2).min(axis=1))
+    return above, above < np.minimum(closest * math.sin(_ANGLE), _DISTANCE)
