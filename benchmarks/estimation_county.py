@@ -16,7 +16,7 @@ from sylvest.estimation.hierarchical import Moments
 from sylvest.estimation.inventory import inventory
 from sylvest.estimation.lattice import on_grid
 from sylvest.estimation.tally import Tally
-from sylvest.estimation.variance import local_mean
+from sylvest.estimation.variance import double_sampled, local_mean
 from sylvest.models.regression import regress
 from sylvest.sampling.classic import random_pps
 from sylvest.sampling.pivotal import local_pivotal
@@ -149,7 +149,7 @@ def draw_plots(county, design, n, rng):
         axis=0
     )
     chosen = local_pivotal(np.full(len(frame), 1 / 20), spread, seed=rng)
-    return frame[chosen], {"operator": local_mean(spread[chosen], 4)}
+    return frame[chosen], {"operator": double_sampled(local_mean(spread[chosen], 4), 1 / 20)}
 
 
 def plots_survey(county, rng, names, *, design="random", n=200, variance="loo", model=True):

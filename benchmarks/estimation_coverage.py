@@ -31,7 +31,7 @@ MEANT_FOR = {
     "200 plots, probability by height": (partial(plots, design="unequal"), OF_PLOTS),
     "50 clusters of 4 plots": (partial(plots, design="clusters"), OF_PLOTS),
     "200 plots on a grid": (partial(plots, design="systematic"), OF_PLOTS),
-    "200 well-spread plots": (partial(plots, design="spread"), OF_PLOTS),
+    "200 plots spread over 4,000 candidates": (partial(plots, design="spread"), OF_PLOTS),
     "200 random plots, biomass per forest hectare": (county.forest_survey, OF_PLOTS),
     "200 of 1,000 points": (phases, ("two_phase", "hybrid")),
     "50 of 250 clusters": (partial(phases, design="clusters"), ("two_phase",)),

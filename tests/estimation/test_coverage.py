@@ -21,7 +21,7 @@ def test_each_estimator_is_unbiased_and_covers_under_its_design(design):
     assert (whole.coverage > 0.93 - SLACK * np.sqrt(0.95 * 0.05)).all(), whole
     # Without a random element between its units, a design's variance can only be bounded.
     evenly_spaced = any(word in design for word in ("systematic", "grid", "spread"))
-    assert whole.se.between(0.9, 1.4 if evenly_spaced else 1.1).all(), whole
+    assert whole.se.between(0.9, 1.6 if evenly_spaced else 1.1).all(), whole
 
 
 def test_held_out_residuals_cover_best_with_few_plots():

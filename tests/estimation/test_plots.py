@@ -78,6 +78,14 @@ def test_many_plots_take_the_sparse_path_to_the_same_figures(cells, monkeypatch)
     pd.testing.assert_frame_equal(inventory(plots, tally=tally, design=design).details, table, rtol=1e-9)
 
 
+def test_spreading_gains_nothing_over_the_candidates_themselves(cells):
+    plots = cells[:N].assign(x=cells.height, y=cells.radar)
+    designs = (PlotDesign(kind="spread", candidates=count) for count in (None, 4 * N, N))
+    local, mixed, random = (row(inventory(plots, design=each), "field").se_mean ** 2 for each in designs)
+    assert (mixed, random) == pytest.approx((0.75 * local + 0.25 * random, plots.observed.sem() ** 2))
+    assert local < random / 2
+
+
 def test_a_model_that_repeats_its_plots_cannot_shrink_the_error(cells):
     plots, tally, *_ = modelled(cells, ["one", "height"])
     plots = plots.drop(columns=["gradient_0", "gradient_1"]).assign(predicted=plots.observed)

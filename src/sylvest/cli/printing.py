@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -29,9 +28,7 @@ def format_table(frame: pd.DataFrame) -> str:
             [cell.rjust(width) if values.dtype.kind in "iuf" else cell.ljust(width) for cell in cells]
         )
     lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
-    notes = [
-        textwrap.fill(f"[{mark}] {note}", 110, subsequent_indent="    ") for note, mark in footnotes.items()
-    ]
+    notes = [f"[{mark}] {note}" for note, mark in footnotes.items()]
     return "\n".join([*lines, *([""] if notes else []), *notes])
 
 
@@ -39,20 +36,17 @@ def _cells(values: pd.Series) -> list[str]:
     if values.dtype.kind == "b":
         return ["*" if value else "" for value in values]
     if values.dtype.kind in "iuf":
-        whole = (values.dropna() % 1 == 0).all()
-        pairs = zip(values, values.isna(), strict=True)
-        return [
-            "" if missing else f"{value:,.0f}" if whole else _number(value, values.name)
-            for value, missing in pairs
-        ]
+        pattern = (
+            "{:,.0f}" if (values.dropna() % 1 == 0).all() else "{:,.1f}" if values.name == "df" else None
+        )
+        show = pattern.format if pattern else _number
+        return ["" if math.isnan(value) else show(value) for value in values.astype(float).tolist()]
     return [_printable(value) for value in values.astype(object).fillna("")]
 
 
-def _number(value: float, name: object) -> str:
+def _number(value: float) -> str:
     """Two decimals, or more where that would leave under three digits, and none from 10,000."""
     size = abs(value)
-    if name == "df" and math.isfinite(size):
-        return f"{value:,.1f}"
     if not 1e-6 <= size < 1e15:
         return f"{value:.3g}"
     return f"{value:,.{0 if size >= 10_000 else max(2, 2 - math.floor(math.log10(size)))}f}"
@@ -68,4 +62,5 @@ def _marks(notes: pd.Series, footnotes: dict[str, int]) -> list[str]:
 
 def _printable(value: object) -> str:
     """Users' labels may hold line breaks or a terminal's control codes."""
-    return "".join(each if each.isprintable() else " " for each in str(value))
+    text = str(value)
+    return text if text.isprintable() else "".join(each if each.isprintable() else " " for each in text)

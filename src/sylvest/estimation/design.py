@@ -88,6 +88,7 @@ class PlotDesign:
 
     `kind` is "random"; "systematic", a grid; "spread", well spread in the columns `spread`; or "purposive",
     no probability sample at all. The middle two use the local-mean variance over `neighbours` units.
+    `candidates` counts the random points that a spread sample was picked from, if not the whole population.
 
     The table's own columns do the rest: `cluster`, `probability` (any multiple of it) and `pre_stratum`, the
     stratum that the plot was drawn in. `pre_strata` gives those strata's sizes, in place of `probability`.
@@ -96,6 +97,7 @@ class PlotDesign:
     kind: str = "random"
     spread: Sequence[str] = ("x", "y")
     neighbours: int | None = None
+    candidates: int | None = None
     pre_strata: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
@@ -142,7 +144,12 @@ class PlotDesign:
         if self.kind == "spread" and tuple(self.spread) != ("x", "y"):
             places = quotient(places - places.mean(axis=0), places.std(axis=0))
         local = on_grid if self.kind == "systematic" else variance.local_mean
-        return local(places, self.neighbours or NEIGHBOURS[self.kind], groups)
+        operator = local(places, self.neighbours or NEIGHBOURS[self.kind], groups)
+        if self.candidates is None:
+            return operator
+        if self.candidates < len(groups):
+            raise InputError(f"{len(groups):,} units cannot be picked from {self.candidates:,} candidates.")
+        return variance.double_sampled(operator, len(groups) / self.candidates)
 
 
 def _check_kind(kind: str, known: Sequence[str], what: str) -> None:

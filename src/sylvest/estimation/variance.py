@@ -108,6 +108,17 @@ def local_mean(positions: np.ndarray, neighbours: int, groups: np.ndarray | None
     return replace(operator, if_random=with_replacement(groups))
 
 
+def double_sampled(local: Operator, share: float) -> Operator:
+    """(1 − f) · local + f · random, for units spread over a share f of independently drawn candidates.
+
+    Spreading makes the sample like the candidates, and cannot make those like the population.
+    """
+    mix = (local, 1 - share), (local.if_random or local, share)
+    return replace(
+        local, parts=tuple((weights * f, contrasts) for each, f in mix for weights, contrasts in each.parts)
+    )
+
+
 def _nearest(positions: np.ndarray, k: int) -> np.ndarray:
     """Each unit and its k − 1 nearest, whatever the order of the units."""
     from scipy.spatial import KDTree
