@@ -75,7 +75,11 @@ def speed(folder: Path, repeats: int) -> Cost:
 def beside_lidr(folder: Path, kind: str, best: Cost) -> None:
     out, mode = folder.with_suffix(".lidr.tif"), "as_is" if kind == "normalised" else "normalise"
     lidr = cost("Rscript", Path(__file__).with_name("lidar_lidr.R"), folder, out, mode, os.cpu_count())
-    print(f"{'':24} lidR {lidr.seconds:6.1f} s   {lidr.seconds / best.seconds:.1f} times as long", flush=True)
+    print(
+        f"{'':24} lidR {lidr.seconds:6.1f} s   {lidr.seconds / best.seconds:.1f} times as long (CPU "
+        f"{lidr.cpu_seconds / best.cpu_seconds:.1f})",
+        flush=True,
+    )
 
 
 def compare_values(folder: Path) -> None:
@@ -95,12 +99,13 @@ def compare_values(folder: Path) -> None:
 
 
 def scaling(source: Path, scratch: Path) -> None:
-    layouts = {"2": square(2, 1), "2_far_apart": [(0, 0), (500, 570)], "9": square(3, 3), "90": square(10, 9)}
+    layouts = {"2": square(2, 1), "2_far_apart": [(0, 0), (500, 570)], "4": square(2, 2), "40": square(8, 5)}
     for name, places in layouts.items():
         folder = survey(source, scratch, "closed_forest", name, places)
         spent = ours(folder, folder.with_suffix(".tif"))
         print(
-            f"{folder.name:26} {spent.seconds / len(places):.2f} s a tile   peak {spent.megabytes:.0f} MB",
+            f"{folder.name:26} {spent.seconds / len(places):.2f} s a tile (CPU "
+            f"{spent.cpu_seconds / len(places):.2f})   peak {spent.megabytes:.0f} MB",
             flush=True,
         )
     for kind in KINDS:
@@ -121,7 +126,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="the fastest counts, for the floor too")
     parser.add_argument("--kinds", nargs="*", choices=KINDS, default=KINDS)
     parser.add_argument("--lidr", action="store_true")
-    parser.add_argument("--scaling", action="store_true", help="time and memory from 2 to 90 tiles")
+    parser.add_argument("--scaling", action="store_true", help="time and memory from 2 to 40 tiles")
     given = parser.parse_args()
     folders, places = [], square(given.side, given.side)
     for kind in given.kinds:

@@ -1,7 +1,7 @@
 # Rscript lidar_lidr.R FOLDER OUT normalise|as_is CORES: sylvest's default metrics on 16 m cells, by lidR.
 suppressMessages({library(lidR); library(future)})
 arguments <- commandArgs(TRUE)
-plan(multisession, workers = as.integer(arguments[4]))
+plan(multicore, workers = as.integer(arguments[4]))
 set_lidr_threads(1L)
 
 default_metrics <- function(z) {

@@ -68,6 +68,13 @@ def test_extra_bytes_and_a_crs_after_the_points(tmp_path, suffix):
     assert_read_rightly(tmp_path / f"b.{suffix}")
 
 
+def test_the_first_laszip_without_chunks(tmp_path):
+    file = write(tmp_path / "a.laz", POINTS)
+    start, data = read_header(file).start, file.read_bytes()
+    file.write_bytes(data[:start] + data[start + 8 :])
+    assert_read_rightly(patch(file, data.index(b"laszip encoded") + 52, "<H", 1))
+
+
 @pytest.mark.parametrize(("suffix", "point_format"), [("las", 1), ("laz", 1), ("laz", 6)])
 def test_an_empty_file_is_named_and_passed_over(tmp_path, suffix, point_format):
     empty = write(tmp_path / f"empty.{suffix}", POINTS[:0], crs=None, point_format=point_format)
@@ -251,6 +258,7 @@ def write_copc(path, points, half=800):
     return patch(path, 375 + 54, "<5d2Q", WEST + half, SOUTH + half, half, half, 1, end, len(page))
 
 
+@pytest.mark.filterwarnings("ignore:.*extrapolated")
 def test_copc_is_read_by_window_for_plots(tmp_path, monkeypatch):
     points = forest(30_000, size=(1599, 1599), terrain=plane)
     copc, counts = write_copc(tmp_path / "a.copc.laz", points), []

@@ -91,14 +91,14 @@ def plot_metrics(
 
     names = check_metrics(metrics)
     flight = open_flight(files, **options)
-    plots = read_plots(plots, crs=flight.crs, assume_crs=flight.given_crs)
+    centres = read_plots(plots, crs=flight.crs, assume_crs=flight.given_crs)
     if isinstance(radius, str):
-        radius = numbers(plots, radius, source=plots.attrs["source"])
+        radius = numbers(centres, radius, source=centres.attrs["source"])
     with flight.scan(
-        plot_layout(plots, radius), metrics_to_measure(names, custom, flight.settings)
+        plot_layout(centres, radius), metrics_to_measure(names, custom, flight.settings)
     ) as result:
-        _review_plots(plots, result, flight)
-        return with_metrics(plots, result)
+        _review_plots(centres, result, flight)
+        return with_metrics(centres, result)
 
 
 def terrain_raster(

@@ -124,7 +124,7 @@ def _copy(
             x, y = np.int32(source[i, X] - origin[0]), np.int32(source[i, Y] - origin[1])
             points[to, X], points[to, Y], points[to, Z] = x, y, source[i, Z]
             points[to, TRAITS], points[to, PULSE] = source[i, TRAITS], source[i, PULSE]
-            filled += (x >= west) & (x < east) & (y >= south) & (y < north)
+            filled += int((x >= west) & (x < east) & (y >= south) & (y < north))
     return filled
 
 

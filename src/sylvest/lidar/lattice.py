@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numba
 import numpy as np
@@ -31,9 +32,9 @@ NO_HEIGHT = -(2**31)
 """The z of an echo under which the terrain is unknown."""
 
 # Kernels allocate nothing, so they do without numba's reference counting, and compile and run faster.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-kernel = numba.njit(cache=True, nogil=True, **_OPTIONS)
-inline = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+kernel = numba.njit(**_OPTIONS | {"cache": True, "nogil": True})
+inline = numba.njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})
 
 
 @dataclass(frozen=True, order=True)

@@ -102,10 +102,13 @@ def match_plots(plots: object, segments: object, *, distance: float, crs: object
     """
     if not distance > 0:
         raise InputError(f"`distance` is {distance}, but must be a positive number of metres.")
-    segments = read_layer(segments)
-    if segments.crs is None or segments.crs.axis_info[0].unit_conversion_factor != 1:
-        raise InputError(f"{segments.attrs['source']}: must be in metres, as `profile_metrics` gives them.")
-    plots = read_plots(plots, crs=segments.crs, assume_crs=crs)
+    layer = read_layer(segments)
+    if layer.crs is None or layer.crs.axis_info[0].unit_conversion_factor != 1:
+        raise InputError(f"{layer.attrs['source']}: must be in metres, as `profile_metrics` gives them.")
+    return _with_nearest(read_plots(plots, crs=layer.crs, assume_crs=crs), layer, distance)
+
+
+def _with_nearest(plots: gpd.GeoDataFrame, segments: gpd.GeoDataFrame, distance: float) -> gpd.GeoDataFrame:
     values = pd.DataFrame(segments.drop(columns=["geometry", "length"], errors="ignore"))
     measured = np.flatnonzero(values.drop(columns=["strip", "segment"], errors="ignore").notna().any(axis=1))
     (plot, segment), away = shapely.STRtree(segments.geometry.to_numpy()[measured]).query_nearest(

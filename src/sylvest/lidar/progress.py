@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-
-_LOG_INTERVAL = 30  # seconds
 
 
 @contextmanager
@@ -24,11 +23,12 @@ def progress(total: int) -> Iterator[Callable[[int], None]]:
             task = bar.add_task(f"Reading {total:,} points", total=total)
             yield lambda done: bar.update(task, completed=done)
         return
-    said = time.monotonic()
+    # A program that draws its own bar from these lines, as the QGIS plugin does, asks for them often.
+    said, seconds = time.monotonic(), 0.5 if os.environ.get("SYLVEST_PROGRESS") else 30
 
     def log(done: int) -> None:
         nonlocal said
-        if time.monotonic() - said > _LOG_INTERVAL:
+        if time.monotonic() - said > seconds:
             said = time.monotonic()
             print(f"Read {done:,} of {total:,} points", file=sys.stderr, flush=True)
 
