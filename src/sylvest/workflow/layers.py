@@ -40,12 +40,12 @@ def survey_layers(study: Study, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     for column in frame.layers:
         if column == "stratum":
             rows = best[(best["domain"] == "all") & (best["stratum"] != "all")]
-            layers["strata"] = _joined(rows, rows["stratum"], _outlines(frame, column), crs)
+            layers["strata"] = _joined(rows, rows["stratum"], zone_outlines(frame, column), crs)
         else:
             prefix = f"{column.removeprefix('domain_')}="
             rows = best[best["domain"].str.startswith(prefix) & (best["stratum"] == "all")]
             names = rows["domain"].str.removeprefix(prefix)
-            layers[safe_name(column)] = _joined(rows, names, _outlines(frame, column), crs)
+            layers[safe_name(column)] = _joined(rows, names, zone_outlines(frame, column), crs)
     return layers | {"estimates": table}
 
 
@@ -75,7 +75,8 @@ def _joined(rows: pd.DataFrame, names: pd.Series, outlines: dict | None, crs: ob
     return gpd.GeoDataFrame(layer, geometry=[outlines.get(name) for name in layer["name"]], crs=crs)
 
 
-def _outlines(frame: Frame, column: str) -> dict[str, shapely.Geometry] | None:
+def zone_outlines(frame: Frame, column: str) -> dict[str, shapely.Geometry] | None:
+    """Each zone's polygon, or None for a raster too large to outline."""
     zones = frame.layers[column]
     parts: dict[str, list[shapely.Geometry]] = defaultdict(list)
     if isinstance(zones, PolygonZones):

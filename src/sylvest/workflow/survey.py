@@ -6,7 +6,7 @@ import os
 import re
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
@@ -21,6 +21,9 @@ from sylvest.models.formula import Formula, parse_formula
 from sylvest.models.stored import load_model
 from sylvest.workflow.change_survey import ChangeSection
 from sylvest.workflow.sections import Crs, Number, Positive, Section, Source, resolved
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT = 1
 MAX_MISSING = 0.1
@@ -216,6 +219,8 @@ class RatioSection(Section):
 
 
 class Survey(Section):
+    """A survey.toml as `load_survey` read it, with its sections as attributes."""
+
     format: Annotated[int, Field(ge=1, le=FORMAT)] = FORMAT
     area: AreaSection
     lidar: LidarSection | None = None
@@ -249,6 +254,17 @@ class Survey(Section):
             targets += [each.target for name in steps if name != "change.classes" for each in steps[name]]
             targets += map(parse_expression, change.classes.rules.values() if change.classes else ())
         return {name for target in targets for name in target.names}
+
+    def plot(self) -> Figure:
+        """A map of the boundary, strata, strips and plots."""
+        from sylvest.workflow.survey_figures import plot_survey
+
+        return plot_survey(self)
+
+    def _repr_html_(self) -> str:
+        from sylvest.workflow.survey_figures import survey_html
+
+        return survey_html(self)
 
     def unit_of(self, name: str) -> str:
         """That of a variable or a ratio. Carbon and CO2e have the unit of the variable that they come from."""
