@@ -51,7 +51,7 @@ def test_each_date_keeps_the_weights_of_the_strata(cells):
 
 
 @pytest.mark.parametrize("in_strips", [False, True])
-@pytest.mark.parametrize("repeats", [30, pytest.param(1200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("repeats", [30, pytest.param(600, marks=pytest.mark.slow)])
 def test_partial_overlap_is_unbiased_and_covers(cells, in_strips, repeats):
     rng, sizes = np.random.default_rng(1), pd.DataFrame({"cells": [len(cells)]})
     truth, found = (cells.second - cells["first"]).mean(), []

@@ -78,6 +78,14 @@ def test_perfect_separation_gives_the_right_map_and_a_warning():
     np.testing.assert_array_equal(model.held_out, model.observed)
 
 
+def test_where_a_term_is_undefined_plots_and_cells_get_the_commonest_class_of_such_plots():
+    plots, observed = make_classes(0.8)
+    plots["open"] = np.where(np.arange(60) < 6, 0.0, 1.0)
+    observed[:6] = "thinned"
+    model = fit_classes("a + log(open)", plots, observed)
+    assert (model.evaluate(plots)[:6] == 2).all() and (model.held_out[:6] == 2).all()
+
+
 def test_classes_with_no_plot_or_one_and_cells_without_values():
     plots, observed = make_classes(0.8)
     observed[0], observed[1], plots.loc[2, "a"] = "burnt", None, np.nan

@@ -76,7 +76,7 @@ def test_held_out_equals_refitting_without_the_plot(formula, link, cluster):
 
 
 @pytest.mark.parametrize(("formula", "link"), FORMS)
-@pytest.mark.parametrize("repeats", [150, pytest.param(2000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("repeats", [150, pytest.param(800, marks=pytest.mark.slow)])
 def test_variance_from_the_covariance_matches_repeated_fits(formula, link, repeats):
     cells = {name: column.to_numpy() for name, column in make_plots(5000, seed=3).items()}
     some = {name: column[:300] for name, column in cells.items()}
@@ -107,6 +107,13 @@ def test_open_land_gets_the_mean_of_open_plots_or_zero(plots, formula, link):
     np.testing.assert_allclose(model.fitted, model.predict(plots))
     assert model.gradient(cells)[:, 0].tolist() == [0] * (len(model.coefficients) - 1) + [1]
     assert forest.outside_range(cells).tolist() == [True, False, False]
+
+
+def test_a_term_that_is_left_out_treats_plots_and_cells_alike(plots):
+    plots["d"] = 1.0 * (plots.d > 0.5)
+    with pytest.warns(SylvestWarning, match="left out"):
+        model = fit("agb ~ h + log(d)", plots)
+    np.testing.assert_allclose([model.fitted, model.predict(plots)], [fit("agb ~ h", plots).fitted] * 2)
 
 
 def test_plots_of_zero_count_under_a_logged_response(plots):

@@ -91,7 +91,7 @@ class Classifier:
         )
         with np.errstate(all="ignore"):
             classes = positions[(x @ self.coefficients.to_numpy().T).argmax(axis=1)]
-        classes[~np.isfinite(x).all(axis=1)] = self.open_land
+        classes[~defined_rows(self.formula.terms, values, len(x))] = self.open_land
         classes[missing(values, self.predictors, len(x))] = np.nan
         return classes.reshape(shape)
 

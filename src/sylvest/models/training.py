@@ -138,8 +138,14 @@ def _lay_out(recipe: Recipe, plots: Observations) -> _Layout:
     if recipe.regressor:
         return _Layout(recipe.form, tuple(columns), defined)
     kept = independent_columns([()] * recipe.intercept + columns or [()], known.values, weights)
-    idle = (term for term, own in zip(recipe.terms, by_term, strict=True) if not set(own) & set(kept))
-    return _Layout(recipe.form, kept, defined, tuple(map(term_name, idle))) if kept else mean_alone
+    idle = [term for term, own in zip(recipe.terms, by_term, strict=True) if not set(own) & set(kept)]
+    layout = _Layout(recipe.form, kept, defined) if kept else mean_alone
+    if idle and not defined.all():
+        # A term that is left out no longer marks open land on the cells, so it must not on the plots.
+        layout = _lay_out(
+            replace(recipe, terms=tuple(term for term in recipe.terms if term not in idle)), plots
+        )
+    return replace(layout, idle_terms=(*map(term_name, idle), *layout.idle_terms))
 
 
 def _equation(recipe: Recipe, plots: Observations) -> Equation:

@@ -22,15 +22,11 @@ Arrays = Mapping[str, Any]
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """A function of the cells' predictors, as a run's CellModel with no coefficients."""
+    """A function of the cells' predictors, as a run's CellModel."""
 
     predictors: tuple[str, ...]
     categorical: tuple[str, ...]
     evaluate: Callable[[Arrays], np.ndarray]
-    covariance: None = None
-
-    def gradient(self, arrays: Arrays) -> np.ndarray:
-        return np.empty((0, *self.evaluate(arrays).shape))
 
 
 class OncePerBlock:

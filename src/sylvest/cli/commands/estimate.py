@@ -171,7 +171,9 @@ def areas(
         str,
         typer.Argument(metavar="MAP", help="A raster of class codes, or a table of `class` and `area_ha`."),
     ],
-    reference: Annotated[str, typer.Argument(help="Points drawn at random within the map's classes.")],
+    reference: Annotated[
+        str, typer.Argument(metavar="REFERENCE", help="Points drawn at random within the map's classes.")
+    ],
     observed: Annotated[str | None, typer.Option(metavar="COLUMN", help="Each point's true class.")] = None,
     mapped: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Each point's class on the map.")
