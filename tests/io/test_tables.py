@@ -8,6 +8,7 @@ import pyogrio
 import pytest
 
 from sylvest.errors import InputError, SylvestWarning
+from sylvest.io import delimited
 from sylvest.io.tables import (
     find_column,
     holds_numbers,
@@ -313,3 +314,34 @@ def test_a_code_for_missing_is_refused_unless_it_could_be_real(read):
 def test_tables_that_gis_programs_export(tmp_path, read, suffix, driver):
     pyogrio.write_dataframe(read(CLEAN), tmp_path / f"a.{suffix}", driver=driver)
     assert_is_the_clean_table(read_table(tmp_path / f"a.{suffix}", text=["plot", "stratum"]))
+
+
+@pytest.mark.parametrize(
+    ("line", "is_quick"),
+    [
+        ('"Q";"a;b";\u00a01,5 ', True),
+        ("\n;;\n-;-;-\n;NA;", True),
+        ("\nTotal;;7", True),
+        ('Q; "a";1', False),
+        ('Q;"two\nlines";1', False),
+        ('Q;"open;1\nR;b;2', False),
+        ("Q;1", False),
+        ("Q;a;1;2", False),
+        ("# a;b;c", True),
+        ("plot;stratum;agb", True),
+    ],
+)
+def test_a_long_file_reads_the_same_by_the_quick_way(read, monkeypatch, line, is_quick):
+    content = "Title\n\nplot;stratum;agb\n" + "".join(f"P{n};NA;{n},5\n" for n in range(120)) + line + "\n"
+    assert (delimited._regular_cells(content, ";", 100, 3) is not None) == is_quick
+
+    def outcome():
+        with warnings.catch_warnings(record=True, action="always") as said:
+            try:
+                return read(content).to_csv(), [str(each.message) for each in said]
+            except InputError as error:
+                return str(error)
+
+    quick = outcome()
+    monkeypatch.setattr(delimited, "_regular_cells", lambda *_: None)
+    assert quick == outcome()

@@ -8,12 +8,17 @@ import gzip
 import re
 import zlib
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
 from sylvest.errors import InputError, warn
 from sylvest.io import limits
-from sylvest.io.layout import Row
+from sylvest.io.layout import Rest, Row
 from sylvest.io.sources import first_bytes
 
 _SEPARATORS = "\t;|,"
@@ -34,8 +39,8 @@ def read_text(path: Path, name: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_rows(path: Path, name: str) -> tuple[Iterator[Row], str]:
-    """The file's rows with their line numbers, and its separator."""
+def read_rows(path: Path, name: str) -> tuple[Iterator[Row], Rest, str]:
+    """The file's rows with their line numbers, a quicker way to the bulk of them, and its separator."""
     text = read_text(path, name)
     if declared := re.match(r'"?sep=(.)"?[,;]*\n', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() - 1 :]
@@ -43,7 +48,7 @@ def read_rows(path: Path, name: str) -> tuple[Iterator[Row], str]:
         separator = _find_separator(text[:100_000])
     # Past this many separators, the rows alone would not fit in memory.
     limits.TABLE_CELLS.check(text.count(separator.strip(" ") or "\n") + text.count("\n"), name)
-    return _checked_rows(text, separator, name), separator
+    return _checked_rows(text, separator, name), partial(_regular_cells, text, separator), separator
 
 
 def _bytes(path: Path, name: str) -> bytes:
@@ -104,6 +109,26 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
     for cells in reader:
         yield line, cells
         line = reader.line_num + 1
+
+
+def _regular_cells(text: str, separator: str, line: int, width: int) -> pd.DataFrame | None:
+    """Through Arrow's parser. None wherever it might differ from `_rows`, or something needs to be said."""
+    if separator not in _SEPARATORS:
+        return None
+    names = [str(column) for column in range(width)]
+    try:
+        cells = pyarrow.csv.read_csv(
+            pa.BufferReader(text.split("\n", line - 1)[-1].encode()),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        ).to_pandas()
+    except pa.ArrowInvalid:
+        return None
+    if '"' in text and any(cells[column].str.contains('["\n]').any() for column in names):
+        return None
+    stripped = pd.DataFrame({int(column): cells[column].astype("str").str.strip() for column in names})
+    return stripped.set_axis(pd.RangeIndex(line, line + len(cells)))
 
 
 def _find_separator(sample: str) -> str:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import operator
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from itertools import chain, islice
 
 import numpy as np
@@ -18,10 +20,14 @@ from sylvest.io.values import MISSING, label, looks_like_number, spelling
 Row = tuple[int, list[str]]
 """A line number and the line's cells."""
 
+Rest = Callable[[int, int], pd.DataFrame | None]
+"""From a line number and a width to the stripped cells of all lines from there on, if these are regular."""
+
 _HEAD = 100
 _CHUNK = 10_000
 # Rows of dashes, rules and fences are as good as empty.
-_CONTENT = re.compile(r"[^\s\-–—=_*`~.]")
+# The spaces are listed because pandas leaves Arrow, for a loop in Python, on seeing a class such as \s.
+_CONTENT = re.compile("[^ \t\n\u00a0\u202f\u3000–—=_*`~.-]")
 _SUMMARY = re.compile(
     r"((grand |sub)?totals?|totalt|totale|totaux|sum|summe|summa|somme|suma|gesamt|yhteensä"
     r"|mean|average|mittel|mittelwert|moyenne|media|middel|medel)\b[^\d]*",
@@ -29,10 +35,12 @@ _SUMMARY = re.compile(
 )
 
 
-def find_table(rows: Iterable[Row], name: str, expected: Sequence[str] = ()) -> pd.DataFrame:
+def find_table(
+    rows: Iterable[Row], name: str, expected: Sequence[str] = (), rest: Rest | None = None
+) -> pd.DataFrame:
     """The table's cells as stripped text, under its column names and indexed by line number.
 
-    Names that are `expected` settle which row is the header, where several could be.
+    Names that are `expected` settle which row is the header, where several could be. `rest` only saves time.
     """
     filled = (row for row in rows if _CONTENT.search("".join(row[1])))
     head = list(islice(filled, _HEAD))
@@ -41,7 +49,13 @@ def find_table(rows: Iterable[Row], name: str, expected: Sequence[str] = ()) -> 
     limits.TABLE_COLUMNS.check(max(len(cells) for _, cells in head), name)
     start = _header_position(head, name, expected)
     names = _column_names(head, start)
-    body = _body(chain(head[start + 1 :], filled), head[start][1], name)
+    header, below = head[start][1], head[start + 1 :]
+    bulk = rest(below[-1][0], len(header)) if rest and below and len(head) == _HEAD else None
+    if bulk is not None and not (bulk[0].str.startswith("#") | (bulk[0] == header[0].strip())).any():
+        has_content = reduce(operator.add, (bulk[column] for column in bulk)).str.contains(_CONTENT.pattern)
+        body = pd.concat([_body(below[:-1], header, name), bulk[has_content]])
+    else:
+        body = _body(chain(below, filled), header, name)
     body = _without_footer(_without_units(body, name), name)
     if body.empty:
         raise InputError(f"{name}: has column names on line {head[start][0]}, but no rows below them.")

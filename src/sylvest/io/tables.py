@@ -169,8 +169,9 @@ def _column(cells: pd.Series, read: Spelling | None, values: np.ndarray | None) 
         return pd.Series(values.astype(np.int64) if read.whole else values)
     if read is not None and (truth := truth_values(cells)) is not None:
         return truth
-    escaped = cells.str.match(f"'{_FORMULA}")
-    return cells.where(~escaped, cells.str.slice(1)).where(cells != "")
+    if cells.str.startswith("'").any():
+        cells = cells.where(~cells.str.match(f"'{_FORMULA}"), cells.str.slice(1))
+    return cells.where(cells != "")
 
 
 def _read_file(source: object, name: str, text: list[str]) -> pd.DataFrame:
@@ -184,8 +185,8 @@ def _read_file(source: object, name: str, text: list[str]) -> pd.DataFrame:
 
         cells, mark = find_table(read_sheet(path, layer, name, text), name, text), "."
     else:
-        rows, separator = read_rows(path, name)
-        cells, mark = find_table(rows, name, text), "," if separator == ";" else ""
+        rows, rest, separator = read_rows(path, name)
+        cells, mark = find_table(rows, name, text, rest), "," if separator == ";" else ""
     cells.columns = [column[1:] if re.match(f"'{_FORMULA}", column) else column for column in cells]
     return typed(cells, text, name, usual_mark=mark)
 
