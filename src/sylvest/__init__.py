@@ -33,6 +33,8 @@ _MODULES = {
     "simulation.plan": ("Plan",),
     "simulation.population": ("copula_population",),
     "workflow.areas": ("estimate_areas",),
+    "workflow.check": ("check_survey",),
+    "workflow.init": ("init_survey",),
     "workflow.demo": ("demo",),
     "workflow.estimate": ("estimate",),
     "workflow.phases": ("estimate_phases",),

@@ -2,8 +2,11 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 _records: dict[object, list[str]] = {}
 
@@ -14,6 +17,25 @@ class InputError(ValueError):
 
 class SylvestWarning(UserWarning):
     """Something the user should know about a result that was still produced."""
+
+
+class Problems:
+    """Messages of bad input, gathered so that the user hears of them all at once."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def attempt(self, step: Callable[..., T], *arguments: Any, **options: Any) -> T | None:
+        """The step's result, or None with its problem noted."""
+        try:
+            return step(*arguments, **options)
+        except InputError as error:
+            self.messages.extend(line for line in str(error).splitlines() if line not in self.messages)
+            return None
+
+    def refuse_any(self) -> None:
+        if self.messages:
+            raise InputError("\n".join(self.messages))
 
 
 def warn(message: str) -> None:

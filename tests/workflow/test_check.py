@@ -63,6 +63,14 @@ def test_every_problem_is_listed_at_once(folder, command, boundary):
     )
 
 
+def test_several_faults_of_one_file_and_one_formula(folder):
+    plots = pd.read_csv(folder / "plots.csv").replace({"plot_id": {2: 1}})
+    plots.assign(x=plots["x"].mask(plots.index == 4)).to_csv(folder / "plots.csv", index=False)
+    rewrite(folder, more='[variables.b]\nformula = "volume ~ hieght + radar"')
+    expected = "duplicate plot ids", "no coordinates", "'volume'", "'hieght'", "'radar'"
+    assert_lists(check_survey(folder), *expected)
+
+
 def test_swapped_coordinates_and_a_raster_that_misses_half_the_area(folder):
     pd.read_csv(folder / "plots.csv").rename(columns={"x": "y", "y": "x"}).to_csv(
         folder / "plots.csv", index=False

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from sylvest.errors import InputError, listed, warn
+from sylvest.errors import InputError, Problems, listed, warn
 from sylvest.io.crs import crs_name, parse_crs, transformer
 from sylvest.io.sources import VECTOR_SUFFIXES, is_path, source_name, split_layer
 from sylvest.io.tables import find_column, numbers, optional_column, read_table, row_name
@@ -54,13 +54,16 @@ def read_plots(
     table = read_table(as_features(source) if is_layer else source, text=[*([id] if id else ID_NAMES), *text])
     if not len(table):
         raise InputError(f"{name}: has no plots. Check the file and its export.")
-    table.attrs["id"] = _id_column(table, id or table.attrs.get("id"), name)
+    problems = Problems()
+    table.attrs["id"] = problems.attempt(_id_column, table, id or table.attrs.get("id"), name)
     attrs = dict(table.attrs)
     table = _with_shapes_from_text(table, name)
     if isinstance(table, gpd.GeoDataFrame) and x is None and y is None:
-        plots = table.set_geometry(_centres(table, name), crs=table.crs)
+        plots = problems.attempt(lambda: table.set_geometry(_centres(table, name), crs=table.crs))
     else:
-        plots = _from_columns(table, x, y, assume_crs, name)
+        plots = problems.attempt(_from_columns, table, x, y, assume_crs, name)
+    problems.refuse_any()
+    assert plots is not None
     plots.attrs = attrs
     return placed(plots, name, crs=crs, assume_crs=assume_crs)
 

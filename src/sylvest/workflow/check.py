@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import os
 import tomllib
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar, get_args, get_origin
+from typing import Any, get_args, get_origin
 
 import shapely
 from pydantic import ValidationError
 
-from sylvest.errors import InputError
+from sylvest.errors import InputError, Problems
 from sylvest.frame.frame import Frame
 from sylvest.frame.grid import Grid
 from sylvest.io.crs import transformer
@@ -42,23 +41,8 @@ from sylvest.workflow.sections import Section
 from sylvest.workflow.survey import AreaSection, Survey, ZonesSection, load_survey
 from sylvest.workflow.variables import check_variable, predictors_of
 
-T = TypeVar("T")
-
 # Stands in for a cell size that could not be had. Zones are the same on any grid.
 _ANY_CELL = 50.0
-
-
-@dataclass(frozen=True)
-class _Problems:
-    messages: list[str] = field(default_factory=list)
-
-    def attempt(self, step: Callable[..., T], *arguments: Any, **options: Any) -> T | None:
-        """The step's result, or None with its problem noted."""
-        try:
-            return step(*arguments, **options)
-        except InputError as error:
-            self.messages.extend(line for line in str(error).splitlines() if line not in self.messages)
-            return None
 
 
 def check_survey(survey: str | os.PathLike[str]) -> list[str]:
@@ -66,14 +50,14 @@ def check_survey(survey: str | os.PathLike[str]) -> list[str]:
 
     What a run would only warn of is warned of here too.
     """
-    problems = _Problems()
+    problems = Problems()
     settings = problems.attempt(load_survey, survey) or _sound_parts(Path(survey))
     if settings is not None:
         _check_inputs(settings, problems)
     return problems.messages
 
 
-def _check_inputs(survey: Survey, problems: _Problems) -> None:
+def _check_inputs(survey: Survey, problems: Problems) -> None:
     catalog = problems.attempt(load_catalog, survey)
     if survey.lidar and (terrain := survey.lidar.settings().terrain_model):
         problems.attempt(lambda: open_raster(terrain).require_band())
@@ -94,7 +78,7 @@ def _check_inputs(survey: Survey, problems: _Problems) -> None:
     _check_cover(survey, frame, catalog, rasters, problems)
 
 
-def _area(survey: Survey, catalog: Catalog | None, problems: _Problems) -> Area | None:
+def _area(survey: Survey, catalog: Catalog | None, problems: Problems) -> Area | None:
     if survey.area.boundary is None and catalog is None:
         return None
     # The first raster may lend its CRS, but its faults must not hide the boundary's.
@@ -103,7 +87,7 @@ def _area(survey: Survey, catalog: Catalog | None, problems: _Problems) -> Area 
     )
 
 
-def _check_plots(survey: Survey, area: Area | None, problems: _Problems) -> FieldSample | None:
+def _check_plots(survey: Survey, area: Area | None, problems: Problems) -> FieldSample | None:
     section = survey.plots
     if section is None:
         return None
@@ -127,7 +111,7 @@ def _zone_sections(survey: Survey) -> list[ZonesSection]:
     return [each for each in (survey.strata, *survey.domains.values()) if each]
 
 
-def _check_files_alone(survey: Survey, problems: _Problems) -> None:
+def _check_files_alone(survey: Survey, problems: Problems) -> None:
     """What can be said of the other layers with no area to set them in."""
     for raster in survey.rasters.values():
         problems.attempt(lambda each: open_raster(each.file, band=each.band).require_band(), raster)
@@ -140,7 +124,7 @@ def _check_files_alone(survey: Survey, problems: _Problems) -> None:
             problems.attempt(find_column, layer, zones.field, source=source_name(layer))
 
 
-def _frame(survey: Survey, area: Area, grid: Grid, problems: _Problems) -> Frame:
+def _frame(survey: Survey, area: Area, grid: Grid, problems: Problems) -> Frame:
     frame = problems.attempt(load_frame, area, grid, survey.strata, survey.domains)
     if frame is None:
         for zones in _zone_sections(survey):
@@ -152,7 +136,7 @@ def _frame(survey: Survey, area: Area, grid: Grid, problems: _Problems) -> Frame
 
 
 def _check_cover(
-    survey: Survey, frame: Frame, catalog: Catalog | None, rasters: dict[str, Raster], problems: _Problems
+    survey: Survey, frame: Frame, catalog: Catalog | None, rasters: dict[str, Raster], problems: Problems
 ) -> None:
     """Files hold no more than their rectangles, so what those miss is sure to have no predictors."""
     if survey.plots is None or survey.plots.two_phase:

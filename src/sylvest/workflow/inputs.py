@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,7 @@ import pandas as pd
 
 from sylvest.errors import InputError, warn
 from sylvest.frame.grid import Grid, resolve_cell_size
+from sylvest.frame.raster_zones import RasterZones
 from sylvest.io.crs import same_crs
 from sylvest.io.rasters import Raster, open_raster
 from sylvest.lidar.catalog import Catalog, open_catalog
@@ -57,11 +59,14 @@ class Inputs:
     catalog: Catalog | None
     rasters: Mapping[str, Raster]
 
-    @property
+    @cached_property
     def files(self) -> list[object]:
         """Every file that the run reads."""
         points = self.catalog.paths if self.catalog else []
-        pixels = [file for raster in self.rasters.values() for file in raster.files]
+        zones = [each.raster for each in self.frame.layers.values() if isinstance(each, RasterZones)]
+        terrain = self.survey.lidar.settings().terrain_model if self.survey.lidar else None
+        rasters = [*self.rasters.values(), *zones, *([open_raster(terrain)] if terrain else [])]
+        pixels = [file for raster in rasters for file in raster.files]
         return [*self.survey.sources, *points, *pixels]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from sylvest.errors import InputError, suggest, warn
+from sylvest.errors import InputError, Problems, suggest, warn
 from sylvest.io.tables import find_column
 from sylvest.lidar.names import is_metric, parse_metric
 from sylvest.models.field import name_rows, observe
@@ -113,31 +113,39 @@ def predictors_used(variables: Iterable[Variable]) -> list[str]:
 
 def check_variable(name: str, survey: Survey, plots: pd.DataFrame, source: str) -> None:
     """Refuse a field value that the plots lack, or a predictor that nothing provides, before any long work."""
-    section, formulas = survey.variables[name], formulas_of(survey.variables[name])
-    target = section.target
-    if np.isnan(observe(target, plots, source=source)).all():
-        raise InputError(f"{source}: no plot has a value of {target.text!r}. Fill in the measurements.")
-    zones = ["stratum"] * bool(survey.strata) + [f"domain_{layer}" for layer in survey.domains]
-    where = f"{survey.path.name}: [variables.{name}]"
-    measured = {column.casefold() for column in survey.field_columns}
+    section, problems = survey.variables[name], Problems()
+    observed = problems.attempt(observe, section.target, plots, source=source)
+    if observed is not None and np.isnan(observed).all():
+        problems.messages.append(f"{source}: no plot has a value of {section.target.text!r}. Fill them in.")
     for predictor in predictors_of(section):
-        if predictor.casefold() in measured:
-            raise InputError(
-                f"{where}: {predictor!r} names both a predictor and a field value. Rename the column."
-            )
-        if predictor in survey.rasters or predictor in zones or (survey.lidar and is_metric(predictor)):
-            continue
-        if survey.change and survey.change.provides(predictor, survey.rasters):
-            continue
-        if survey.plots.two_phase:
-            find_column(plots, predictor, source=source)
-        else:
-            raise InputError(f"{where} {_unknown(predictor, survey, [*survey.rasters, *zones])}")
-    for predictor in formulas[1].predictors if section.baseline else ():
-        if predictor not in survey.rasters and predictor not in zones:
-            raise InputError(
-                f"{where}: a `baseline` is known wall to wall, so {predictor!r} must be in [rasters]."
-            )
+        problems.attempt(_check_predictor, predictor, name, survey, plots, source)
+    problems.refuse_any()
+
+
+def _check_predictor(predictor: str, variable: str, survey: Survey, plots: pd.DataFrame, source: str) -> None:
+    where, baseline = f"{survey.path.name}: [variables.{variable}]", survey.variables[variable].baseline
+    everywhere = [
+        *survey.rasters,
+        *["stratum"] * bool(survey.strata),
+        *(f"domain_{each}" for each in survey.domains),
+    ]
+    if predictor.casefold() in {column.casefold() for column in survey.field_columns}:
+        raise InputError(
+            f"{where}: {predictor!r} names both a predictor and a field value. Rename the column."
+        )
+    if predictor in everywhere:
+        return
+    if baseline and predictor in parse_formula(baseline).predictors:
+        raise InputError(
+            f"{where}: a `baseline` is known wall to wall, so {predictor!r} must be in [rasters]."
+        )
+    if (survey.lidar and is_metric(predictor)) or (
+        survey.change and survey.change.provides(predictor, survey.rasters)
+    ):
+        return
+    if not survey.plots.two_phase:
+        raise InputError(f"{where} {_unknown(predictor, survey, everywhere)}")
+    find_column(plots, predictor, source=source)
 
 
 def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Variable:
