@@ -12,6 +12,7 @@ from pyproj import CRS, Transformer
 from sylvest.errors import InputError, recorded_warnings
 from sylvest.frame.strips import tile_strips
 from sylvest.simulation.demo import write_demo
+from sylvest.workflow.change_flights import compare_canopies
 from sylvest.workflow.inputs import Machine, load_inputs
 from sylvest.workflow.result import Result
 from sylvest.workflow.run import analyse, run
@@ -169,6 +170,32 @@ def test_flights_that_disagree_in_height_and_density(demo, plain):
     result = demo.run(edit)
     assert said(result, "the second lies 0.60 m above") and said(result, "disagree in density")
     demo.assert_near_truth(result)
+
+
+@pytest.mark.slow
+def test_an_offset_is_found_without_classified_ground(demo):
+    def unclassified(cloud):
+        cloud.classification = np.ones(len(cloud), np.uint8)
+        return raised(cloud, -1)
+
+    assert said(demo.run(demo.second_flight("unclassified", unclassified)), "m below the first")
+
+
+def test_a_canopy_that_thins_where_nothing_was_lost_is_reported():
+    plots = pd.DataFrame({"cover_first_1": [0.8] * 6, "cover_first_2": 0.6, "cover_first_diff": -0.2})
+    plots = plots.assign(n_first_ratio=1.0, h_p90_first_diff=1.0)
+    with recorded_warnings() as warnings:
+        compare_canopies(plots, np.zeros(6, bool))
+        compare_canopies(plots, np.ones(6, bool))
+    assert len(warnings) == 1 and "canopy density by -0.20" in warnings[0]
+
+
+def test_an_explosive_ratio_is_reported_and_can_be_capped(demo):
+    plots = demo.plots.copy()
+    plots.loc[plots.agb_1.between(1, 15), "agb_1"] = 0.05
+    edits = [('approach = "direct"', 'approach = "ratio"'), ("h_p70_first * d0_first", "h_p70_first")]
+    assert said(demo.run(*edits, plots=plots), "Set `max_ratio`")
+    assert not said(demo.run(*edits, more="max_ratio = 1.5", plots=plots), "Set `max_ratio`")
 
 
 @pytest.mark.slow
