@@ -39,7 +39,8 @@ def style_axes(axes: Axes, *, title: str = "", x: str = "", y: str = "") -> None
 
 def printable(text: object) -> str:
     """Without the control codes that XML cannot hold."""
-    return "".join(each if each.isprintable() else " " for each in str(text))
+    line = str(text)
+    return line if line.isprintable() else "".join(each if each.isprintable() else " " for each in line)
 
 
 def label(text: object, longest: int = 32) -> str:

@@ -28,6 +28,7 @@ SOURCES = {
     "first phase": ("Where the first-phase points fell", "More points would reduce it."),
     "baseline": ("Where the first-phase points fell", "More points would reduce it."),
     "model": ("The model's coefficients", "More plots would reduce it."),
+    "unseen errors": ("An allowance for rare errors of the map", "More plots would reduce it."),
     "LiDAR sample": ("The sample that the second model was fitted to", "A larger one would reduce it."),
 }
 
@@ -39,6 +40,14 @@ VERDICTS = {
     "no interval": "The simulated samples gave no interval.",
     "not audited": "The warnings say why.",
 }
+
+TABLES = {
+    "change_accuracy.csv": "User's accuracy is the share of what is mapped as a class that truly is that class. "
+    "Producer's accuracy is the share of a true class that the map finds.",
+    "change_matrix.csv": "The number of plots by the class that they were mapped as, in rows, and the class that "
+    "was observed, in columns. Each plot was mapped without its own class.",
+}
+HEADINGS = {"se": "std. error", "ci_low": "95% from", "ci_high": "to", "n_plots": "plots"}
 
 _CJFR = "Canadian Journal of Forest Research"
 # By the words that cite each work in the text.

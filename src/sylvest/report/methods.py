@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from sylvest.report.change import change_methods, meanings
 from sylvest.report.glossary import REFERENCES
 from sylvest.report.quantities import counted, number, percent, series, significant
 from sylvest.report.results import Results
@@ -45,6 +46,7 @@ _ESTIMATORS = {
     "hybrid": "the hybrid estimator: the mean prediction, with its sampling variance plus that of the "
     "model's coefficients (Ståhl et al. 2011)",
 }
+_SLIVER = 1e-6  # hectares
 _CORRECTED = {"model_assisted", "ratio", "two_phase", "poststratified"}
 
 
@@ -52,7 +54,7 @@ def methods(results: Results) -> list[str]:
     """Paragraphs on the design, the predictors and models, and the estimation."""
     paragraphs = (
         [*_area(results), *_plots(results), *_strips(results.record)],
-        [*_predictors(results), *_models(results)],
+        [*_predictors(results), *change_methods(results), *_models(results)],
         [*_estimators(results), *_variances(results), *_derived(results), assumption(results)],
     )
     return [" ".join(sentences) for sentences in paragraphs if sentences]
@@ -104,7 +106,7 @@ def _area(results: Results) -> Iterator[str]:
     divided = f", and is divided into {series(zones)}" if zones else ""
     yield f"The area covers {significant(area['area_ha'], 4)} ha{divided}."
     if results.record["maps"]:
-        yield f"Its cells are {area['cell_size']:.4g} m square, and one that a border cuts counts by its share."
+        yield f"Cells are {area['cell_size']:.4g} m square, and one that a border cuts counts by its share."
 
 
 def _plots(results: Results) -> Iterator[str]:
@@ -115,10 +117,10 @@ def _plots(results: Results) -> Iterator[str]:
     some = " to ".join(dict.fromkeys(number(count) for count in measured[:1] + measured[-1:]))
     some += ", depending on the variable," * (len(measured) > 1)
     if plots["two_phase"]:
-        yield f"It holds {counted(plots['in_area'], 'first-phase point')}{size}, of which {some} were measured in the field."
+        yield f"The area holds {counted(plots['in_area'], 'first-phase point')}{size}, of which {some} were measured in the field."
     else:
         lacking = f", of which {some} have a field value" if measured != [plots["in_area"]] else ""
-        yield f"It holds {counted(plots['in_area'], 'field plot')}{size}{lacking if measured else ''}."
+        yield f"The area holds {counted(plots['in_area'], 'field plot')}{size}{lacking if measured else ''}."
     if plots["outside_area"]:
         yield f"The estimates leave out {counted(plots['outside_area'], 'plot')} outside it."
     if plots["design"] != "purposive":
@@ -128,6 +130,8 @@ def _plots(results: Results) -> Iterator[str]:
         kind += " of clusters" * plots["clustered"]
         kind += ", weighted by the inverse of their inclusion probabilities" * plots["unequal_probabilities"]
         yield f"The {'points' if plots['two_phase'] else 'plots'} were analysed as a {kind}."
+    if trees := results.settings.get("plots", {}).get("trees"):
+        yield f"Their values of {series(list(trees['equations']))} were summed from a list of trees."
 
 
 def _strips(record: dict[str, Any]) -> Iterator[str]:
@@ -155,17 +159,18 @@ def _predictors(results: Results) -> Iterator[str]:
 
 
 def _models(results: Results) -> Iterator[str]:
+    of_change = meanings(results)
     for name, variable in results.record["variables"].items():
         if model := results.record["models"].get(name):
             own = results.on_plots(name, "held_out") is not None
             fitted = f"fitted to {model['accuracy']['n']:,} {'of these' if own else 'other'} plots"
             yield f"The model of {name} was {model['formula']} ({model_form(model)}), {fitted}."
-        elif "fallback" in variable and not results.record.get("change"):
+        elif "fallback" in variable and name not in of_change:
             yield f"The predictions of {name} came from a ready map, taken to be made without these plots."
         if baseline := variable["baseline"]:
             cited = " (Mandallaz et al. 2013)" * results.record["plots"]["two_phase"]
             yield f"A second, wall-to-wall model, {baseline['formula']}, assisted it{cited}."
-        if variable.get("missing_ha"):
+        if variable.get("missing_ha", 0) > _SLIVER:
             yield (
                 f"For {name}, {significant(variable['missing_ha'])} ha without predictors stayed in the "
                 f"population with the prediction {significant(variable['fallback'], 4)}."
@@ -192,6 +197,8 @@ def _estimator(results: Results, variable: str, name: str) -> str:
         return _ESTIMATORS.get(name, f"the estimator {name}")
     if results.record["strips"] and results.is_assisted(variable):
         return "the post-stratified, model-assisted ratio estimator (Ringvall et al. 2016)"
+    if variable.endswith("_by_mapped_class") and variable in meanings(results):
+        return "the model-assisted estimator, post-stratified by the mapped classes (Næsset et al. 2013)"
     means = "model-assisted means (Särndal et al. 1992)"
     means = means if results.is_assisted(variable) else "plot means (Cochran 1977)"
     return f"post-stratification: the strata's {means}, weighted by their known areas"
@@ -209,16 +216,20 @@ def _variances(results: Results) -> Iterator[str]:
     if record["plots"]["design"] in ("systematic", "spread") and "plots" in sources:
         edges = ", with a term for the area's edges" * (record["plots"]["design"] == "systematic")
         yield f"The variance between plots came from local means (Grafström and Schelin 2014){edges}."
+    if "unseen errors" in sources:
+        yield "The variance of each class's area allows for two more misclassified plots than were found."
     kinds: dict[bool, list[str]] = {}
+    of_change = meanings(results)
     for name, variable in record["variables"].items():
         corrected = name in results.best and results.best[name]["estimator"] in _CORRECTED
         if corrected and results.on_plots(name, "held_out") is not None:
             learnt = (record["models"].get(name) or {}).get("regressor")
-            kinds.setdefault(bool(learnt) or variable["variance"] == "loo", []).append(name)
+            stated = results.settings["change"] if name in of_change else variable
+            kinds.setdefault(bool(learnt) or stated["variance"] == "loo", []).append(name)
     for held_out, names in kinds.items():
         residuals = "the residuals of predictions made without the plot itself"
         residuals = residuals if held_out else "the fitted model's own residuals"
-        yield f"The variance of {series(names)} used {residuals}."
+        yield f"The variance{f' of {series(names)}' * (len(kinds) > 1)} was computed from {residuals}."
     yield (
         "The 95% intervals use Student's t. Where a variance has several parts, their degrees of freedom are "
         "combined (Satterthwaite 1946)."
@@ -231,6 +242,8 @@ def _derived(results: Results) -> Iterator[str]:
             f"The variable {name} is the estimate of {ratio['numerator']} over that of {ratio['denominator']}, "
             "with a linearised variance that includes their covariance."
         )
-    for name, variable in results.record["variables"].items():
-        if fraction := variable["carbon_fraction"]:
+    changes = results.settings.get("change", {}).get("variables", {})
+    variables = results.record["variables"] | {f"{name}_change": each for name, each in changes.items()}
+    for name, variable in variables.items():
+        if fraction := variable.get("carbon_fraction"):
             yield f"Carbon is {name} × {fraction:g}, and CO₂e is carbon × 44/12; both factors are taken as exact."

@@ -13,6 +13,7 @@ from markupsafe import Markup
 from sylvest.estimation.display import printable
 from sylvest.estimation.figures import of_whole, zone_names
 from sylvest.report import glossary, methods, pictures, quantities
+from sylvest.report.change import STEPS, change_classes, change_models, meanings
 from sylvest.report.precision import variance_parts, worth
 from sylvest.report.rasters import Preview
 from sylvest.report.results import Results, plain_notes
@@ -49,6 +50,10 @@ def _contents(results: Results, previews: list[Preview]) -> dict[str, Any]:
         "run": results.record,
         "glossary": glossary,
         "most_rows": MOST_ROWS,
+        "meanings": meanings(results),
+        "changes": change_models(results),
+        "steps": STEPS,
+        "tables": {file: _readable(table) for file, table in results.tables.items()},
         "assumption": methods.assumption(results),
         "methods": paragraphs,
         "references": methods.references(paragraphs),
@@ -67,11 +72,12 @@ def _contents(results: Results, previews: list[Preview]) -> dict[str, Any]:
 
 
 def _figures(results: Results, previews: list[Preview]) -> dict[str, Any]:
-    drawn = results.independent[:MOST_DRAWN]
+    parts = meanings(results).keys() - change_models(results).keys()
+    drawn = [name for name in results.independent if name not in parts or name in change_classes(results)]
     maps = [each for each in previews if each.kind not in ("metrics", "outside_range")]
     mapped = list(dict.fromkeys(each.variable for each in maps))[:MOST_DRAWN]
     modelled = [
-        name for name in results.record["variables"] if results.on_plots(name, "predicted") is not None
+        name for name in results.rows if name not in parts and results.on_plots(name, "predicted") is not None
     ]
     return {
         "design_picture": pictures.design_picture(results),
@@ -79,12 +85,20 @@ def _figures(results: Results, previews: list[Preview]) -> dict[str, Any]:
         "unshown_maps": [each.file for each in maps if each.variable not in mapped],
         "estimator_pictures": {
             name: pictures.estimators_picture(results, name)
-            for name in drawn
+            for name in drawn[:MOST_DRAWN]
             if len(of_whole(results.rows[name])) > 1
         },
         "modelled": modelled,
         "model_pictures": {name: pictures.model_picture(results, name) for name in modelled[:MOST_DRAWN]},
     }
+
+
+def _readable(table: pd.DataFrame) -> pd.DataFrame:
+    """An error matrix as a square, and no empty columns."""
+    if {"mapped", "observed", "n_plots"} <= set(table):
+        square = table.pivot_table("n_plots", "mapped", "observed", aggfunc="sum", sort=False)
+        return square.rename_axis(index="mapped as").reset_index()
+    return table.dropna(axis="columns", how="all")
 
 
 def _audit(table: pd.DataFrame) -> dict[str, Any]:

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import pandas as pd
 
 NOTHING = "–"
-_PER_HECTARE = re.compile(r"\s*(/\s*(ha|hectare)|\bper\s+(ha|hectare)|[\s·*]ha\^?(-1|⁻¹))\s*$", re.IGNORECASE)
+_PER_HECTARE = re.compile(
+    r"\s*(/\s*(ha|hectare)|\bper\s+(ha|hectare)|[\s·*]ha\^?(-1|⁻¹))(?=\s*$|[/ ]y)", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,8 @@ class Quantity:
 
 def total_unit_of(unit: str) -> str | None:
     """
-    >>> [total_unit_of(unit) for unit in ("Mg/ha", "m³ ha⁻¹", "stems per hectare", "", "m")]
-    ['Mg', 'm³', 'stems', '', None]
+    >>> [total_unit_of(unit) for unit in ("Mg/ha", "m³ ha⁻¹", "stems per hectare", "Mg/ha/year", "", "m")]
+    ['Mg', 'm³', 'stems', 'Mg/year', '', None]
     """
     return _PER_HECTARE.sub("", unit) if not unit or _PER_HECTARE.search(unit) else None
 

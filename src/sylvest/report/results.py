@@ -19,6 +19,7 @@ from sylvest.io.tables import read_table
 from sylvest.report.quantities import Quantity
 
 LAYERS = "survey.gpkg"
+_MULTIPLES = ("_carbon", "_co2e", "_per_year")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +57,14 @@ class Results:
 
     @cached_property
     def rows(self) -> dict[str, pd.DataFrame]:
-        """The estimates of each variable."""
-        return {str(name): rows for name, rows in self.estimates.groupby("variable", sort=False)}
+        """The estimates of each variable. A net change comes before its classes and parts."""
+        found = {str(name): rows for name, rows in self.estimates.groupby("variable", sort=False)}
+        return {name: found[name] for name in (self.record.get("change") or {}).get("models", ())} | found
 
     @cached_property
     def best(self) -> dict[str, pd.Series]:
         """Each variable's recommended estimate of the whole area."""
-        return {row["variable"]: row for _, row in of_whole(self.estimates).query("recommended").iterrows()}
+        return {name: of_whole(rows[rows["recommended"]]).iloc[0] for name, rows in self.rows.items()}
 
     @cached_property
     def quantities(self) -> dict[str, Quantity]:
@@ -70,10 +72,9 @@ class Results:
 
     @cached_property
     def independent(self) -> list[str]:
-        """The variables, without carbon and CO2e, which are only multiples of another."""
-        with_carbon = [name for name, each in self.record["variables"].items() if each["carbon_fraction"]]
-        scaled = {f"{name}_{end}" for name in with_carbon for end in ("carbon", "co2e")}
-        return [name for name in self.rows if name not in scaled]
+        """The variables, without those that are only a multiple of another."""
+        own = {*self.record["variables"], *self.settings.get("ratios", ())}
+        return [name for name in self.rows if name in own or not name.endswith(_MULTIPLES)]
 
     def is_assisted(self, variable: str) -> bool:
         """Whether predictions enter its estimates."""
@@ -109,6 +110,10 @@ def read_results(folder: Path) -> Results:
     layers = {name: read_features(f"{file}|layername={name}") for name in list_layers(file)}
     estimates = layers["estimates"]
     layers["estimates"] = estimates.assign(notes=estimates["notes"].fillna(""))
+    if "strata" in layers:
+        # The classes of a change map are strata of one variable, and none of the survey's.
+        own = estimates.loc[estimates["variable"].isin(list(record["variables"])), "stratum"]
+        layers["strata"] = layers["strata"][layers["strata"]["name"].isin(own)]
     return Results(folder, record, layers)
 
 

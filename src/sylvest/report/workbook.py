@@ -109,8 +109,7 @@ def _write_about(book: Workbook, results: Results) -> None:
 
 
 def _write_text(sheet: Worksheet, row: int, column: int, value: object, *style: Any) -> None:
-    text = str(value)
-    text = text if text.isprintable() else printable(text)
+    text = printable(value)
     if text.startswith("<r>"):  # XlsxWriter would take it for its own markup, and not escape it
         sheet.write_rich_string(row, column, text[0], text[1], text[2:], *style)
     else:

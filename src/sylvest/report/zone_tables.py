@@ -37,11 +37,12 @@ def zone_table(results: Results, variable: str) -> ZoneTable:
         ("", of_whole(rows).assign(name="Whole area")),
         ("Strata", strata.assign(name=strata["stratum"])),
     ]
-    for layer in results.domain_layers:
+    # Change by mapped class has the survey's strata as a further layer of domains.
+    for layer in dict.fromkeys([*results.domain_layers, "stratum"]):
         own = rows[rows["domain"].str.startswith(f"{layer}=")]
         layers.append((f"Domains: {layer}", own.assign(name=own["domain"].str.removeprefix(f"{layer}="))))
     ends = pd.concat([zones[:MOST_ZONES] for _, zones in layers])[["mean", "ci_low", "ci_high"]]
-    low, high = np.fmin(ends.min(axis=None), 0), np.fmax(ends.max(axis=None), 0)
+    low, high = np.fmin(ends.min().min(), 0), np.fmax(ends.max().max(), 0)
     notes: dict[str, int] = {}
     groups = []
     for heading, zones in layers:

@@ -1,0 +1,41 @@
+"""The group of tools in the toolbox, and its one setting."""
+
+from processing.core.ProcessingConfig import ProcessingConfig, Setting
+from qgis.core import QgsProcessingProvider
+
+from .command import SETTING
+from .metrics import CellMetrics, PlotMetrics
+from .run import Run
+from .sample import SamplePlots, SampleStrips
+
+
+class Provider(QgsProcessingProvider):
+    def id(self) -> str:
+        return "sylvest"
+
+    def name(self) -> str:
+        return "sylvest"
+
+    def load(self) -> bool:
+        ProcessingConfig.settingIcons[self.name()] = self.icon()
+        label = "The sylvest command (empty: look on the PATH)"
+        ProcessingConfig.addSetting(Setting(self.name(), SETTING, label, "", valuetype=Setting.FILE))
+        ProcessingConfig.readSettings()
+        self.refreshAlgorithms()
+        return True
+
+    def unload(self) -> None:
+        ProcessingConfig.removeSetting(SETTING)
+
+    def loadAlgorithms(self) -> None:
+        for tool in (CellMetrics, PlotMetrics, SamplePlots, SampleStrips, Run):
+            self.addAlgorithm(tool())
+
+    def supportsNonFileBasedOutput(self) -> bool:
+        return False
+
+    def supportedOutputVectorLayerExtensions(self) -> list[str]:
+        return ["gpkg"]
+
+    def supportedOutputRasterLayerExtensions(self) -> list[str]:
+        return ["tif"]

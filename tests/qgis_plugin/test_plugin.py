@@ -1,0 +1,128 @@
+import configparser
+import json
+import os
+import runpy
+import sys
+import zipfile
+from pathlib import Path
+
+import geopandas as gpd
+import pytest
+import rasterio
+
+import sylvest as sv
+from sylvest.simulation.demo import write_demo
+from tests.qgis_plugin.headless import in_qgis, qgis_program
+
+# Stands in for a command that is half done, and then says nothing for longer than the test may take.
+STALLING = """#!{python}
+import os, pathlib, sys, time
+try:
+    pathlib.Path(sys.argv[0] + ".pid").write_text(str(os.getpid()))
+    print("Read 1,000 of 2,000 points", file=sys.stderr, flush=True)
+    time.sleep(900)
+except KeyboardInterrupt:
+    sys.exit(1)
+"""
+
+
+def unzip_plugin(folder):
+    built = runpy.run_path(Path(__file__).parents[2] / "qgis_plugin" / "build.py")["build"](folder)
+    plugins = folder / "qgis" / "profiles" / "default" / "python" / "plugins"
+    with zipfile.ZipFile(built) as archive:
+        archive.extractall(plugins)
+    return plugins
+
+
+def test_the_zip_has_one_folder_and_the_packages_version(tmp_path):
+    (plugin,) = unzip_plugin(tmp_path).iterdir()
+    metadata = configparser.ConfigParser()
+    metadata.read(plugin / "metadata.txt")
+    assert metadata["general"]["version"] == sv.__version__
+    assert (plugin / "__init__.py").is_file()
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("plugin") / "skog ø; $(true) & b"
+    write_demo(folder, size=0.25, n_plots=60)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def done(demo):
+    """Every job, in one QGIS."""
+    stalling = demo.parent / "stalling"
+    stalling.write_text(STALLING.format(python=sys.executable))
+    stalling.chmod(0o755)
+    area, survey = demo / "boundary.gpkg", {"INPUT": demo / "survey.toml", "OUTPUT": demo / "out"}
+    drawn = {"INPUT": area, "N": 15, "SEED": 0, "DESIGN": "stratified", "OUTPUT": demo / "drawn.gpkg"}
+    drawn |= {"STRATA": demo / "cover.gpkg", "STRATA_FIELD": "class"}
+    cells = {"FOLDER": demo / "laz", "CELL_SIZE": 20, "METRICS": "cover,h_p90", "OUTPUT": demo / "cells.tif"}
+    plots = {"INPUT": sorted((demo / "laz").iterdir()), "PLOTS": demo / "drawn.gpkg", "RADIUS": "9"}
+    strips = {"INPUT": area, "N": 3, "WIDTH": 40, "AZIMUTH": 30, "OUTPUT": demo / "fly.gpkg"}
+    spread = {"INPUT": area, "N": 8, "RASTER": [demo / "cells.tif"], "OUTPUT": demo / "spread.gpkg"}
+    jobs = {
+        "sample": {"tool": "sample", "parameters": drawn},
+        "again": {"tool": "sample", "parameters": drawn},
+        "strips": {"tool": "samplestrips", "parameters": strips},
+        "cells": {"tool": "metrics", "parameters": cells},
+        "spread": {"tool": "sample", "parameters": spread},
+        "plots": {
+            "tool": "plotmetrics",
+            "parameters": plots | {"OUTPUT": demo / "p.gpkg"},
+            "in_memory": "PLOTS",
+        },
+        "run": {"tool": "run", "parameters": survey},
+        "missing": {"tool": "run", "parameters": survey, "command": demo / "nowhere"},
+        "cancel": {"tool": "run", "parameters": survey, "command": stalling, "cancel": True},
+    }
+    script = Path(__file__).with_name("use_tools.py")
+    return in_qgis(script, demo.parent, unzip_plugin(demo.parent), json.dumps(jobs, default=str))
+
+
+@pytest.mark.qgis
+def test_samples_are_those_of_the_library(demo, done):
+    options = {"design": "stratified", "strata": demo / "cover.gpkg", "strata_field": "class", "seed": 0}
+    expected = sv.sample(demo / "boundary.gpkg", 15, **options).layer
+    assert sv.load_sample(done["sample"]["outputs"]["OUTPUT"]).layer.geometry.equals(expected.geometry)
+    design = sv.load_sample(done["strips"]["outputs"]["OUTPUT"]).design
+    assert (design.n, design.width, design.azimuth) == (3, 40, 30)
+    assert len(sv.load_sample(done["spread"]["outputs"]["OUTPUT"]).design.spread) > 2
+
+
+@pytest.mark.qgis
+def test_metrics_of_cells_and_of_a_layer_in_memory(done):
+    with rasterio.open(done["cells"]["outputs"]["OUTPUT"]) as raster:
+        assert (raster.descriptions, raster.res) == (("cover", "h_p90"), (20, 20))
+    plots = gpd.read_file(done["plots"]["outputs"]["OUTPUT"])
+    assert len(plots) == 3
+    assert {"plot_id", "h_p90"} <= set(plots)
+
+
+@pytest.mark.qgis
+def test_a_run_gives_its_report_and_project(done):
+    assert all(Path(done["run"]["outputs"][name]).is_file() for name in ("REPORT", "PROJECT", "ESTIMATES"))
+    assert "poststratified" in done["run"]["log"]
+
+
+@pytest.mark.qgis
+def test_a_failure_gives_its_cause(done):
+    assert "may hold field work" in done["again"]["error"]
+    assert "Providers > sylvest" in done["missing"]["error"]
+
+
+@pytest.mark.qgis
+def test_progress_is_shown_and_cancelling_ends_the_command(demo, done):
+    assert done["cancel"]["progress"] == [50]
+    assert "Cancelled" in done["cancel"]["error"]
+    with pytest.raises(ProcessLookupError):
+        os.kill(int((demo.parent / "stalling.pid").read_text()), 0)
+
+
+@pytest.mark.qgis
+def test_qgis_finds_the_plugin_and_its_tools(tmp_path):
+    unzip_plugin(tmp_path)
+    qgis_program("qgis_process", tmp_path, "plugins", "enable", "sylvest_processing")
+    listed = qgis_program("qgis_process", tmp_path, "list")
+    assert all(f"sylvest:{tool}" in listed for tool in ("metrics", "sample", "run"))

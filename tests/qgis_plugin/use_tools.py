@@ -1,0 +1,43 @@
+"""Run by QGIS's Python: loads the unzipped plugin, runs the jobs given as JSON, and prints what happened."""
+
+import json
+import sys
+
+from qgis.core import QgsApplication, QgsProcessingException, QgsProcessingFeedback, QgsVectorLayer
+
+application = QgsApplication([], False)
+application.initQgis()
+sys.path.insert(0, sys.argv[1])
+
+import processing  # noqa: E402
+import sylvest_processing  # noqa: E402
+from processing.core.ProcessingConfig import ProcessingConfig  # noqa: E402
+
+ProcessingConfig.initialize()
+plugin = sylvest_processing.classFactory(None)
+plugin.initGui()
+
+
+def run(tool, parameters, command="", cancel=False, in_memory=None):
+    ProcessingConfig.setSettingValue("SYLVEST_COMMAND", command)
+    feedback, found = QgsProcessingFeedback(), {"progress": []}
+    feedback.progressChanged.connect(found["progress"].append)
+    if cancel:
+        feedback.progressChanged.connect(feedback.cancel)
+    if in_memory:
+        from qgis.core import QgsFeatureRequest
+
+        parameters[in_memory] = QgsVectorLayer(parameters[in_memory]).materialize(
+            QgsFeatureRequest().setLimit(3)
+        )
+    try:
+        found["outputs"] = processing.run(f"sylvest:{tool}", parameters, feedback=feedback)
+    except QgsProcessingException as error:
+        found["error"] = str(error)
+    return found | {"log": feedback.textLog()}
+
+
+results = {name: run(**job) for name, job in json.loads(sys.argv[2]).items()}
+plugin.unload()
+assert QgsApplication.processingRegistry().providerById("sylvest") is None
+print(json.dumps(results))
