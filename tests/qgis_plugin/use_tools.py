@@ -3,7 +3,13 @@
 import json
 import sys
 
-from qgis.core import QgsApplication, QgsProcessingException, QgsProcessingFeedback, QgsVectorLayer
+from qgis.core import (
+    QgsApplication,
+    QgsFeatureRequest,
+    QgsProcessingException,
+    QgsProcessingFeedback,
+    QgsVectorLayer,
+)
 
 application = QgsApplication([], False)
 application.initQgis()
@@ -25,8 +31,6 @@ def run(tool, parameters, command="", cancel=False, in_memory=None):
     if cancel:
         feedback.progressChanged.connect(feedback.cancel)
     if in_memory:
-        from qgis.core import QgsFeatureRequest
-
         parameters[in_memory] = QgsVectorLayer(parameters[in_memory]).materialize(
             QgsFeatureRequest().setLimit(3)
         )

@@ -2,6 +2,8 @@ import pytest
 
 from tests.report import runs
 
+collect_ignore = ["open_project.py"]  # a script for the Python of QGIS
+
 
 @pytest.fixture(scope="session")
 def strip_survey(tmp_path_factory):
