@@ -1,8 +1,8 @@
 # Rscript lidar_lidr.R FOLDER OUT normalise|as_is CORES: sylvest's default metrics on 16 m cells, by lidR.
-suppressMessages({library(lidR); library(future)})
+suppressMessages(library(lidR))
 arguments <- commandArgs(TRUE)
-plan(multicore, workers = as.integer(arguments[4]))
 set_lidr_threads(1L)
+options(lidR.progress = FALSE)
 
 default_metrics <- function(z) {
   h <- z[z >= 1.3 - 1e-9]
@@ -18,14 +18,17 @@ default_metrics <- function(z) {
   setNames(as.list(c(length(z), values)), paste0("m", 1:24))
 }
 
-# One pass over each file and its buffer, with nothing written in between: lidR's fastest way.
-per_chunk <- function(las, normalise, default_metrics) {
+# One pass over each file and its buffer, with nothing written in between, and a process on each core.
+one_file <- function(i) {
+  box <- unlist(catalog@data[i, c("Min.X", "Min.Y", "Max.X", "Max.Y"), drop = TRUE])
+  box <- c(floor(box[1:2] / 16), ceiling(box[3:4] / 16)) * 16
+  reach <- box + c(-1, -1, 1, 1) * if (normalise) 16 else 0.005
+  las <- clip_rectangle(catalog, reach[1], reach[2], reach[3], reach[4])
   if (normalise) las <- normalize_height(las, tin())
-  pixel_metrics(las, ~default_metrics(Z), 16)
+  terra::wrap(terra::crop(pixel_metrics(las, ~default_metrics(Z), 16), terra::ext(box[c(1, 3, 2, 4)])))
 }
 
+normalise <- arguments[3] == "normalise"
 catalog <- readLAScatalog(arguments[1], select = "xyzc", filter = "-drop_class 7 18 -drop_withheld", progress = FALSE)
-opt_chunk_buffer(catalog) <- 16
-raster <- catalog_map(catalog, per_chunk, normalise = arguments[3] == "normalise", default_metrics = default_metrics,
-                      .options = list(raster_alignment = 16))
-terra::writeRaster(raster, arguments[2], overwrite = TRUE)
+parts <- parallel::mclapply(seq_len(nrow(catalog)), one_file, mc.cores = as.integer(arguments[4]))
+invisible(terra::merge(terra::sprc(lapply(parts, terra::unwrap)), filename = arguments[2], overwrite = TRUE))

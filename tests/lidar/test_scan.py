@@ -68,6 +68,15 @@ def test_each_file_is_decompressed_once_for_cells_and_plots(tiles, reads):
     assert reads == {tile.path.stem: tile.count for tile in open_catalog(tiles).tiles}
 
 
+@pytest.mark.parametrize("terrain", [None, hills])
+@pytest.mark.parametrize("seed", range(3))
+def test_no_layout_of_files_makes_one_be_read_twice(tmp_path, reads, terrain, seed):
+    points = forest(20_000, size=(2600, 20), terrain=terrain)
+    cuts = 48 + 512 * np.arange(5) + np.random.default_rng(seed).uniform(-30, 30, 5) + (220 if terrain else 0)
+    run(write_parts(tmp_path, points, np.searchsorted(cuts, points.x - WEST)), workers=1)
+    assert reads.total() == len(points)
+
+
 def test_other_metrics_read_no_points(tiles, tmp_path, reads):
     names = ["h_p37.5_last", "d7_first", "h_kurt"]
     expected = run(tiles, metrics=names)

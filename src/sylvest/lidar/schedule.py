@@ -19,7 +19,7 @@ from sylvest.lidar.catalog import refuse_unreadable
 from sylvest.lidar.cloud import Cloud
 from sylvest.lidar.heights import Heights
 from sylvest.lidar.jobs import Measure
-from sylvest.lidar.lattice import BLOCK, Box
+from sylvest.lidar.lattice import BIN, BLOCK, Box
 from sylvest.lidar.pieces import ECHO, USE, Piece, unpack
 from sylvest.lidar.pool import Pool
 from sylvest.lidar.progress import progress
@@ -59,7 +59,9 @@ class Schedule:
     """
 
     def __init__(self, work: Work, pieces: Sequence[Piece], bounds: np.ndarray, pool: Pool) -> None:
-        self._work, self._bounds, self._pool = work, bounds, pool
+        self._work, self._pool = work, pool
+        # Pieces are linked to jobs by their bins, so a file must be awaited wherever its bins may lie.
+        self._bounds = np.array([Box(*edges).snapped(BIN).edges for edges in bounds.tolist()])
         self._jobs: dict[tuple[int, Block], Job] = {}
         self._unknown = set(pieces)
         self._unknown_in = Counter(piece.rank for piece in pieces)
