@@ -44,7 +44,7 @@ class Usage(threading.Thread):
 def plain_repeat(population, rng):
     def matrix(cells):
         c = population.columns(cells)
-        terms = [c["north"], np.log(c["d10"]), c["d90"], c["h_max"], np.log(c["elevation"])]
+        terms = [c["north"], c["log_d10"], c["d90"], c["h_max"], c["log_elevation"]]
         return np.column_stack([np.ones(len(c["agb"]), np.float32), *terms]), c["agb"]
 
     starts = population.layout.strip_starts
@@ -81,13 +81,13 @@ def main():
         .T.to_string(header=False)
     )
     print(
-        f"{len(population):,} cells built in {built - start:.0f} s; {arguments.repeats:,} repeats in {end - built:.0f} s"
+        f"{len(population):,} cells in {built - start:.0f} s; {arguments.repeats:,} repeats in {end - built:.0f} s"
     )
     print(
         f"in all {end - start:.0f} s, {sum(usage.seconds.values()):.0f} s of CPU, at most {usage.peak / 1e9:.2f} GB"
     )
     print(
-        f"a repeat on one core: {ours * 1e3:.1f} ms, against {plain * 1e3:.0f} ms the plain way ({plain / ours:.0f} times)"
+        f"a repeat on a core: {ours * 1e3:.1f} ms; the plain way {plain * 1e3:.0f} ms ({plain / ours:.0f} times)"
     )
 
 

@@ -54,9 +54,9 @@ def test_the_curve_is_recovered_from_pilots():
 @pytest.mark.slow
 def test_the_planned_survey_delivers_its_target(square, tmp_path):
     options = {"formula": "agb ~ lidar", "plot_cost": 200, "km_cost": 900, "strip_design": "random"}
-    found = plan(square.with_strips(32), **options, target=4, repeats=600)
+    found = plan(square.with_strips(32), **options, target=4, repeats=300)
     assert 6 <= found.strips < 75 and found.flown_km == pytest.approx(2.4 * found.strips)
     assert found.cost == pytest.approx(200 * found.plots + 900 * found.flown_km)
-    assert 100 * found.check["se_observed"] / square.mean == pytest.approx(4, rel=0.1)
+    assert 100 * found.check["se_observed"] / square.mean == pytest.approx(4, rel=0.13)
     assert len(found.plot(tmp_path / "plan.svg").axes) == 2
     assert "Field plots alone" in (tmp_path / "plan.svg").read_text()

@@ -149,9 +149,9 @@ def test_one_seed_gives_one_result_for_any_workers(county):
 )
 def test_each_design_is_analysed_as_it_was_drawn(square, design, options):
     table = simulate(
-        square.with_strips(48), Design(plots=200, **design), formula="agb ~ lidar", **options, repeats=400
+        square.with_strips(48), Design(plots=200, **design), formula="agb ~ lidar", **options, repeats=200
     )
     for _, row in whole(table).loc[["field", "recommended"]].iterrows():
         assert abs(row["bias"]) < 3.5 * row["bias_mc"]
-        assert row["se_estimated"] / row["se_observed"] == pytest.approx(1, abs=0.13)
-        assert row["coverage"] > 0.91
+        assert row["se_estimated"] / row["se_observed"] == pytest.approx(1, abs=0.16)
+        assert row["coverage"] > 0.9

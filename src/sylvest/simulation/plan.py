@@ -32,8 +32,8 @@ _PILOT_SHARE = 0.1
 class Plan:
     """The chosen survey. `se_percent` is the standard error that it can expect to report, in % of the mean.
 
-    `check` is the row of a fresh simulation of this very design, and `alternatives` has the best survey for
-    each other number of strips. No strips means field plots alone.
+    `check` is the row of a fresh simulation of this very design, and `table` has the best survey for
+    each number of strips. No strips means field plots alone.
     """
 
     strips: int
@@ -42,7 +42,7 @@ class Plan:
     cost: float
     se_percent: float
     check: pd.Series
-    alternatives: pd.DataFrame
+    table: pd.DataFrame
     options: Options
     target: float | None
     budget: float | None
@@ -119,7 +119,9 @@ def plan(
     best = options.best(target=target, budget=budget)
     strips, plots = int(best["strips"]), int(best["plots"])
     others = options.for_budget(budget or math.inf) if target is None else options.for_target(target)
-    others = others.assign(flown_km=others["strips"] * km).reset_index(drop=True)
+    others = others.assign(flown_km=others["strips"] * km, chosen=others["strips"] == strips).reset_index(
+        drop=True
+    )
     check = study(strips, plots, repeats, seed + 1)
     return Plan(
         strips, plots, strips * km, best["cost"], best["se_percent"], check, others, options, target, budget

@@ -12,32 +12,31 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sylvest.errors import InputError
+from sylvest.estimation.display import GREEN, GREY, ORANGE, new_figure, style_axes
 from sylvest.io.outputs import whole_file
 from sylvest.simulation.costs import FEWEST_PLOTS
 
 if TYPE_CHECKING:
     from sylvest.simulation.plan import Plan
 
-_GREEN, _GREY, _ORANGE = "#1b6b4a", "#8a8a8a", "#d9730d"
 _SE_LABEL = "Standard error, % of the mean"
 
 
 def draw_plan(plan: Plan, out: str | PathLike[str] | None = None) -> Figure:
-    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    figure = new_figure(10, 4)
     left, right = figure.subplots(1, 2)
     _frontier(left, plan)
     _mixes(right, plan)
     for axes in (left, right):
-        axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="0.92")
-        axes.legend(frameon=False)
+        axes.legend(frameon=False, fontsize=9)
     if out is not None:
         with whole_file(Path(out)) as temporary:
-            figure.savefig(temporary, format=figure_format(out), dpi=150)
+            figure.savefig(temporary, format=_format_of(out), dpi=150)
     return figure
 
 
-def figure_format(out: str | PathLike[str]) -> str:
+def _format_of(out: str | PathLike[str]) -> str:
     kind = Path(out).suffix.lower().lstrip(".")
     if kind not in ("png", "svg", "pdf"):
         raise InputError(f"{out}: a figure is saved as .png, .svg or .pdf. Change the name's ending.")
@@ -48,24 +47,26 @@ def _frontier(axes: Axes, plan: Plan) -> None:
     options = plan.options
     budgets = np.linspace(max(plan.cost / 5, FEWEST_PLOTS * options.plot_cost), 3 * plan.cost, 150)
     tables = [options.for_budget(budget) for budget in budgets]
-    axes.plot(budgets, [table["se_percent"].min() for table in tables], color=_GREEN, label="Best mix")
+    axes.plot(budgets, [table["se_percent"].min() for table in tables], color=GREEN, label="Best mix")
     alone = [table["se_percent"].iloc[0] for table in tables]
-    axes.plot(budgets, alone, color=_GREY, linestyle="--", label="Field plots alone")
+    axes.plot(budgets, alone, color=GREY, linestyle="--", label="Field plots alone")
     axes.plot(
-        plan.cost, plan.se_percent, "o", color=_ORANGE, label=f"{plan.strips} strips, {plan.plots:,} plots"
+        plan.cost, plan.se_percent, "o", color=ORANGE, label=f"{plan.strips} strips, {plan.plots:,} plots"
     )
-    axes.set(title="What precision costs", xlabel="Cost", ylabel=_SE_LABEL, xlim=(0, None), ylim=(0, None))
+    style_axes(axes, title="What precision costs", x="Cost", y=_SE_LABEL)
+    axes.set(xlim=(0, None), ylim=(0, None))
     axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
 
 
 def _mixes(axes: Axes, plan: Plan) -> None:
     by_target = plan.target is not None
     column, chosen = ("cost", plan.cost) if by_target else ("se_percent", plan.se_percent)
-    flown = plan.alternatives.query(f"strips > 0 and {column} <= {3 * chosen}")
-    axes.plot(flown["strips"], flown[column], color=_GREEN, label="With the best number of plots")
-    axes.plot(plan.strips, chosen, "o", color=_ORANGE, label="The plan")
+    flown = plan.table.query(f"strips > 0 and {column} <= {3 * chosen}")
+    axes.plot(flown["strips"], flown[column], color=GREEN, label="With the best number of plots")
+    axes.plot(plan.strips, chosen, "o", color=ORANGE, label="The plan")
     title = f"Surveys that reach {plan.target:g}%" if by_target else f"Surveys that cost {plan.budget:,.0f}"
-    axes.set(title=title, xlabel="Strips flown", ylabel="Cost" if by_target else _SE_LABEL, ylim=(0, None))
+    style_axes(axes, title=title, x="Strips flown", y="Cost" if by_target else _SE_LABEL)
+    axes.set(ylim=(0, None))
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     if by_target:
         axes.yaxis.set_major_formatter(ticker.EngFormatter(sep=""))

@@ -22,7 +22,7 @@ from sylvest.simulation.population import Population
 from sylvest.simulation.trial import RECOMMENDED, Analysis, Trial
 
 POPULATIONS = 25
-"""The repeats on a likeness are shared among this many populations."""
+"""The repeats on a likeness are shared among this many populations, with at least five on each."""
 
 
 def simulate(
@@ -43,17 +43,9 @@ def simulate(
 ) -> pd.DataFrame:
     """Survey a population `repeats` times, and say how each estimate and its standard error behaved.
 
-    formula: the model, refitted on every sample. A fitted `Model` lends its link and other settings.
-        Without one there are field plots alone.
-    baseline: a second, linear model of wall-to-wall predictors, beside one known only on strips or points.
-    estimators: by default, all that apply. The rows of "recommended" follow whichever the rule picks.
-    refit: False keeps a fitted `Model` as it is, as when it came from another survey.
-    fit_in: a stratum. The models are then fitted on as many other plots, drawn in it alone.
-    workers: processes, or None for one on each core. One seed gives one result, whatever their number.
-
-    The table has a row for each domain × stratum × estimator, with `truth`, `bias`, `se_observed`, the mean
-    (`se_estimated`), `se_bias` and `se_spread` of the estimated standard error, and `coverage` of the 95%
-    interval. Each has its Monte Carlo error in a column that ends in `_mc`.
+    The model is refitted on every sample. A fitted `Model` lends its link and other settings, and without
+    `refit` is kept as it is, like one from another survey. With `fit_in`, the models are fitted on as many
+    other plots, drawn in that stratum alone. The rest is as in `sylvest.simulate`.
     """
     check_settings(repeats, seed, workers)
     first = population if isinstance(population, Population) else population.population(seed=seed)
@@ -71,7 +63,7 @@ def simulate(
     if isinstance(population, Population):
         outcomes, groups = repeat(trial, repeats, seed=seed, workers=workers, progress=progress), None
     else:
-        count = min(POPULATIONS, repeats)
+        count = min(POPULATIONS, max(repeats // 5, 2))
         each = _OnNewPopulation(population, design, trial.analysis, -(-repeats // count))
         outcomes = np.concatenate(list(repeat(each, count, seed=seed, workers=workers, progress=progress)))
         groups = np.repeat(np.arange(count), each.repeats)

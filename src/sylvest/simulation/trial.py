@@ -124,6 +124,10 @@ class Trial:
     def _sizes(self) -> NDArray[np.float64]:
         return self._cells.sum(axis=0)
 
+    @cached_property
+    def _uses_gradients(self) -> bool:
+        return not self.design.strips or not _NEED_GRADIENTS.isdisjoint(self.analysis.estimators)
+
     def _strip_design(self, flown: NDArray[np.intp]) -> StripDesign:
         names, kind = list(map(str, range(len(flown)))), self.design.analysed_as or self.design.strip_design
         return StripDesign(names, kind=kind, probabilities=self._probabilities[flown])
@@ -176,7 +180,9 @@ class Trial:
             return model, Fit(_placed(model.evaluate(own), scanned))
         weights, cluster = (None if each is None else each[scanned] for each in (units.weight, units.cluster))
         model = model.refit(own, weights=weights, cluster=cluster)
-        gradients = None if model.covariance is None else _placed(model.gradient(own), scanned)
+        gradients = None
+        if model.covariance is not None:
+            gradients = _placed(model.gradient(own) if self._uses_gradients else np.empty((0, 1)), scanned)
         return model, Fit(_placed(model.fitted, scanned), _placed(model.held_out, scanned), gradients)
 
     def _predictions(
@@ -189,8 +195,7 @@ class Trial:
         """The sums of the predictions over the area, the strips or the points, less those of any baseline."""
         population, zones = self.population, len(self._sizes)
         records = population.records if first is None else population.columns(first)
-        wanted = not self.design.strips or not _NEED_GRADIENTS.isdisjoint(self.analysis.estimators)
-        gradients = model.gradient(records) if wanted and model.covariance is not None else None
+        gradients = model.gradient(records) if self._uses_gradients and model.covariance is not None else None
         predictions = model.evaluate(records)
         values = predictions - base[0].evaluate(records) if base else predictions
         parts: dict[str, Any] = {}

@@ -1,4 +1,4 @@
-"""What `simulate` and `plan` work on: a survey, a table of plots, or a paper's population."""
+"""What `simulate` and `plan` work on: a population, with the design and the model that came with it."""
 
 from __future__ import annotations
 
@@ -14,19 +14,20 @@ from sylvest.errors import InputError, listed, suggest
 from sylvest.io.sources import source_name
 from sylvest.io.tables import find_column, numbers, read_table
 from sylvest.models.formula import parse_formula
+from sylvest.models.model import Model
 from sylvest.simulation.copula import copula, fit_copula
 from sylvest.simulation.design import Design
 from sylvest.simulation.imputation import complete_rows, imputed_population
 from sylvest.simulation.likeness import Likeness
 from sylvest.simulation.papers.presets import PRESETS, STUDIES
-from sylvest.simulation.plan import Plan, plan
 from sylvest.simulation.population import Population, copula_population
-from sylvest.simulation.study import simulate
+
+Source = str | os.PathLike[str] | pd.DataFrame | Population
 
 
 @dataclass(frozen=True)
 class Subject:
-    """A population, with the design and the analysis that came with it. Either can be changed in each study."""
+    """`analysis` holds arguments of the study, and `inputs` the files that were read."""
 
     population: Population | Likeness
     own_design: Design
@@ -39,27 +40,19 @@ class Subject:
             changes = {"strips": None, "tract": None, "plot_design": "random"} | changes
         elif changes.get("strips"):
             changes = {"points": None} | changes
+        changes |= {name: None for name in ("strips", "points") if changes.get(name) == 0}
         return replace(self.own_design, **changes)
 
-    def simulate(self, design: Design | None = None, **options: Any) -> pd.DataFrame:
-        """`simulate`, by default of the subject's own design."""
-        return simulate(self.population, design or self.own_design, **{**self.analysis, **options})
 
-    def plan(self, **options: Any) -> Plan:
-        """`plan`, with the subject's own model."""
-        models = {key: self.analysis[key] for key in ("formula", "link", "baseline") if key in self.analysis}
-        if "formula" not in models:
-            raise InputError(
-                "A plan weighs plots against LiDAR, so the variable needs a `formula`. Give it one."
-            )
-        return plan(self.population, **{**models, **options})
+def given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def load_subject(
-    source: str | os.PathLike[str] | pd.DataFrame,
+    source: Source,
     *,
     variable: str | None = None,
-    formula: str | None = None,
+    formula: str | Model | None = None,
     link: str | None = None,
     rasters: Mapping[str, Any] | None = None,
     correlation: str | os.PathLike[str] | pd.DataFrame | None = None,
@@ -68,25 +61,18 @@ def load_subject(
     seed: int = 0,
     workers: int | None = None,
 ) -> Subject:
-    """A subject for studies, from one of three sources.
-
-    - A survey.toml: populations in the likeness of one `variable`'s map and residuals, and the survey's design.
-    - A table of plots and a `formula`: a copula fitted to the formula's columns, imputed onto any `rasters`.
-      Without rasters it fills 150 × 150 cells, and a table of `correlation`s may replace the fitted ones.
-    - "andersen" or "ringvall": that paper's population.
-
-    `width` cuts the area into strips of that many metres, in place of any that it has.
-    """
-    if seed < 0:
-        raise InputError(f"`seed` is {seed}, but must be 0 or more.")
+    """The arguments are those of `simulate`."""
     if width is not None and not 0 < width < float("inf"):
         raise InputError(f"The strips' `width` is {width}, but must be a positive number of metres.")
     of_table = {"rasters": rasters, "correlation": correlation, "crs": crs}
-    if not isinstance(source, pd.DataFrame) and Path(source).suffix.lower() == ".toml":
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml":
         _refuse("a survey, which has its own", formula=formula, link=link, **of_table)
         return _of_survey(source, variable, width, workers)
     _refuse("anything but a survey", variable=variable)
-    if isinstance(source, str) and not Path(source).suffix:
+    if isinstance(source, Population):
+        _refuse("a population", **of_table)
+        subject = Subject(source, Design(plots=100), given(formula=formula, link=link))
+    elif isinstance(source, str) and not Path(source).suffix:
         _refuse("a paper's population", **of_table)
         subject = _of_paper(source, formula, link, seed)
     else:
@@ -96,8 +82,8 @@ def load_subject(
 
 
 def _refuse(what: str, **options: Any) -> None:
-    if given := [name for name, value in options.items() if value is not None]:
-        raise InputError(f"{listed(given)} cannot be given with {what}. Leave it out.")
+    if names := list(given(**options)):
+        raise InputError(f"{listed(names)} cannot be given with {what}. Leave it out.")
 
 
 def _of_survey(path: Any, name: str | None, width: float | None, workers: int | None) -> Subject:
@@ -114,7 +100,7 @@ def _of_survey(path: Any, name: str | None, width: float | None, workers: int | 
     return Subject(likeness, design, analysis_of(variable), (path, *inputs))
 
 
-def _of_paper(name: str, formula: str | None, link: str | None, seed: int) -> Subject:
+def _of_paper(name: str, formula: str | Model | None, link: str | None, seed: int) -> Subject:
     if name in STUDIES and name not in PRESETS:
         raise InputError(
             f"The {name} study has designs of its own. Give only --repeats, --seed or --workers."
@@ -133,7 +119,7 @@ def _of_paper(name: str, formula: str | None, link: str | None, seed: int) -> Su
 
 def _of_plots(
     plots: Any,
-    formula: str | None,
+    formula: str | Model | None,
     link: str | None,
     rasters: Mapping[str, Any] | None,
     correlation: Any,
@@ -143,7 +129,7 @@ def _of_plots(
     source, table = source_name(plots, "the plots"), read_table(plots)
     if formula is None:
         raise InputError(f'{source}: a table of plots needs a `formula`, such as "agb ~ height".')
-    parsed = parse_formula(formula)
+    parsed = parse_formula(formula) if isinstance(formula, str) else formula.formula
     if parsed.categorical:
         raise InputError(
             f"A copula holds numbers, not the classes of {listed(parsed.categorical)}. Use a survey.toml."

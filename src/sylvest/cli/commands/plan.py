@@ -54,31 +54,30 @@ def plan(
 ) -> None:
     """Find the cheapest survey that reaches a standard error, or the most precise within a budget."""
     from sylvest.cli.printing import print_table
-    from sylvest.io.outputs import whole_folder
-    from sylvest.io.tables import write_csv
-    from sylvest.simulation.plan import check_amounts
-    from sylvest.workflow.subjects import load_subject
+    from sylvest.workflow import studies
 
-    amounts = {"plot_cost": plot_cost, "km_cost": km_cost, "target": target, "budget": budget}
-    check_amounts(**amounts)
-    subject = load_subject(
-        source,
-        formula=formula,
-        link=link,
-        variable=variable,
-        width=width,
-        rasters=named_files(rasters),
-        crs=crs,
-        seed=seed,
-        workers=workers,
-    )
-    options = {"strip_design": strip_design, "max_plots": max_plots, "repeats": repeats}
     with progress_bar("Trying designs") as progress:
-        found = subject.plan(**amounts, **options, seed=seed, workers=workers, progress=progress)
-    table = found.alternatives.assign(chosen=found.alternatives["strips"] == found.strips)
-    with whole_folder(out, inputs=subject.inputs) as staging:
-        write_csv(table, staging / "plan.csv")
-        found.plot(staging / "plan.png")
+        found = studies.plan(
+            source,
+            plot_cost=plot_cost,
+            km_cost=km_cost,
+            target=target,
+            budget=budget,
+            strip_design=strip_design,
+            max_plots=max_plots,
+            formula=formula,
+            link=link,
+            variable=variable,
+            width=width,
+            rasters=named_files(rasters),
+            crs=crs,
+            repeats=repeats,
+            seed=seed,
+            workers=workers,
+            out=out,
+            progress=progress,
+        )
+    table = found.table
     step = max(len(table) // _ALTERNATIVES, 1)
     print_table(table[table["chosen"] | (table.index % step == 0)])
     print(f"\n{found}\nWrote plan.csv and plan.png in {out}.")

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -79,48 +78,35 @@ def simulate(
     A paper's name alone runs that paper's study. With a design, it lends its population.
     """
     from sylvest.cli.printing import print_table
-    from sylvest.io.outputs import refuse_overwriting, whole_file
-    from sylvest.io.tables import write_csv
-    from sylvest.simulation.papers.presets import STUDIES
-    from sylvest.workflow.subjects import load_subject
+    from sylvest.workflow import studies
 
-    counts = _given(plots=plots, strips=strips, points=points)
-    layout = _given(
-        plot_design=plot_design, strip_design=strip_design, analysed_as=analysed_as, spread=_names(spread)
-    )
-    analysis = _given(estimators=_names(estimators), variance=variance, baseline=baseline)
-    loading = _given(
-        formula=formula, link=link, variable=variable, width=width, crs=crs, correlation=correlation
-    )
-    loading |= _given(rasters=named_files(rasters))
-    running = _given(repeats=repeats) | {"seed": seed, "workers": workers}
-    inputs: list[Any] = []
-    if source in STUDIES and not (counts or layout or analysis or loading):
-        with progress_bar("Simulating") as progress:
-            table = shown = STUDIES[source](**running, progress=progress)
-    else:
-        tried = {name: _counts(text, name) for name, text in counts.items()}
-        subject = load_subject(source, **loading, seed=seed, workers=workers)
-        refuse_overwriting([out] if out else [], inputs := list(subject.inputs))
-        cases = [layout | dict(zip(tried, each, strict=True)) for each in product(*tried.values())]
-        table = _studies(subject, cases, analysis | running)
-        shown = _readable(table, zones)
-    if out:
-        with whole_file(out, inputs=inputs) as path:
-            write_csv(table, path)
-    print_table(shown)
-
-
-def _studies(subject: Any, cases: list[dict[str, Any]], options: dict[str, Any]) -> pd.DataFrame:
-    import pandas as pd
-
-    tables = []
-    for design in [subject.design(**case) for case in cases]:
-        sizes = _given(strips=design.strips, points=design.points, plots=design.plots)
-        with progress_bar(", ".join(f"{count:,} {name}" for name, count in sizes.items())) as progress:
-            table = subject.simulate(design, **options, progress=progress)
-        tables.append(pd.concat([pd.DataFrame(sizes, index=table.index), table], axis=1))
-    return pd.concat(tables, ignore_index=True)
+    with progress_bar("Simulating") as progress:
+        table = studies.simulate(
+            source,
+            plots=_counts(plots, "plots"),
+            strips=_counts(strips, "strips"),
+            points=_counts(points, "points"),
+            plot_design=plot_design,
+            strip_design=strip_design,
+            spread=_names(spread),
+            analysed_as=analysed_as,
+            estimators=_names(estimators),
+            variance=variance,
+            formula=formula,
+            link=link,
+            baseline=baseline,
+            variable=variable,
+            width=width,
+            rasters=named_files(rasters),
+            correlation=correlation,
+            crs=crs,
+            repeats=repeats,
+            seed=seed,
+            workers=workers,
+            out=out,
+            progress=progress,
+        )
+    print_table(table if "paper" in table else _readable(table, zones))
 
 
 def _readable(table: pd.DataFrame, zones: bool) -> pd.DataFrame:
@@ -128,7 +114,8 @@ def _readable(table: pd.DataFrame, zones: bool) -> pd.DataFrame:
 
     if not zones:
         table = table.query("domain == 'all' and stratum == 'all'").drop(columns=["domain", "stratum"])
-    shown = table.drop(columns=[name for name in table if name.endswith("_mc")] + ["repeats"])
+    idle = [name for name in ("strips", "points") if not table[name].any()]
+    shown = table.drop(columns=[name for name in table if name.endswith("_mc")] + ["repeats", *idle])
     decimals = max(0, 2 - int(np.floor(np.log10(table["se_observed"].median() or 1))))
     for name in (name for name in shown if f"{name}_mc" in table):
         form = "{:.1%} ± {:.1%}" if name == "coverage" else f"{{:.{decimals}f}} ± {{:.{decimals}f}}"
@@ -145,17 +132,13 @@ def named_files(pairs: list[str] | None) -> dict[str, str] | None:
     return dict(pair.split("=", 1) for pair in pairs) if pairs else None
 
 
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
-
-
 def _names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",")]
 
 
-def _counts(text: str, name: str) -> list[int | None]:
+def _counts(text: str | None, name: str) -> list[int] | None:
     try:
-        return [int(part) if int(part) or name == "plots" else None for part in text.split(",")]
+        return None if text is None else [int(part) for part in text.split(",")]
     except ValueError:
         raise InputError(
             f"--{name} is {text!r}, but must be whole numbers, such as 50 or 50,100,200."

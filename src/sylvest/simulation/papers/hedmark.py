@@ -20,7 +20,7 @@ from sylvest.simulation.fields import gaussian_field
 from sylvest.simulation.population import Layout, Population
 
 STRIPS = 625
-FORMULA = "agb ~ north + log(d10) + d90 + h_max + log(elevation)"
+FORMULA = "agb ~ north + log_d10 + d90 + h_max + log_elevation"
 
 UNITS = pd.DataFrame(
     {
@@ -62,7 +62,8 @@ def hedmark(*, strip_rows: int = 32, seed: int = 0) -> Population:
     ]
     record = _impute(layout, tables, norths, trends, rng)
     records = {str(name): column.to_numpy(np.float32) for name, column in pd.concat(tables).items()}
-    del records["satellite"]
+    # The logs are taken once here, and not in each of 100,000 repeats.
+    records |= {f"log_{name}": np.log(records.pop(name)) for name in ("d10", "elevation")}
     return Population(layout, "agb", records.pop("agb")[record], records, record)
 
 

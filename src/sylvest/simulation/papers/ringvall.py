@@ -31,7 +31,7 @@ _TABLE_3 = {
 
 def ringvall(
     *,
-    repeats: int = 2000,
+    repeats: int = 1000,
     seed: int = 0,
     workers: int | None = 1,
     progress: Progress | None = None,
