@@ -71,6 +71,7 @@ def sample(
         id: A table's column of unit ids.
         crs: The working CRS, and that of files that declare none.
 
+    >>> import pandas as pd
     >>> stands = pd.DataFrame({"id": list("abcdef"), "age": [10, 12, 50, 53, 90, 95]})
     >>> (sample(stands, 3, spread="age", seed=1).layer["age"] // 40).tolist()
     [0, 1, 2]
