@@ -1,6 +1,6 @@
 """Time the estimators on a large tally, beside a pandas group-by of the same tally, and one Monte Carlo call.
 
-Run: python benchmarks/estimation_speed.py
+Times are CPU seconds. Run: python benchmarks/estimation_speed.py
 """
 
 import time
@@ -34,9 +34,9 @@ def survey(domains_crossed, rng):
 def best_of(times, function, *arguments, **options):
     seconds = []
     for _ in range(times):
-        start = time.perf_counter()
+        start = time.process_time()
         result = function(*arguments, **options)
-        seconds.append(time.perf_counter() - start)
+        seconds.append(time.process_time() - start)
     return min(seconds), result
 
 
@@ -53,9 +53,9 @@ def main():
     rng = np.random.default_rng(0)
     for crossed in (25, DOMAINS):
         tables = survey(crossed, rng)
-        peer, _ = best_of(2, group, tables[0])
+        peer, _ = best_of(1, group, tables[0])
         for kind in ("random", "systematic"):
-            seconds, rows = best_of(3, estimate, *tables, kind)
+            seconds, rows = best_of(2, estimate, *tables, kind)
             print(
                 f"{len(tables[0]):>10,} tally rows, {kind:<10} strips: {len(rows):,} estimates in {seconds:.2f} s, "
                 f"{seconds / peer:.1f} x one group-by"
