@@ -12,8 +12,8 @@ from sylvest.errors import warn
 from sylvest.io.crs import Bounds
 from sylvest.io.points_header import PointFile, damaged, read_chunks, reading
 
-BATCH = 1_000_000
-"""Points that are in memory at once, where the file's chunks allow it."""
+BATCH = 800_000
+"""Points that are in memory at once: 16 chunks of the usual size, which cores share evenly."""
 
 _ERASED = b"\xff" * 256
 _USED_FIELDS = (
@@ -27,11 +27,9 @@ _USED_FIELDS = (
 
 
 def batches(chunks: np.ndarray) -> list[np.ndarray]:
-    """Chunks in groups of about equal size, each near or below `BATCH` points."""
-    before = np.cumsum(chunks[:, 2]) - chunks[:, 2]
-    total = int(chunks[:, 2].sum())
-    group = before * -(-total // BATCH) // max(total, 1)
-    return np.split(chunks, np.flatnonzero(np.diff(group)) + 1) if total else []
+    """Chunks in groups of about `BATCH` points."""
+    group = (np.cumsum(chunks[:, 2]) - chunks[:, 2]) // BATCH
+    return np.split(chunks, np.flatnonzero(np.diff(group)) + 1) if len(chunks) else []
 
 
 def read_records(
