@@ -7,9 +7,10 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from queue import Empty, Queue
+from typing import IO
 
 from processing.core.ProcessingConfig import ProcessingConfig
 from qgis.core import QgsProcessingException, QgsProcessingFeedback
@@ -89,9 +90,10 @@ def _lines(process: subprocess.Popen[str], feedback: QgsProcessingFeedback) -> I
                 return
 
 
-def _forward(stream: Iterable[str], lines: Queue[str]) -> None:
-    for line in stream:
-        lines.put(line.rstrip())
+def _forward(stream: IO[str], lines: Queue[str]) -> None:
+    with stream:
+        for line in stream:
+            lines.put(line.rstrip())
 
 
 def _stop(process: subprocess.Popen[str]) -> None:

@@ -19,6 +19,7 @@ def qgis_program(name, folder, *arguments):
     share = Path(prefix, "share")
     environment = os.environ | {
         "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
+        "PYTHONHOME": str(prefix),  # as on Windows, where it would break any other Python
         "PYTHONPATH": os.pathsep.join(str(share / "qgis" / each) for each in ("python", "python/plugins")),
         "PROJ_DATA": str(share / "proj"),
         "QGIS_PREFIX_PATH": str(prefix),

@@ -74,7 +74,7 @@ def done(demo):
             "in_memory": "PLOTS",
         },
         "run": {"tool": "run", "parameters": survey},
-        "missing": {"tool": "run", "parameters": survey, "command": demo / "nowhere"},
+        "missing": {"tool": "run", "parameters": survey, "command": demo / "plots.csv"},
         "cancel": {"tool": "run", "parameters": survey, "command": stalling, "cancel": True},
     }
     script = Path(__file__).with_name("use_tools.py")

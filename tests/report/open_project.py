@@ -42,7 +42,9 @@ def described(layer):
         context = QgsRenderContext()
         renderer.startRender(context, layer.fields())
         found["without_symbol"] = sum(
-            not renderer.willRenderFeature(each, context) for each in layer.getFeatures()
+            not renderer.willRenderFeature(each, context)
+            for each in layer.getFeatures()
+            if each.hasGeometry()
         )
         renderer.stopRender(context)
     return found

@@ -83,8 +83,8 @@ def write_project(results: Results, previews: list[Preview], path: Path) -> None
 def _survey_layers(results: Results) -> Iterator[Layer]:
     plots = single(marker(INK))
     if results.record["plots"]["outside_area"]:
-        labels = {"true": "In the area", "false": "Outside the area"}
-        plots = categorized("in_area", {"true": marker(INK), "false": marker(ORANGE)}, labels)
+        symbols = {"In the area": marker(INK), "Outside the area": marker(ORANGE)}
+        plots = categorized("if(in_area, 'In the area', 'Outside the area')", symbols)
     yield _vector("Plots", "plots", "Point", plots)
     yield _vector("Boundary", "boundary", "Polygon", single(fill(None, INK, 0.5)))
     for name, layer in results.domain_layers.items():
@@ -102,7 +102,8 @@ def _estimate_layers(results: Results) -> Iterator[Layer]:
             continue
         for variable, unit in results.record["units"].items():
             field = f"{variable}_mean"
-            if field in table and len(means := table[field].dropna().to_numpy(float)):
+            # QGIS takes a name that matches no field for an expression, and XML would alter a control code.
+            if field in table and field.isprintable() and len(means := table[field].dropna().to_numpy(float)):
                 renderer = graduated(field, means, RAMPS["prediction"], _BORDER)
                 yield _vector(
                     f"{with_unit(variable, unit)} by {zones}", layer, "Polygon", renderer, visible=False

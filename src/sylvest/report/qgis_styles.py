@@ -5,13 +5,14 @@ Names appear only as a category's value or label, or as a field's name: never in
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from sylvest.estimation.display import INK, printable
+from sylvest.estimation.display import INK
 from sylvest.report.quantities import significant
 from sylvest.report.rasters import Preview
 
@@ -38,11 +39,9 @@ def single(symbol: Element) -> Element:
     return node("renderer-v2", _numbered([symbol]), type="singleSymbol")
 
 
-def categorized(
-    field: str, symbols: Mapping[str, Element], labels: Mapping[str, str] | None = None
-) -> Element:
+def categorized(field: str, symbols: Mapping[str, Element]) -> Element:
     categories = [
-        node("category", value=value, label=(labels or {}).get(value, value), symbol=number, render="true")
+        node("category", value=value, label=value, symbol=number, render="true")
         for number, value in enumerate(symbols)
     ]
     parts = node("categories", *categories), _numbered(symbols.values())
@@ -62,7 +61,8 @@ def graduated(field: str, values: np.ndarray, ramp: tuple[str, ...], outline: st
 
 def labelled(field: str) -> Element:
     halo = node("text-buffer", bufferDraw=1, bufferSize=0.8, bufferColor=_rgba("#ffffff"))
-    style = node("text-style", halo, fieldName=field, isExpression=0, fontSize=9, textColor=_rgba(INK))
+    font = {"fontSize": 10, "fontWeight": 75, "textColor": _rgba(INK)}
+    style = node("text-style", halo, fieldName=field, isExpression=0, **font)
     return node("labeling", node("settings", style, node("placement", placement=4)), type="simple")
 
 
@@ -121,7 +121,4 @@ def _rgba(colour: str, opacity: float = 1) -> str:
 
 def _xml_text(value: object) -> str:
     """A category must match its field, so all that XML can hold is kept."""
-    return "".join(
-        each if " " <= each < "\ufffe" or each in "\t\n\r" or each > "\uffff" else printable(each)
-        for each in str(value)
-    )
+    return re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", " ", str(value))

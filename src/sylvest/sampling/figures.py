@@ -26,9 +26,9 @@ ZONE_COLOURS = (
 STRIP_COLOUR, LAND = "#24507a", "#f1f2ee"
 
 _MANY_PLOTS = 3000
-_LAND = {"facecolor": LAND, "edgecolor": "none"}
-_BOUNDARY = {"facecolor": "none", "edgecolor": INK, "linewidth": 0.8, "zorder": 4}
-_STRIPS = {"facecolor": f"{STRIP_COLOUR}33", "edgecolor": STRIP_COLOUR, "linewidth": 0.4}
+_LAND: dict[str, Any] = {"facecolor": LAND, "edgecolor": "none"}
+_BOUNDARY: dict[str, Any] = {"facecolor": "none", "edgecolor": INK, "linewidth": 0.8, "zorder": 4}
+_STRIPS: dict[str, Any] = {"facecolor": f"{STRIP_COLOUR}33", "edgecolor": STRIP_COLOUR, "linewidth": 0.4}
 
 
 def sample_html(sample: Sample) -> str:
@@ -71,7 +71,7 @@ def plot_design(
         draw_polygons(axes, strips, **_STRIPS)
     for points, name, colour, order in ((plots, "Plots", INK, 6), (unused, unused_label, ORANGE, 5)):
         if count := len(xy := shapely.get_coordinates(np.asarray(points, object))):
-            style = {"color": colour, "markeredgecolor": "white", "zorder": order}
+            style: dict[str, Any] = {"color": colour, "markeredgecolor": "white", "zorder": order}
             size = float(np.clip(75 / count**0.5, 1.2, 5))
             style |= {"markersize": size, "markeredgewidth": size / 10, "rasterized": count > _MANY_PLOTS}
             marks = [axes.plot(*xy.T, "o", **style)[0] for axes, _ in panels]

@@ -30,7 +30,9 @@ def views_of(area: shapely.Geometry) -> list[Bounds]:
     if not 1 < len(parts) <= _MOST_PARTS or area.area == 0:
         return [whole]
     sides = np.sqrt(shapely.area(shapely.envelope(parts)))
-    groups = shapely.get_parts(shapely.union_all(shapely.buffer(shapely.envelope(parts), 2 * sides, 1)))
+    groups = shapely.get_parts(
+        shapely.union_all(shapely.buffer(shapely.envelope(parts), 2 * sides, quad_segs=1))
+    )
     member, group = shapely.STRtree(groups).query(shapely.point_on_surface(parts), predicate="intersects")
     views = [tuple(shapely.total_bounds(parts[member[group == each]]).tolist()) for each in np.unique(group)]
     views.sort(key=lambda view: -shapely.box(*view).area)
