@@ -4,9 +4,9 @@
 """
 
 import inspect
+import re
 import subprocess
 import sys
-from functools import cached_property
 from pathlib import Path
 from typing import Unpack, get_args, get_origin
 
@@ -30,13 +30,16 @@ def arguments(name, function):
 
 
 def members(name, kind):
-    for key, member in vars(kind).items():
-        if key.startswith(("_", "model_")):
-            continue
-        if isinstance(member, property | cached_property):
+    """Those that the class's row in the manual lists."""
+    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    row = next(line for line in manual.splitlines() if line.startswith(f"| `{name}`"))
+    yield from arguments(name, kind.__init__) if f"`{name}(" in row else [name]
+    fields = {*getattr(kind, "__dataclass_fields__", ()), *getattr(kind, "__annotations__", ())}
+    for key in re.findall(r"`\.(\w+)", row):
+        if key in fields or not callable(member := getattr(kind, key)):
             yield f"{name}.{key}"
-        elif callable(getattr(kind, key)):
-            yield from arguments(f"{name}.{key}", getattr(kind, key))
+        else:
+            yield from arguments(f"{name}.{key}", member)
 
 
 def flags(name, command):
@@ -51,7 +54,7 @@ def surface():
     lines = set(flags("sylvest", typer.main.get_command(build_app())))
     for name in sv.__all__:
         public = getattr(sv, name)
-        lines |= {name, *members(name, public)} if inspect.isclass(public) else set(arguments(name, public))
+        lines |= set((members if inspect.isclass(public) else arguments)(name, public))
     return sorted(lines)
 
 

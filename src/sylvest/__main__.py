@@ -1,8 +1,6 @@
 """`python -m sylvest` is the `sylvest` command."""
 
-import sys
-
-from sylvest.cli.main import main
+from sylvest.cli.main import run_process
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run_process()

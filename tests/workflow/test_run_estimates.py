@@ -175,6 +175,14 @@ def test_clusters_and_probabilities_reach_the_estimator(county):
     )
 
 
+def test_a_sample_cannot_speak_for_land_where_it_was_not_drawn(county):
+    drawn = sv.sample(box(0, 0, 30, SIDE), 20, design="random", crs=CRS, seed=1).assign(agb=np.arange(20.0))
+    with pytest.raises(sv.InputError, match=r"leaves out 72\.0 ha"):
+        sv.estimate(county.folder / "height.tif", drawn, "agb", boundary=box(0, 0, SIDE, SIDE))
+    result = sv.estimate(county.folder / "height.tif", drawn, "agb", boundary=box(0, 0, 30, SIDE))
+    assert row(result.table, "field", "agb")["mean"] == pytest.approx(9.5)
+
+
 def test_two_phases_with_a_predictor_known_only_on_points(county):
     points = county.plots_at(np.random.default_rng(3).choice(SIDE**2, 400, replace=False))
     county.write_plots(points.assign(agb=points["agb"].where(points.index < 60)))

@@ -1,11 +1,12 @@
 """The entry point: gathers the commands, and turns errors and warnings into messages."""
 
+import gc
 import importlib
 import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -23,6 +24,14 @@ def build_app() -> typer.Typer:
     for module in pkgutil.iter_modules(commands.__path__):
         importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
     return app
+
+
+def run_process() -> NoReturn:
+    """`main` as a whole process. Collecting garbage during imports and at exit would cost half a second."""
+    gc.set_threshold(50_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -116,6 +116,8 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
     drawn, design = _stored(plots, stored, section) if stored else _stated(plots, section)
     inside = shapely.intersects(area.boundary, plots.geometry.to_numpy())
     zones = None
+    if stored and stored.boundary is not None:
+        _check_drawn_over(stored.boundary.to_crs(area.crs).union_all(), area, stored.name)
     if stored and stored.boundary is not None and radius is not None:
         # Only here is it known where centres could fall, and so how much rarer plots are near the edge.
         zones = InclusionZones(stored.boundary.to_crs(area.crs).union_all(), stored.tract)
@@ -163,6 +165,16 @@ def with_strata_drawn(sample: FieldSample, frame: Frame, cells: pd.Series | None
         unit = pd.factorize(drawn.get("cluster", drawn.index))[0]
         drawn["probability"] = 1 / by_size.weights(drawn, unit, sample.source)
     return replace(sample, drawn=drawn)
+
+
+def _check_drawn_over(frame: shapely.Geometry, area: Area, name: str) -> None:
+    missed = area.boundary.difference(frame).area
+    if missed > 0.01 * area.boundary.area:
+        raise InputError(
+            f"{name}: was drawn in an area that leaves out {missed / 1e4:,.1f} ha "
+            f"({missed / area.boundary.area:.0%}) of this boundary, where no plot could fall. "
+            "Use the boundary that the sample was drawn in, or a part of it."
+        )
 
 
 def _report_outside(plots: GeoDataFrame, inside: np.ndarray, area: Area) -> None:

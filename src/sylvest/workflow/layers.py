@@ -39,7 +39,7 @@ def survey_layers(study: Study, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
         layers["strips"] = gpd.GeoDataFrame(columns, geometry=outlines, crs=crs)
     for column in frame.layers:
         if column == "stratum":
-            rows = best[(best["domain"] == "all") & (best["stratum"] != "all")]
+            rows = best[(best["domain"] == "all") & best["stratum"].isin(study.sizes["stratum"])]
             layers["strata"] = _joined(rows, rows["stratum"], zone_outlines(frame, column), crs)
         else:
             prefix = f"{column.removeprefix('domain_')}="

@@ -55,6 +55,8 @@ class Findings:
 class Result:
     """The estimates of a survey, with what they rest on. `result["biomass"]` is one variable's `Inventory`."""
 
+    warnings: tuple[str, ...]
+
     def __init__(self, findings: Findings, warnings: Sequence[str], workers: int | None = None) -> None:
         self._findings, self._workers = findings, workers
         self.warnings = tuple(warnings)
