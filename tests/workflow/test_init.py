@@ -91,11 +91,11 @@ def test_plots_alone(folder, command):
     assert check_survey(folder) == []
 
 
-def test_an_existing_survey_is_kept_unless_forced(folder, command):
+def test_an_existing_survey_is_kept_unless_asked(folder, command):
     (folder / "survey.toml").write_text("# mine")
     done = command("init", folder)
-    assert (done.status, "--force" in done.err, written(folder)) == (2, True, {})
-    assert command("init", folder, "--force", "--crs", "EPSG:32632").status == 0
+    assert (done.status, "--overwrite" in done.err, written(folder)) == (2, True, {})
+    assert command("init", folder, "--overwrite", "--crs", "EPSG:32632").status == 0
     assert written(folder)["area"]["crs"] == "EPSG:32632"
 
 

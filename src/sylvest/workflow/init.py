@@ -54,7 +54,7 @@ def init_survey(
     *,
     crs: str | None = None,
     radius: float | None = None,
-    force: bool = False,
+    overwrite: bool = False,
 ) -> Path:
     """Write a commented survey.toml into a folder, from the files there and below it.
 
@@ -64,8 +64,8 @@ def init_survey(
     path = folder / "survey.toml"
     if not folder.is_dir():
         raise InputError(f"{folder}: is no folder. Name the one that holds the survey's files.")
-    if path.exists() and not force:
-        raise InputError(f"{path}: exists already. To replace it, add --force.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path}: exists already. To replace it, add --overwrite.")
     if radius is not None and not 0 < radius < math.inf:
         raise InputError(f"`radius` is {radius}, but must be the plots' radius in metres.")
     if crs is not None:

@@ -18,10 +18,10 @@ def init(
         str | None, typer.Option(help="The CRS of files that declare none, such as EPSG:25832.")
     ] = None,
     radius: Annotated[float | None, typer.Option(help="The plots' radius in metres.")] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace an existing survey.toml.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing survey.toml.")] = False,
 ) -> None:
     """Write a commented survey.toml from the files in a folder."""
     from sylvest.workflow.init import init_survey
 
-    path = init_survey(folder, crs=crs, radius=radius, force=force)
+    path = init_survey(folder, crs=crs, radius=radius, overwrite=overwrite)
     print(f"Wrote {path}. Read it through, then run `sylvest check` on it.")
