@@ -89,6 +89,8 @@ def model_form(model: dict[str, Any]) -> str:
         form = f"a {'linear' if model['link'] == 'identity' else 'multiplicative'} regression"
     else:
         form = f"a regression with a {model['link']} link"
+    if model["formula"].startswith(("log(", "sqrt(")):
+        form += ", transformed back with a correction for bias"
     form += f", fitted by {model['by']}" if model["by"] else ""
     if model["select"]:
         kept = series(model["predictors"]) or "no predictor"
@@ -155,7 +157,7 @@ def _predictors(results: Results) -> Iterator[str]:
         if options["remove_noise"]:
             yield "Isolated echoes were removed."
     if rasters := list(results.settings.get("rasters", ())):
-        yield f"Rasters supplied {series(rasters)}."
+        yield f"Rasters made {series(rasters)} available to the models."
 
 
 def _models(results: Results) -> Iterator[str]:

@@ -55,7 +55,7 @@ def map_panels(
         _scale_bar(axes, right - left)
         if len(views) > 1:
             centre = f"{(left + right) / 2:,.0f} E, {(bottom + top) / 2:,.0f} N"
-            axes.set_title(f"Part {number} of {len(views):,}\n{centre}", fontsize=8)
+            axes.set_title(f"Part {number} of {len(views):,}\n{centre}", fontsize=8, y=1)
     return figure, panels
 
 
@@ -91,4 +91,4 @@ def _scale_bar(axes: Axes, width: float) -> None:
     length = max(step * power for step in (1, 2, 5) if step * power <= width / 4)
     axes.plot([0, length / width], [0, 0], color=INK, linewidth=1.5, transform=axes.transAxes, clip_on=False)
     text = f"{length / 1000:,g} km" if length >= 1000 else f"{length:g} m"
-    axes.annotate(text, (length / width, 0), (4, -2.5), "axes fraction", "offset points", fontsize=8)
+    axes.annotate(text, (0, 0), (0, -10), "axes fraction", "offset points", fontsize=8)
