@@ -23,7 +23,7 @@ from sylvest.io.sources import source_name
 from sylvest.io.tables import numbers, optional_column, read_table
 from sylvest.io.vectors import read_layer, read_polygons
 from sylvest.sampling.frames import HECTARE, AreaFrame, open_frame
-from sylvest.sampling.request import DESIGNS, check_positive
+from sylvest.sampling.request import DESIGNS
 from sylvest.sampling.stored import StoredDesign, stored_design
 from sylvest.sampling.strata import WHOLE, PolygonStrata, read_strata
 
@@ -37,8 +37,7 @@ class FieldSurvey:
     """A survey that `sample` did not draw. Its intensity is even within each stratum.
 
     `plots` holds every centre of a plot or tract, also those without trees, and `boundary` is where centres
-    could fall. `radius` is in metres, or names a column of the trees where it depends on their size. A
-    systematic design needs its `spacing`.
+    could fall. `radius` is in metres, or names a column of the trees where it depends on their size.
     """
 
     plots: object
@@ -46,7 +45,6 @@ class FieldSurvey:
     boundary: object
     radius: float | str
     design: str = "random"
-    spacing: float | None = None
     strata: object = None
     strata_field: str | None = None
     tract: Tract | None = None
@@ -59,7 +57,7 @@ class _Layout:
     tract: Tract
     plots: np.ndarray
     strata: list[tuple[shapely.Geometry, float]]
-    """Each stratum and its expected number of centres."""
+    """Each stratum and its number of centres."""
 
 
 def combine_surveys(
@@ -203,9 +201,6 @@ def _layout(survey: object, working: CRS | None, crs: object) -> _Layout:
     xy, tract = shapely.get_coordinates(centres.geometry.to_numpy()), survey.tract or Tract()
     names = strata.at(xy)
     sized = [(polygon, float(np.sum(names == name))) for name, polygon in strata.polygons.items()]
-    if survey.design == "systematic":
-        check_positive("spacing", survey.spacing)
-        sized = [(frame.boundary, frame.boundary.area / (survey.spacing or np.nan) ** 2)]
     return _Layout(
         survey.design,
         survey.radius,
@@ -222,7 +217,8 @@ def _drawn_layout(design: StoredDesign, working: CRS | None) -> _Layout:
         if "design_stratum" not in units
         else units["design_stratum"]
     )
-    weights = units["weight"].groupby(np.asarray(names) if design.strata else np.full(len(units), WHOLE))
+    stratum = np.asarray(names) if design.strata else np.full(len(units), WHOLE)
+    weights = units["weight"].groupby(stratum)
     if not np.allclose(weights.min(), weights.max(), rtol=1e-6) or design.notes:
         raise InputError(
             f"{design.name}: its intensity varies within polygon strata, "
@@ -239,6 +235,11 @@ def _drawn_layout(design: StoredDesign, working: CRS | None) -> _Layout:
         (shape, own.area / HECTARE / weights.min()[name])
         for (name, own), shape in zip(polygons.items(), moved, strict=True)
     ]
+    if design.method == "systematic":
+        # A grid's count varies by chance. The variance takes it as given, so the total must too.
+        found = units["cluster" if design.tract else "plot_id"].groupby(stratum).nunique()
+        counts = [found[name] for name in polygons] if design.strata else [design.n]
+        sized = list(zip(moved, map(float, counts), strict=True))
     return _Layout(
         design.method, design.radius or 0, design.tract or Tract(), shapely.get_coordinates(plots), sized
     )
