@@ -106,3 +106,12 @@ def test_pooled_variances_remove_the_bias_for_a_rare_species():
     bias = np.mean(results, axis=0) / volumes.sum() - 1
     print(bias, np.std(results, axis=0) / volumes.sum())
     assert bias[0] < -0.12 and abs(bias[1]) < 0.02 and abs(bias[2]) < 0.02
+
+
+def test_a_grid_gets_the_variance_between_its_plots_also_where_they_cover_much_of_the_area():
+    chances = np.array([[1, 0.1, 0], [0.1, 1, 0], [0, 0, 1]]) / 100
+    grid = Survey(np.ones(3), [Draws(1, 10 * chances)], stand_in=[Draws(10, chances)])
+    by_plot = np.array([3 + 1, 7] + [0] * 8) * 100
+    assert combined_sample(VALUES, [grid], "multiple").variance == pytest.approx(
+        by_plot.var(ddof=1) / 10, rel=0.03
+    )

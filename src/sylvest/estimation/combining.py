@@ -34,7 +34,7 @@ class Survey:
     """How often each unit was taken; 0 for those that only other surveys found."""
     design: Sequence[Draws]
     stand_in: Sequence[Draws] | None = None
-    """The design under which to estimate variances, where the true one seldom or never takes some pairs."""
+    """The design under which to estimate variances, where the true one keeps its plots apart."""
 
 
 class Total(NamedTuple):
@@ -85,7 +85,7 @@ def combined_sample(values: ArrayLike, surveys: Sequence[Survey], count: Count) 
         [draws for survey in surveys for draws in survey.design],
         [draws for survey in surveys for draws in survey.stand_in or survey.design],
     )
-    return Total(_total(values, whole, count), _variances(values, [whole], count)[0])
+    return Total(_total(values, whole, count), _variances(values, [whole], count, _stand_ins(surveys))[0])
 
 
 def pooled_combination(values: ArrayLike, surveys: Sequence[Survey], count: Count) -> Total:
@@ -99,7 +99,7 @@ def pooled_combination(values: ArrayLike, surveys: Sequence[Survey], count: Coun
         return Total(0.0, 0.0)
     if not all(inclusion(survey.design, count).all() for survey in surveys):
         return Total(np.nan, np.nan)
-    variances = np.array(_variances(values, surveys, count))
+    variances = np.array(_variances(values, surveys, count, _stand_ins(surveys)))
     if not (variances > 0).all():
         return Total(np.nan, np.nan)
     totals = [_total(values, survey, count) for survey in surveys]
@@ -123,7 +123,26 @@ def _total(values: np.ndarray, survey: Survey, count: Count) -> float:
     return float(_expanded(values * _taken(survey.counts, count), survey.design, count).sum())
 
 
-def _variances(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> list[float]:
+def _never_taken(stand_ins: Sequence[Draws], rows: slice) -> NDArray[np.float64]:
+    """The chance that two points of a stand-in take units whose zones overlap.
+
+    The true design keeps its plots apart. Counting on such pairs would make the variance too small.
+    """
+    total = np.zeros(1)
+    for draws in stand_ins:
+        own, near = draws.chances.diagonal(), draws.chances[rows] > 0
+        pairs = np.outer(own[rows], own) * (near if isinstance(near, np.ndarray) else near.toarray())
+        total = total + draws.points * (draws.points - 1) * pairs
+    return total
+
+
+def _stand_ins(surveys: Sequence[Survey]) -> list[Draws]:
+    return [draws for survey in surveys for draws in survey.stand_in or ()]
+
+
+def _variances(
+    values: np.ndarray, surveys: Sequence[Survey], count: Count, apart: Sequence[Draws]
+) -> list[float]:
     """The variance of each survey's total, estimated from the pairs that all of them found."""
     designs = [survey.stand_in or survey.design for survey in surveys]
     union = [draws for design in designs for draws in design]
@@ -133,7 +152,7 @@ def _variances(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> l
     for start in range(0, len(values), step):
         rows = slice(start, start + step)
         shared = covariance(union, count, rows)
-        joint = shared + np.outer(expected[rows], expected)
+        joint = shared + np.outer(expected[rows], expected) - _never_taken(apart, rows)
         for index, (design, x) in enumerate(zip(designs, expanded, strict=True)):
             own = covariance(design, count, rows) if len(designs) > 1 else shared
             variances[index] += float(x[rows] @ np.divide(own, joint, out=0 * own, where=joint > 0) @ x)
