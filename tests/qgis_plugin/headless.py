@@ -18,7 +18,8 @@ def qgis_program(name, folder, *arguments):
         pytest.skip("qgis_process is not on the PATH, and SYLVEST_TEST_QGIS does not name QGIS's prefix")
     share = Path(prefix, "share")
     environment = os.environ | {
-        "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
+        # QGIS takes its packages from the first Python on the PATH.
+        "PATH": os.pathsep.join([f"{prefix}/bin", str(Path(sys.executable).parent), os.environ["PATH"]]),
         "PYTHONHOME": str(prefix),  # as on Windows, where it would break any other Python
         "PYTHONPATH": os.pathsep.join(str(share / "qgis" / each) for each in ("python", "python/plugins")),
         "PROJ_DATA": str(share / "proj"),

@@ -40,12 +40,14 @@ def described(layer):
         found |= {"renderer": renderer.type(), "painted": painted}
     if renderer and isinstance(layer, QgsVectorLayer):
         context = QgsRenderContext()
+        context.setExpressionContext(layer.createExpressionContext())
         renderer.startRender(context, layer.fields())
-        found["without_symbol"] = sum(
-            not renderer.willRenderFeature(each, context)
-            for each in layer.getFeatures()
-            if each.hasGeometry()
-        )
+        found["without_symbol"] = 0
+        for feature in layer.getFeatures():
+            context.expressionContext().setFeature(feature)
+            found["without_symbol"] += feature.hasGeometry() and not renderer.willRenderFeature(
+                feature, context
+            )
         renderer.stopRender(context)
     return found
 

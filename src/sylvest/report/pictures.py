@@ -6,11 +6,11 @@ import base64
 import io
 import warnings
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
-from matplotlib.colors import LinearSegmentedColormap, ListedColormap
+from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap
 from matplotlib.patches import Patch
 
 from sylvest.estimation.display import GREY, WIDTH, label, with_unit
@@ -25,7 +25,11 @@ if TYPE_CHECKING:
     from sylvest.report.rasters import Preview
     from sylvest.report.results import Results
 
-STYLE = {"svg.fonttype": "none", "svg.hashsalt": "sylvest", "axes.formatter.useoffset": False}
+_STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "sylvest",
+    "axes.formatter.useoffset": False,
+}
 """On top of matplotlib's defaults. Text stays text, so that the browser finds a font for any script."""
 
 _PAGE_FONTS = b"Helvetica, Arial, 'Liberation Sans', 'DejaVu Sans'"
@@ -73,6 +77,7 @@ def map_picture(results: Results, preview: Preview) -> str:
     views = views_of(results.boundary)
     figure, panels = map_panels(views, WIDTH / 2 if len(views) == 1 else WIDTH, tallest=3.8, below=0.7)
     codes = sorted(preview.legend)
+    ramp: Colormap
     if codes:
         colours = [preview.class_colours.get(code, LAND) for code in range(codes[0], codes[-1] + 1)]
         ramp, (low, high) = ListedColormap(colours), (codes[0] - 0.5, codes[-1] + 0.5)
@@ -81,8 +86,10 @@ def map_picture(results: Results, preview: Preview) -> str:
     for (axes, _), (cells, (left, bottom, right, top)) in zip(panels, preview.panels, strict=True):
         draw_polygons(axes, results.boundary, facecolor="#e6e7e4", edgecolor="none", zorder=0)
         draw_polygons(axes, results.boundary, facecolor="none", edgecolor=GREY, linewidth=0.6, zorder=2)
-        place = {"extent": (left, right, bottom, top), "zorder": 1, "interpolation": "nearest"}
-        image = axes.imshow(cells, cmap=ramp, vmin=low, vmax=high, **place)
+        extent = left, right, bottom, top
+        image = axes.imshow(
+            cells, cmap=ramp, vmin=low, vmax=high, extent=extent, zorder=1, interpolation="nearest"
+        )
     if codes:
         marks = [Patch(facecolor=preview.class_colours[code]) for code in codes]
         names = [f" {label(preview.legend[code], 22)}" for code in codes]
@@ -99,8 +106,10 @@ def map_picture(results: Results, preview: Preview) -> str:
 
 def drawing() -> AbstractContextManager[None]:
     """A context in which the user's own matplotlib settings do not reach the report."""
-    defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
-    return matplotlib.rc_context(defaults | STYLE)
+    defaults: dict[Any, Any] = {
+        key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"
+    }
+    return matplotlib.rc_context(defaults | _STYLE)
 
 
 def _embedded(figure: Figure) -> str:
