@@ -15,6 +15,7 @@ _MODULES = {
     "models.fit": ("fit",),
     "models.model": ("Model",),
     "models.stored": ("load_model",),
+    "estimation.areas": ("Areas",),
     "estimation.design": ("PlotDesign", "StripDesign"),
     "estimation.estimate": ("Estimate",),
     "estimation.hierarchical": ("Moments",),

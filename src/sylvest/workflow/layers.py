@@ -66,10 +66,12 @@ def plot_layer(study: Study) -> gpd.GeoDataFrame:
 def _joined(rows: pd.DataFrame, names: pd.Series, outlines: dict | None, crs: object) -> pd.DataFrame:
     """A row for each zone, with the recommended estimate of each variable."""
     rows = rows.set_index(pd.Index(names, name="name"))
-    layer = rows.groupby("name", sort=False)[["area_ha"]].first()
-    for variable, own in rows.groupby("variable", sort=False):
-        layer = layer.join(own[list(_JOINED)].add_prefix(f"{variable}_"))
-    layer = layer.reset_index()
+    areas = rows.groupby("name", sort=False)[["area_ha"]].first()
+    figures = [
+        own[list(_JOINED)].add_prefix(f"{name}_") for name, own in rows.groupby("variable", sort=False)
+    ]
+    # The copy gathers the many columns into a few blocks, which pandas otherwise warns of.
+    layer = pd.concat([areas, *figures], axis="columns").copy().reset_index()
     if outlines is None:
         return layer
     return gpd.GeoDataFrame(layer, geometry=[outlines.get(name) for name in layer["name"]], crs=crs)
