@@ -88,6 +88,20 @@ def combined_sample(values: ArrayLike, surveys: Sequence[Survey], count: Count) 
     return Total(_total(values, whole, count), _variances(values, [whole], count, _stand_ins(surveys))[0])
 
 
+def variance_within_surveys(values: ArrayLike, surveys: Sequence[Survey]) -> float:
+    """The multiple-count variance, with each survey's part estimated from its own units.
+
+    Where plots differ little, the estimate from all pairs is unstable and often negative. This one is close to
+    the variance between plots, but needs two points or a stand-in in every design.
+    """
+    expected = [inclusion(survey.design, "multiple") for survey in surveys]
+    share = np.asarray(values, dtype=float) / np.sum(expected, axis=0)
+    return sum(
+        combined_sample(share * own, [survey], "multiple").variance
+        for own, survey in zip(expected, surveys, strict=True)
+    )
+
+
 def pooled_combination(values: ArrayLike, surveys: Sequence[Survey], count: Count) -> Total:
     """The surveys' own estimates, weighted by inverse variances that are estimated from all surveys (eq. 22).
 
@@ -102,8 +116,9 @@ def pooled_combination(values: ArrayLike, surveys: Sequence[Survey], count: Coun
     variances = np.array(_variances(values, surveys, count, _stand_ins(surveys)))
     if not (variances > 0).all():
         return Total(np.nan, np.nan)
-    totals = [_total(values, survey, count) for survey in surveys]
-    return Total(float(np.average(totals, weights=1 / variances)), float(1 / np.sum(1 / variances)))
+    totals, own = np.transpose([combined_sample(values, [survey], count) for survey in surveys])
+    weights = 1 / variances / np.sum(1 / variances)
+    return Total(float(weights @ totals), float(weights**2 @ own))
 
 
 def _taken(counts: ArrayLike, count: Count) -> NDArray[np.float64]:

@@ -13,7 +13,15 @@ from pyproj import CRS
 from scipy.spatial import KDTree
 
 from sylvest.errors import InputError, suggest
-from sylvest.estimation.combining import Count, Draws, Survey, Total, combined_sample, pooled_combination
+from sylvest.estimation.combining import (
+    Count,
+    Draws,
+    Survey,
+    Total,
+    combined_sample,
+    pooled_combination,
+    variance_within_surveys,
+)
 from sylvest.estimation.estimate import half_width
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.tracts import Tract
@@ -110,9 +118,15 @@ def _table(values: np.ndarray, parts: dict[str, Survey], layouts: dict[str, _Lay
     rows: list[tuple[str, Total, int, str]] = [
         (key, combined_sample(values, [part], "multiple"), df[key], notes[key]) for key, part in parts.items()
     ]
+    variance = variance_within_surveys(values, everyone)
     counts: tuple[Count, ...] = ("single", "multiple")
     rows += [
-        (f"{count}_count", combined_sample(values, everyone, count), sum(df.values()), note)
+        (
+            f"{count}_count",
+            Total(combined_sample(values, everyone, count).total, variance),
+            sum(df.values()),
+            note,
+        )
         for count in counts
     ]
     pooled = pooled_combination(values, everyone, "multiple")
