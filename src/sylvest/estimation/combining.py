@@ -88,20 +88,6 @@ def combined_sample(values: ArrayLike, surveys: Sequence[Survey], count: Count) 
     return Total(_total(values, whole, count), _variances(values, [whole], count, _stand_ins(surveys))[0])
 
 
-def variance_within_surveys(values: ArrayLike, surveys: Sequence[Survey]) -> float:
-    """The multiple-count variance, with each survey's part estimated from its own units.
-
-    Where plots differ little, the estimate from all pairs is unstable and often negative. This one is close to
-    the variance between plots, but needs two points or a stand-in in every design.
-    """
-    expected = [inclusion(survey.design, "multiple") for survey in surveys]
-    share = np.asarray(values, dtype=float) / np.sum(expected, axis=0)
-    return sum(
-        combined_sample(share * own, [survey], "multiple").variance
-        for own, survey in zip(expected, surveys, strict=True)
-    )
-
-
 def pooled_combination(values: ArrayLike, surveys: Sequence[Survey], count: Count) -> Total:
     """The surveys' own estimates, weighted by inverse variances that are estimated from all surveys (eq. 22).
 
@@ -111,14 +97,26 @@ def pooled_combination(values: ArrayLike, surveys: Sequence[Survey], count: Coun
     values = np.asarray(values, dtype=float)
     if not values.any():
         return Total(0.0, 0.0)
-    if not all(inclusion(survey.design, count).all() for survey in surveys):
-        return Total(np.nan, np.nan)
-    variances = np.array(_variances(values, surveys, count, _stand_ins(surveys)))
-    if not (variances > 0).all():
+    weights = pooled_weights(values, surveys, count)
+    if np.isnan(weights).any():
         return Total(np.nan, np.nan)
     totals, own = np.transpose([combined_sample(values, [survey], count) for survey in surveys])
-    weights = 1 / variances / np.sum(1 / variances)
     return Total(float(weights @ totals), float(weights**2 @ own))
+
+
+def pooled_weights(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> NDArray[np.float64]:
+    """The weights of `pooled_combination`, or NaN."""
+    if all(inclusion(survey.design, count).all() for survey in surveys):
+        variances = np.array(_variances(values, surveys, count, _stand_ins(surveys)))
+        if (variances > 0).all():
+            return 1 / variances / np.sum(1 / variances)
+    return np.full(len(surveys), np.nan)
+
+
+def design_total(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> float:
+    """The total of `combined_sample` alone, which visits no pairs."""
+    design = [draws for survey in surveys for draws in survey.design]
+    return _total(values, Survey(np.sum([survey.counts for survey in surveys], axis=0), design), count)
 
 
 def _taken(counts: ArrayLike, count: Count) -> NDArray[np.float64]:

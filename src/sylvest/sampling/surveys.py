@@ -13,16 +13,9 @@ from pyproj import CRS
 from scipy.spatial import KDTree
 
 from sylvest.errors import InputError, suggest
-from sylvest.estimation.combining import (
-    Count,
-    Draws,
-    Survey,
-    Total,
-    combined_sample,
-    pooled_combination,
-    variance_within_surveys,
-)
+from sylvest.estimation.combining import Draws, Survey, design_total, inclusion, pooled_weights
 from sylvest.estimation.estimate import half_width
+from sylvest.estimation.scores import quotient
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.tracts import Tract
 from sylvest.io.limits import Limit
@@ -66,6 +59,10 @@ class _Layout:
     plots: np.ndarray
     strata: list[tuple[shapely.Geometry, float]]
     """Each stratum and its number of centres."""
+    unit: np.ndarray
+    """Each plot's tract."""
+    stratum: np.ndarray
+    """The stratum of each plot's tract."""
 
 
 def combine_surveys(
@@ -102,10 +99,12 @@ def combine_surveys(
             f"{table.index[lost][0] + 1}). "
             "Check their positions, or give each survey's counts in a column of its name."
         )
-    return _table(values, parts, layouts)
+    return _table(values, shapely.get_coordinates(table.geometry.to_numpy()), parts, layouts)
 
 
-def _table(values: np.ndarray, parts: dict[str, Survey], layouts: dict[str, _Layout]) -> pd.DataFrame:
+def _table(
+    values: np.ndarray, xy: np.ndarray, parts: dict[str, Survey], layouts: dict[str, _Layout]
+) -> pd.DataFrame:
     df = {
         key: max(round(sum(n for _, n in each.strata)) - _variance_strata(each), 1)
         for key, each in layouts.items()
@@ -115,34 +114,52 @@ def _table(values: np.ndarray, parts: dict[str, Survey], layouts: dict[str, _Lay
         for key, part in parts.items()
     }
     everyone, note = list(parts.values()), max(notes.values())
-    rows: list[tuple[str, Total, int, str]] = [
-        (key, combined_sample(values, [part], "multiple"), df[key], notes[key]) for key, part in parts.items()
+    expected = {key: inclusion(part.design, "multiple") for key, part in parts.items()}
+    combined = values / np.sum(list(expected.values()), axis=0)
+    variance = sum(_between_plots(combined, xy, parts[key].counts, layouts[key]) for key in parts)
+    totals = [design_total(values, [part], "multiple") for part in everyone]
+    own = [
+        _between_plots(quotient(values, expected[key]), xy, parts[key].counts, layouts[key]) for key in parts
     ]
-    variance = variance_within_surveys(values, everyone)
-    counts: tuple[Count, ...] = ("single", "multiple")
-    rows += [
-        (
-            f"{count}_count",
-            Total(combined_sample(values, everyone, count).total, variance),
-            sum(df.values()),
-            note,
-        )
-        for count in counts
-    ]
-    pooled = pooled_combination(values, everyone, "multiple")
+    weights, all_df = pooled_weights(values, everyone, "multiple"), sum(df.values())
     why = "needs a positive variance for each survey, and frames that each cover all the trees"
-    rows.append(("pooled", pooled, sum(df.values()), why if np.isnan(pooled.total) else note))
-    table = pd.DataFrame(
-        [(key, *total, *rest) for key, total, *rest in rows],
-        columns=["estimator", "total", "se_total", "df", "notes"],
-    )
-    table.loc[table["se_total"] < 0, "notes"] = "the variance estimate is negative"
+    rows = [
+        *zip(parts, totals, own, df.values(), notes.values(), strict=True),
+        ("single_count", design_total(values, everyone, "single"), variance, all_df, note),
+        ("multiple_count", design_total(values, everyone, "multiple"), variance, all_df, note),
+        (
+            "pooled",
+            weights @ totals if len(values) else 0,
+            weights**2 @ own,
+            all_df,
+            why if np.isnan(weights).any() else note,
+        ),
+    ]
+    table = pd.DataFrame(rows, columns=["estimator", "total", "se_total", "df", "notes"])
     table.loc[table["total"] == 0, ["se_total", "notes"]] = np.nan, "no tree was found"
-    table["se_total"] = np.sqrt(table["se_total"].where(table["se_total"] >= 0))
+    table["se_total"] = np.sqrt(table["se_total"].clip(lower=0))
     half = half_width(table["se_total"].to_numpy(), table["df"].to_numpy())
     table.insert(3, "ci_low", table["total"] - half)
     table.insert(4, "ci_high", table["total"] + half)
     return table
+
+
+def _between_plots(expanded: np.ndarray, xy: np.ndarray, counts: np.ndarray, layout: _Layout) -> float:
+    """One survey's part of a variance, from the totals of its plots or tracts.
+
+    The estimate from pairs of trees is unbiased too, but so unstable that its intervals cover far too seldom.
+    """
+    index, totals = KDTree(layout.plots), np.zeros(len(layout.plots))
+    for rank in range(1, int(min(counts.max(initial=0), len(totals))) + 1):
+        taken = counts >= rank
+        totals += np.bincount(index.query(xy[taken], [rank])[1].ravel(), expanded[taken], len(totals))
+    sizes, stratum = np.array([n for _, n in layout.strata]), layout.stratum
+    if _variance_strata(layout) == 1:
+        sizes, stratum = sizes.sum(keepdims=True), 0 * stratum
+    tracts = pd.Series(totals).groupby([stratum, layout.unit]).sum()
+    squares = np.bincount(tracts.index.get_level_values(0), tracts**2, len(sizes))
+    sums = np.bincount(stratum, totals, len(sizes))
+    return float(np.sum(quotient(sizes * squares - sums**2, np.round(sizes - 1, 6), np.nan)))
 
 
 def _variance_strata(layout: _Layout) -> int:
@@ -214,13 +231,11 @@ def _layout(survey: object, working: CRS | None, crs: object) -> _Layout:
         strata = found
     xy, tract = shapely.get_coordinates(centres.geometry.to_numpy()), survey.tract or Tract()
     names = strata.at(xy)
-    sized = [(polygon, float(np.sum(names == name))) for name, polygon in strata.polygons.items()]
+    stratum, found_in = pd.factorize(names)
+    sized = [(strata.polygons[name], float(np.sum(names == name))) for name in found_in]
+    unit = np.arange(len(xy)).repeat(len(tract))
     return _Layout(
-        survey.design,
-        survey.radius,
-        tract,
-        tract.plots(xy).reshape(-1, 2),
-        [each for each in sized if each[1]],
+        survey.design, survey.radius, tract, tract.plots(xy).reshape(-1, 2), sized, unit, stratum[unit]
     )
 
 
@@ -254,6 +269,9 @@ def _drawn_layout(design: StoredDesign, working: CRS | None) -> _Layout:
         found = units["cluster" if design.tract else "plot_id"].groupby(stratum).nunique()
         counts = [found[name] for name in polygons] if design.strata else [design.n]
         sized = list(zip(moved, map(float, counts), strict=True))
-    return _Layout(
-        design.method, design.radius or 0, design.tract or Tract(), shapely.get_coordinates(plots), sized
+    unit, position = (
+        pd.factorize(units["cluster" if design.tract else "plot_id"])[0],
+        pd.Index(list(polygons)).get_indexer(stratum),
     )
+    xy = shapely.get_coordinates(plots)
+    return _Layout(design.method, design.radius or 0, design.tract or Tract(), xy, sized, unit, position)
