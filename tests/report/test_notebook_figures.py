@@ -5,7 +5,6 @@ import shapely
 import sylvest as sv
 from sylvest.sampling.map_panels import views_of
 from sylvest.workflow.survey import load_survey
-from sylvest.workflow.survey_figures import plot_survey, survey_html
 from tests.report.runs import STRIPS
 from tests.workflow.surveys import County
 
@@ -39,8 +38,8 @@ def test_an_inventory_and_its_model(tmp_path):
 
 def test_a_survey_and_samples_are_maps(tmp_path):
     survey = load_survey(County(tmp_path).survey(strips=STRIPS))
-    assert legend(plot_survey(survey)) == ["north", "south", "Strips (10)", "Plots (120)"]
-    assert "<td>flown.gpkg</td>" in survey_html(survey)
+    assert legend(survey.plot()) == ["north", "south", "Strips (10)", "Plots (120)"]
+    assert "<td>flown.gpkg</td>" in survey._repr_html_()
     plots = sv.sample(tmp_path / "boundary.gpkg", 12, design="random", seed=1)
     drawn = plots.plot().axes[0].lines[-1].get_xydata()
     np.testing.assert_allclose(drawn, plots.layer.get_coordinates())

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap
 from matplotlib.patches import Patch
 
@@ -32,6 +33,7 @@ _STYLE: dict[Any, Any] = {
 }
 """On top of matplotlib's defaults. Text stays text, so that the browser finds a font for any script."""
 
+_DPI = 170  # of the pixels inside a figure
 _PAGE_FONTS = b"Helvetica, Arial, 'Liberation Sans', 'DejaVu Sans'"
 
 
@@ -116,6 +118,8 @@ def _embedded(figure: Figure) -> str:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(buffer, format="svg", dpi=170, metadata={"Date": None, "Creator": None})
+        figure.set_dpi(_DPI)
+        # savefig would draw the figure twice.
+        FigureCanvasSVG(figure).print_svg(buffer, metadata={"Date": None, "Creator": None})
     svg = buffer.getvalue().replace(b"font-family: 'DejaVu Sans'", b"font-family: " + _PAGE_FONTS)
     return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
