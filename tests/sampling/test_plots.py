@@ -214,9 +214,9 @@ def test_refusals(stands, options, message):
         sample(stands.assign(gaps=[np.nan] + [1] * 23), **{"n": 5} | options)
 
 
-def test_few_candidates_are_reported(forest):
-    with pytest.warns(SylvestWarning, match="100 candidates are few"):
-        sample(forest, 10, candidates=100)
+def test_candidates_reach_the_variance_unless_they_are_the_population(forest, stands):
+    assert 100 <= sample(forest, 10, candidates=100, seed=1).design.plot_design.candidates < 110
+    assert sample(stands, 5, crs=25832, seed=1).design.plot_design.candidates is None
 
 
 def test_a_raster_that_misses_the_frame_is_refused(forest, tmp_path):

@@ -72,7 +72,6 @@ def test_newer_and_damaged_files_are_refused(saved, statement, message):
         load_sample(saved[1])
 
 
-@pytest.mark.filterwarnings("ignore:.*candidates are few")
 def test_format_1_still_opens_and_coordinates(forest):
     earlier = load_sample(FORMAT_1)
     assert (earlier.design.method, earlier.design.n, earlier.design.radius) == ("scps", 4, 9)

@@ -27,6 +27,7 @@ class Draw(NamedTuple):
     balance: float | None = None
     notes: tuple[str, ...] = ()
     record: pd.DataFrame | None = None
+    candidates: int | None = None
 
 
 def draw_units(
@@ -65,8 +66,8 @@ def draw_units(
         draw = Draw(grid, pd.DataFrame(grid.xy, columns=list(COORDINATES)))
     else:
         draw = _from_list(units, names, frame, request, before, random)
-    if request.design in SPREADING:
-        _report_few_candidates(frame, units, len(draw.units))
+        if names and not _is_whole_population(frame, units):
+            draw = draw._replace(candidates=len(units))
     if not len(draw.units):
         raise InputError(f"{frame.name}: the sample came out empty. Ask for a larger one.")
     return draw
@@ -107,13 +108,9 @@ def _report_unclassified(units: Units, source: str) -> None:
         warn(f"{source}: {share:.2%} of it lies in no stratum, and is sampled as {UNCLASSIFIED!r}.")
 
 
-def _report_few_candidates(frame: Frame, units: Units, n: int) -> None:
+def _is_whole_population(frame: Frame, units: Units) -> bool:
     is_every_cell = isinstance(frame, RasterFrame) and np.isclose(units.weight[0] * HECTARE, frame.cell_area)
-    if not isinstance(frame, TableFrame) and not is_every_cell and len(units) < 20 * n:
-        warn(
-            f"{frame.name}: {len(units):,} candidates are few for a sample of {n:,}. Their own error is left "
-            "out of standard errors, which may then be too small. Raise `candidates`."
-        )
+    return isinstance(frame, TableFrame) or bool(is_every_cell)
 
 
 def _report_undrawable(units: Units, probabilities: np.ndarray, frame: Frame) -> tuple[str, ...]:

@@ -125,6 +125,7 @@ def sample(
         strata=zones.polygons if isinstance(zones, PolygonStrata) and isinstance(opened, AreaFrame) else {},
         population=len(opened.rows) if isinstance(opened, TableFrame) else None,
         balance=draw.balance,
+        candidates=draw.candidates,
         notes=draw.notes,
     )
     return Sample(layer, stored, draw.record)

@@ -26,7 +26,19 @@ from sylvest.io.tables import match_labels
 
 FORMAT = 1
 DESIGN_TABLE, UNITS_TABLE, FRAME_TABLE = "sylvest_design", "sylvest_units", "sylvest_frame"
-_PLAIN = ("kind", "method", "frame", "n", "seed", "radius", "population", "azimuth", "width", "balance")
+_PLAIN = (
+    "kind",
+    "method",
+    "frame",
+    "n",
+    "seed",
+    "radius",
+    "population",
+    "azimuth",
+    "width",
+    "balance",
+    "candidates",
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -52,6 +64,8 @@ class StoredDesign:
     azimuth: float | None = None
     width: float | None = None
     balance: float | None = None
+    candidates: int | None = None
+    """The random points or cells that a spread sample was picked from, whose own error adds to its variance."""
     notes: tuple[str, ...] = ()
     file: str | None = None
 
@@ -83,7 +97,11 @@ class StoredDesign:
         if not self.local:
             return PlotDesign()
         names = self.spread if self.spread == ("x", "y") else tuple(f"spread_{name}" for name in self.spread)
-        return PlotDesign(kind="systematic" if self.method == "systematic" else "spread", spread=names)
+        return PlotDesign(
+            kind="systematic" if self.method == "systematic" else "spread",
+            spread=names,
+            candidates=self.candidates,
+        )
 
     def rows(self, ids: Iterable[object]) -> pd.DataFrame:
         """The record of these plots or strips, in their order. Refuses any that were not drawn."""
