@@ -101,6 +101,14 @@ def test_estimates_are_near_the_truth_and_add_up(demo, plain):
     assert field["mean"].biomass_change == pytest.approx((demo.plots.agb_2 - demo.plots.agb_1).mean())
 
 
+def test_change_within_a_class_is_not_called_exact_in_a_zone_with_no_such_plot(demo, plain):
+    degraded = demo.plots.query("change_class == 'degradation'")
+    usual = np.sqrt(np.mean((degraded.agb_2 - degraded.agb_1) ** 2))
+    rows = plain.table.query("variable == 'biomass_change_degradation' and estimator == 'model_assisted'")
+    rows = rows.dropna(subset="se_mean")
+    assert (rows.se_mean >= 0.999 * usual * np.sqrt(2) / (rows.n_plots + 2)).all() and len(rows) > 4
+
+
 def test_maps_hold_what_was_tallied(demo, plain):
     folder, synthetic = demo.folder / "plain", whole(plain.table.query("estimator == 'synthetic'"))["mean"]
     with (

@@ -21,8 +21,10 @@ RARE_ERRORS = "the variance allows for two more misclassified plots than were fo
 BY_MAP = "classes are those of the map, which differ from the true ones"
 
 
-def allowing_for_rare_errors(share: Inventory) -> Inventory:
+def allowing_for_rare_errors(share: Inventory, size: float = 1.0) -> Inventory:
     """A class's share, with the variance of one omission and one commission added: 2 / (n + 2)².
+
+    For the change within a class, each such plot is wrong by `size`, the usual change on the class's plots.
 
     The residual of a class is 0 wherever the map is right, so its variance rests on a handful of plots. A
     good map may show no error at all, and the plain formula then calls its area exact.
@@ -32,7 +34,7 @@ def allowing_for_rare_errors(share: Inventory) -> Inventory:
         if name == "field" or not outcome.error.sources:
             continue
         at, df = np.arange(len(outcome.at)), outcome.error.df
-        scores = Scores.of(scatter(np.sqrt(2) / (outcome.units + 2), at, at, (len(at), len(at))))
+        scores = Scores.of(scatter(size * np.sqrt(2) / (outcome.units + 2), at, at, (len(at), len(at))))
         unseen = Source(scores, independent(np.ones(len(at))), df)
         error = outcome.error + Linearised(np.zeros(len(at)), {"unseen errors": unseen}, df)
         outcomes[name] = replace(outcome, error=error, remarks=(*outcome.remarks, (True, RARE_ERRORS)))

@@ -47,6 +47,7 @@ unit = "Mg/ha"
 
 [variables.forest]           # the mean of a 0/1 column is a share of the area
 formula = "forest ~ cover_first + h_p90_first"
+link = "logit"
 """
 
 _TWO_DATES = """

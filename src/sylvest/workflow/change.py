@@ -178,7 +178,7 @@ def _by_class(study: Study, change: Change) -> list[Inventory]:
     parts, classes = change.parts(), change.classes
     if classes is None or not all(part.measured.any() for part in parts.values()):
         return []
-    found = [study.inventory(part.name) for part in parts.values()]
+    found = [_class_change(study, part, classes, name) for name, part in parts.items()]
     # A sample of strips leaves the size of each mapped class unknown, so they cannot be post-strata.
     if study.strips:
         return found
@@ -188,6 +188,15 @@ def _by_class(study: Study, change: Change) -> list[Inventory]:
     changes: Any = {name: study.tallied[part.name].tally for name, part in parts.items()}
     design = _design(study, f"{change.name}_by_mapped_class")
     return [*found, by_mapped_class(rows.reset_index(drop=True), areas, changes, **design)]
+
+
+def _class_change(study: Study, part: Variable, classes: ClassMap, name: str) -> Inventory:
+    """In a zone where no plot is of the class, all residuals are 0, however much of it the map shows."""
+    found = study.inventory(part.name)
+    own = part.on_plots["observed"][classes.classifier.observed == classes.names.index(name)].dropna()
+    return (
+        allowing_for_rare_errors(found, np.sqrt(np.mean(own**2))) if classes.held_out and len(own) else found
+    )
 
 
 def _derived(net: Inventory, years: float | None, fraction: float | None) -> list[Inventory]:
