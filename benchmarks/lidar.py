@@ -3,7 +3,7 @@
     python benchmarks/lidar.py SOURCE SCRATCH [--lidr] [--scaling]
 
 SOURCE is a folder with a real cloud at least 180 m × 310 m, with elevations and ground class 2. SCRATCH needs
-1 GB, or 4 GB with --scaling. lidR needs `Rscript` on the PATH. Linux or macOS.
+1 GB, or 2 GB with --scaling. lidR needs `Rscript` on the PATH. Linux or macOS.
 """
 
 import argparse
@@ -62,14 +62,14 @@ def speed(folder: Path, repeats: int) -> Cost:
     out = folder.with_suffix(".tif")
     ours(next(folder.glob("*.laz")), out)  # compiles the kernels, if they are not yet
     pairs = [(floor(folder), ours(folder, out)) for _ in range(repeats)]
-    least, best = (min(each) for each in zip(*pairs, strict=True))
-    print(
-        f"{folder.name:24} floor {least.seconds:5.1f} s   sylvest {best.seconds:5.1f} s   "
-        f"ratio {best.seconds / least.seconds:.2f} (CPU {best.cpu_seconds / least.cpu_seconds:.2f})   "
-        f"peak {max(each.megabytes for _, each in pairs):.0f} MB on {os.cpu_count()} workers",
-        flush=True,
-    )
-    return best
+    for least, spent in pairs:  # each beside its own floor, as a shared computer's speed drifts
+        print(
+            f"{folder.name:24} floor {least.seconds:5.1f} s   sylvest {spent.seconds:5.1f} s   "
+            f"ratio {spent.seconds / least.seconds:.2f} (CPU {spent.cpu_seconds / least.cpu_seconds:.2f})   "
+            f"peak {spent.megabytes:.0f} MB on {os.cpu_count()} workers",
+            flush=True,
+        )
+    return sorted(spent for _, spent in pairs)[repeats // 2]
 
 
 def beside_lidr(folder: Path, kind: str, best: Cost) -> None:
@@ -99,7 +99,7 @@ def compare_values(folder: Path) -> None:
 
 
 def scaling(source: Path, scratch: Path) -> None:
-    layouts = {"2": square(2, 1), "2_far_apart": [(0, 0), (500, 570)], "4": square(2, 2), "40": square(8, 5)}
+    layouts = {"2": square(2, 1), "2_far_apart": [(0, 0), (500, 570)], "20": square(5, 4)}
     for name, places in layouts.items():
         folder = survey(source, scratch, "closed_forest", name, places)
         spent = ours(folder, folder.with_suffix(".tif"))
@@ -123,10 +123,10 @@ def main() -> None:
     parser.add_argument("source", type=Path)
     parser.add_argument("scratch", type=Path)
     parser.add_argument("--side", type=int, default=3, help="tiles along a side of the survey")
-    parser.add_argument("--repeats", type=int, default=3, help="the fastest counts, for the floor too")
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--kinds", nargs="*", choices=KINDS, default=KINDS)
     parser.add_argument("--lidr", action="store_true")
-    parser.add_argument("--scaling", action="store_true", help="time and memory from 2 to 40 tiles")
+    parser.add_argument("--scaling", action="store_true", help="time and memory from 2 to 20 tiles")
     given = parser.parse_args()
     folders, places = [], square(given.side, given.side)
     for kind in given.kinds:

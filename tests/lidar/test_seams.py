@@ -28,7 +28,9 @@ def assert_same(first, second, **options):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"ground": "classify", "remove_noise": True}], ids=["classes", "classified"]
+    "options",
+    [{}, pytest.param({"ground": "classify", "remove_noise": True}, marks=pytest.mark.slow)],
+    ids=["classes", "classified"],
 )
 def test_irregular_files_give_the_same_bits_as_one(tmp_path, options):
     points = awkward()

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numba
@@ -32,9 +33,10 @@ NO_HEIGHT = -(2**31)
 """The z of an echo under which the terrain is unknown."""
 
 # Kernels allocate nothing, so they do without numba's reference counting, and compile and run faster.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-kernel = numba.njit(**_OPTIONS | {"cache": True, "nogil": True})
-inline = numba.njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})
+_njit: Any = numba.njit
+_compiled = partial(_njit, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+kernel = _compiled(cache=True, nogil=True)
+inline = _compiled(forceinline=True, no_cpython_wrapper=True)
 
 
 @dataclass(frozen=True, order=True)

@@ -40,7 +40,8 @@ def open_pool(workers: int | None, scheduler: str | Client | None, folder: Path)
     workers = workers or cores
     # Threads, since the kernels release the GIL and lazrs, which holds it, uses every core by itself.
     with ThreadPoolExecutor(workers, "sylvest") as threads:
-        yield Pool(threads, workers, workers if workers < cores else None)
+        # Some tasks queue, as the thread that hands them out may wait long for the GIL.
+        yield Pool(threads, 2 * workers - 1, workers if workers < cores else None)
 
 
 @contextmanager
