@@ -18,12 +18,15 @@ def test_andersens_tables_are_met_within_monte_carlo_error():
 
 
 def test_ringvalls_ordering_and_the_two_formulas_for_systematic_strips():
-    ours = ringvall(repeats=120, strip_rows=1).set_index(["case", "figure"])["ours"]
+    table = ringvall(repeats=120, strip_rows=1).set_index(["case", "figure"])
+    ours = table["ours"]
     for strips in (26, 52, 104):
         cases = [f"{name}, m = {strips}" for name in ("two_stage", "ratio", "poststratified")]
         errors = [ours[case, "se_estimated"] for case in cases]
         assert errors == sorted(errors, reverse=True)
-        assert [ours[case, "se_observed"] for case in cases] == pytest.approx(errors, rel=0.2)
+        for case, estimated in zip(cases, errors, strict=True):
+            observed = table.loc[(case, "se_observed"), :]
+            assert abs(observed["ours"] - estimated) < 3.5 * observed["mc_error"]
     true = ours["ratio, random formula", "se_observed"]
     assert ours["ratio, random formula", "se_estimated"] > 2 * true
     assert ours["ratio, systematic formula", "se_estimated"] == pytest.approx(true, rel=0.35)

@@ -138,7 +138,8 @@ class Design:
         if tuple(self.spread) != ("x", "y"):
             places = standardise(places)
         chosen = local_pivotal(np.full(count, self.plots / count), places, seed=rng)
-        return Plots(cells[chosen], dict(zip(self.spread, places[chosen].T, strict=True)))
+        spread = dict(zip(self.spread, places[chosen].T, strict=True))
+        return Plots(cells[chosen], spread, candidates=count if count < frame.size else None)
 
     def _by_place(self, frame: _Frame, rng: np.random.Generator) -> Plots:
         """Points over the whole raster, of which about the wanted number fall in the frame."""
@@ -167,6 +168,8 @@ class Plots:
 
     cells: NDArray[np.integer]
     columns: Mapping[str, NDArray] = field(default_factory=dict)
+    candidates: int | None = None
+    """The random cells among which a well-spread sample was picked."""
 
 
 class _Frame:

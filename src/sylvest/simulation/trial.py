@@ -150,7 +150,10 @@ class Trial:
         groups = given.get("pre_stratum", np.zeros(unit.max() + 1, int))
         spread = design.spread if design.plot_design == "spread" else ("x", "y")
         return replace(
-            units, operator=PlotDesign(kind=kind, spread=spread).operator(table, unit, groups, "plots")
+            units,
+            operator=PlotDesign(kind=kind, spread=spread, candidates=plots.candidates).operator(
+                table, unit, groups, "plots"
+            ),
         )
 
     def _training(self, count: int, rng: np.random.Generator) -> Mapping[str, NDArray] | None:
