@@ -103,7 +103,8 @@ def _compare(
     progress: Progress | None,
 ) -> pd.DataFrame:
     tried = product(*([(name, count) for count in np.ravel(each).tolist()] for name, each in counts.items()))
-    designs, tables = [subject.design(**drawing, **dict(case)) for case in tried], []
+    designs = [subject.design(**drawing, **dict(case)) for case in tried]
+    tables: list[pd.DataFrame] = []
     if not designs:
         raise InputError("`plots`, `strips` and `points` each need at least one number, or leave them out.")
 

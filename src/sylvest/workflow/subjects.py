@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -22,7 +22,7 @@ from sylvest.simulation.likeness import Likeness
 from sylvest.simulation.papers.presets import PRESETS, STUDIES
 from sylvest.simulation.population import Population, copula_population
 
-Source = str | os.PathLike[str] | pd.DataFrame | Population
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Population
 
 
 @dataclass(frozen=True)
