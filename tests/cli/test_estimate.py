@@ -226,7 +226,7 @@ def test_a_point_without_predictors_stays_in_the_sample(points):
         (["--formula=agb ~ height", "--means=height=12", "--domain=zone"], "has no column 'zone'"),
         (["--formula=agb ~ height", "--means=height=tall"], "neither a file nor a list"),
         (["--formula=agb ~ height", "--baseline=agb ~ radar"], "known everywhere"),
-        (["--formula=agb ~ height", "--design=stratified", "--stratum=zone"], "sizes of the strata"),
+        (["--formula=agb ~ height", "--design=stratified", "--strata=zone"], "sizes of the strata"),
         (["--formula=agb ~ height", "--design=systematic"], "has no column 'x'"),
         (["--formula=agb ~ height", "--variance=lo"], "Did you mean 'loo'"),
     ],

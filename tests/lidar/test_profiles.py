@@ -30,7 +30,7 @@ def flown(tmp_path_factory):
     points["y"] = SOUTH + np.where(first, 0.8 * along - 0.6 * aside, along)
     file = write(tmp_path_factory.mktemp("profiles") / "a.laz", points)
     with pytest.warns(SylvestWarning, match="3 of 14 segments have no echoes"):
-        segments = profile_metrics(file, LINES, length=17.8, width=4, field="flight", metrics="n,h_max")
+        segments = profile_metrics(file, LINES, length=17.8, width=4, id="flight", metrics="n,h_max")
     return file, points.assign(strip=np.where(first, "07", "east"), segment=along // 17.8 + 1), segments
 
 

@@ -97,7 +97,7 @@ def test_a_constant_gain_on_the_same_plots_has_no_error(forest):
 @pytest.mark.slow
 def test_coordination_beats_the_other_strategies():
     table = compare_strategies(
-        two_dates(2500), 100, variables=("agb_1", "agb_2"), spread=SPREAD, draws=100, seed=1
+        two_dates(2500), 100, variables=("agb_1", "agb_2"), spread=SPREAD, repeats=100, seed=1
     )
     print(table.to_string())
     table = table.set_index("strategy")

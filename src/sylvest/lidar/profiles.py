@@ -34,7 +34,7 @@ def profile_metrics(
     *,
     length: float,
     width: float,
-    field: str | None = None,
+    id: str | None = None,
     metrics: str | Iterable[str] = DEFAULT_METRICS,
     custom: Custom | None = None,
     **options: Unpack[Options],
@@ -42,7 +42,7 @@ def profile_metrics(
     """Flight lines cut into segments of `length` metres, each with the metrics of its echoes.
 
     A segment's echoes are those abreast of it, in a corridor `width` metres wide in all. The columns are
-    `strip` (the line's `field`, or its number from 1), `segment` (from 1 along it), `length` (shorter at a
+    `strip` (the line's `id`, or its number from 1), `segment` (from 1 along it), `length` (shorter at a
     line's end) and the metrics, which are NaN without echoes. The other arguments are those of
     `grid_metrics`.
     """
@@ -51,7 +51,7 @@ def profile_metrics(
             raise InputError(f"`{name}` is {value}, but must be above 0 and at most {_LONGEST:,} metres.")
     names = check_metrics(metrics)
     flight = open_flight(files, **options)
-    segments = cut_lines(read_layer(lines, crs=flight.crs, assume_crs=flight.given_crs), length, field)
+    segments = cut_lines(read_layer(lines, crs=flight.crs, assume_crs=flight.given_crs), length, id)
     ends = shapely.get_coordinates(segments.geometry.to_numpy()).reshape(-1, 4)
     layout = OutlineLayout(Outlines(np.column_stack([ends, np.full(len(ends), width / 2)])))
     with flight.scan(layout, metrics_to_measure(names, custom, flight.settings)) as result:
@@ -65,14 +65,12 @@ def profile_metrics(
         return with_metrics(segments, result)
 
 
-def cut_lines(lines: gpd.GeoDataFrame, length: float, field: str | None) -> gpd.GeoDataFrame:
+def cut_lines(lines: gpd.GeoDataFrame, length: float, id: str | None) -> gpd.GeoDataFrame:
     """Straight segments between places `length` apart along each line, in the lines' order."""
     source = lines.attrs["source"]
     if not (shapely.get_dimensions(lines.geometry.to_numpy()) == 1).all():
         raise InputError(f"{source}: profiles need the flight lines as lines, not as points or polygons.")
-    column = (
-        find_column(lines, field, source=source) if field else optional_column(lines, "strip", source=source)
-    )
+    column = find_column(lines, id, source=source) if id else optional_column(lines, "strip", source=source)
     strips = labels(lines[column] if column else range(1, len(lines) + 1))
     if strips.isna().any():
         raise InputError(f"{source}: some lines have no {column!r}. Give each line its strip.")

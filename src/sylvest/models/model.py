@@ -105,9 +105,9 @@ class Model:
             predictions[rows] = part.equation.evaluate(own, size)
         return predictions.reshape(shape)
 
-    def gradient(self, arrays: Values) -> Floats:
+    def gradient(self, data: Values) -> Floats:
         """The derivative of each prediction by each coefficient, with the coefficients as the first axis."""
-        predictions, rows = self.linearise(arrays)
+        predictions, rows = self.linearise(data)
         return np.array(rows, predictions.dtype).reshape(len(rows), *predictions.shape)
 
     def linearise(self, arrays: Values) -> tuple[Floats, list[Floats]]:

@@ -21,7 +21,7 @@ def compare_strategies(
     variables: tuple[str, str],
     spread: tuple[Sequence[str], Sequence[str]],
     keep: float = 0.5,
-    draws: int = 200,
+    repeats: int = 200,
     crs: object = None,
     seed: Seed = None,
 ) -> pd.DataFrame:
@@ -29,11 +29,11 @@ def compare_strategies(
 
     `frame` is a table of units. `variables` names the column to estimate at each date, and `spread` the
     columns to spread in at each date. `keep` is the permanent share of a split panel. The standard errors are
-    root mean square errors over `draws` pairs of samples, and so are themselves uncertain by about 1 / √(2 ·
-    draws).
+    root mean square errors over `repeats` pairs of samples, and so are themselves uncertain by about
+    1 / √(2 · repeats).
     """
     check_positive("n", n, whole=True)
-    check_positive("draws", draws, whole=True)
+    check_positive("repeats", repeats, whole=True)
     random, table = recorded(seed)[0], open_frame(frame, crs=crs)
     if not isinstance(table, TableFrame):
         raise InputError(f"{table.name}: strategies are compared on a table, with a column for each date.")
@@ -52,7 +52,7 @@ def compare_strategies(
         if strategy == "permanent-geographic" and places is None:
             continue
         results = []
-        for _ in range(int(draws)):
+        for _ in range(int(repeats)):
             first, second = draw_series(
                 strategy, chances, spreads, seed=random, keep=keep, coordinates=places
             )

@@ -98,7 +98,7 @@ def phases(
         list[str] | None,
         typer.Option(metavar="COLUMN", help="Estimate each of its values too. May be repeated."),
     ] = None,
-    stratum: Annotated[
+    strata: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Strata, crossed with the domains.")
     ] = None,
     cluster: Annotated[str | None, typer.Option(metavar="COLUMN", help="The cluster of each point.")] = None,
@@ -147,7 +147,7 @@ def phases(
         estimate_phases,
         table,
         domains=domain or (),
-        strata=stratum,
+        strata=strata,
         cluster=cluster,
         probability=probability,
         share=share,
