@@ -121,7 +121,7 @@ def test_layers_in_other_crss_and_formats_give_the_same_estimates(demo, command)
 
 
 def test_the_survey_that_init_writes_passes_check_and_runs(demo, command):
-    assert command("init", demo, "--force", "--radius", 8.92).status == 0
+    assert command("init", demo, "--overwrite", "--radius", 8.92).status == 0
     assert command("check", demo).status == 0
     assert command("run", demo / "survey.toml", "--out", demo / "again").status == 0
     whole = "variable == 'biomass' and domain == 'all' and stratum == 'all'"
