@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from sylvest.estimation.display import printable
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -22,7 +24,7 @@ def format_table(frame: pd.DataFrame) -> str:
         cells = _marks(values, footnotes) if name == "notes" else _cells(values)
         if name == "notes" and not footnotes:
             continue
-        cells = [_printable(name), *cells]
+        cells = [printable(name), *cells]
         width = max(map(len, cells))
         columns.append(
             [cell.rjust(width) if values.dtype.kind in "iuf" else cell.ljust(width) for cell in cells]
@@ -41,7 +43,7 @@ def _cells(values: pd.Series) -> list[str]:
         )
         show = pattern.format if pattern else _number
         return ["" if math.isnan(value) else show(value) for value in values.astype(float).tolist()]
-    return [_printable(value) for value in values.astype(object).fillna("")]
+    return [printable(value) for value in values.astype(object).fillna("")]
 
 
 def _number(value: float) -> str:
@@ -55,12 +57,6 @@ def _number(value: float) -> str:
 def _marks(notes: pd.Series, footnotes: dict[str, int]) -> list[str]:
     marks = []
     for note in notes.astype(object).fillna(""):
-        parts = [part for part in _printable(note).split("; ") if part]
+        parts = [part for part in printable(note).split("; ") if part]
         marks.append("".join(f"[{footnotes.setdefault(part, len(footnotes) + 1)}]" for part in parts))
     return marks
-
-
-def _printable(value: object) -> str:
-    """Users' labels may hold line breaks or a terminal's control codes."""
-    text = str(value)
-    return text if text.isprintable() else "".join(each if each.isprintable() else " " for each in text)

@@ -38,7 +38,7 @@ def style_axes(axes: Axes, *, title: str = "", x: str = "", y: str = "") -> None
 
 
 def printable(text: object) -> str:
-    """Without the control codes that XML cannot hold."""
+    """Without line breaks and control codes, which XML cannot hold and a terminal would obey."""
     line = str(text)
     return line if line.isprintable() else "".join(each if each.isprintable() else " " for each in line)
 

@@ -19,6 +19,7 @@ from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
+from sylvest.io.cores import usable_cores
 from sylvest.io.limits import Limit
 
 if TYPE_CHECKING:
@@ -141,7 +142,7 @@ class RasterWriter:
         sizes = [np.zeros(_in_tiles(shape), "<u4") for shape in self._shapes]
         self._write_directories(file, offsets, sizes)
         order = sorted(self._slots, key=lambda key: (-key[0], *key[1:]))
-        batch = min(os.cpu_count() or 1, 8)
+        batch = min(usable_cores(), 8)
         with ThreadPoolExecutor(batch) as pool:
             for start in range(0, len(order), batch):
                 keys = order[start : start + batch]

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sylvest.errors import InputError, listed
+from sylvest.io.cores import usable_cores
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -36,7 +37,7 @@ def open_pool(workers: int | None, scheduler: str | Client | None, folder: Path)
         with _cluster(scheduler, folder) as client, client.get_executor(pure=False) as executor:
             yield Pool(executor, workers or 2 * sum(client.nthreads().values()), None)
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     workers = workers or cores
     # Threads, since the kernels release the GIL and lazrs, which holds it, uses every core by itself.
     with ThreadPoolExecutor(workers, "sylvest") as threads:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from pyproj import CRS
 
 from sylvest.errors import InputError, listed, warn
+from sylvest.estimation.columns import WHOLE
 from sylvest.frame.disc_cells import upright
 from sylvest.io import limits
 from sylvest.io.crs import parse_crs, working_crs
@@ -25,7 +26,7 @@ from sylvest.io.tables import find_column, optional_column, read_table
 from sylvest.io.vectors import as_features, read_layer, read_polygons
 from sylvest.sampling.classic import simple_random
 from sylvest.sampling.points import grid_points, uniform_points
-from sylvest.sampling.strata import WHOLE, PolygonStrata, Strata
+from sylvest.sampling.strata import PolygonStrata, Strata
 
 HECTARE = 10_000
 CELLS_AT_ONCE = 4_000_000

@@ -16,8 +16,6 @@ from sylvest.io.sources import is_raster, source_name
 from sylvest.io.tables import labels
 from sylvest.io.vectors import read_polygons
 
-WHOLE = "all"
-
 
 @dataclass(frozen=True)
 class PolygonStrata:

@@ -13,6 +13,7 @@ from pyproj import CRS
 from scipy.spatial import KDTree
 
 from sylvest.errors import InputError, suggest
+from sylvest.estimation.columns import WHOLE
 from sylvest.estimation.combining import Draws, Survey, design_total, inclusion, pooled_weights
 from sylvest.estimation.estimate import half_width
 from sylvest.estimation.scores import quotient
@@ -26,7 +27,7 @@ from sylvest.io.vectors import read_layer, read_polygons
 from sylvest.sampling.frames import HECTARE, AreaFrame, open_frame
 from sylvest.sampling.request import DESIGNS
 from sylvest.sampling.stored import StoredDesign, stored_design
-from sylvest.sampling.strata import WHOLE, PolygonStrata, read_strata
+from sylvest.sampling.strata import PolygonStrata, read_strata
 
 TREES = Limit(50_000, "trees with a value", "Every pair is visited: combine the surveys region by region.")
 _INDEPENDENT = ("random", "stratified")
