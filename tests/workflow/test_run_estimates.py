@@ -1,5 +1,7 @@
 """Whole surveys against estimates worked out by hand from the cells."""
 
+from dataclasses import replace
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -163,6 +165,77 @@ def test_a_stratified_sample_is_weighted_by_the_strata(county):
     shares = np.array([25, 35]) / 60
     expected = [shares @ by_stratum.mean(), np.sqrt(shares**2 @ by_stratum.sem() ** 2)]
     assert row(table, "field")[["mean", "se_mean"]].tolist() == pytest.approx(expected)
+
+
+def test_unmeasured_plots_leave_their_weight_to_their_stratum(county):
+    north = county.on_plots(county.rows) < 25
+    county.write_plots(
+        county.plots.assign(agb=county.plots["agb"].mask(north & (county.plots.index % 3 > 0)))
+    )
+    with pytest.warns(sv.SylvestWarning, match="have no 'agb'"):
+        table = county.findings(plots={"design": "stratified"}).table
+    assert row(table, "field")["mean"] == pytest.approx(
+        county.plots["agb"].groupby(north).mean() @ [35 / 60, 25 / 60]
+    )
+
+
+def test_deleted_plots_of_a_drawn_sample_leave_their_weight_too(county):
+    drawn = sv.sample(county.folder / "cover.gpkg", 24, design="stratified", strata="cover", seed=1)
+    drawn = drawn.assign(agb=(drawn.layer["design_stratum"] == "north") * 1.0)
+    drawn = replace(drawn, layer=drawn.layer.drop(drawn.layer.query("agb == 1").index[:6]))
+    with pytest.warns(sv.SylvestWarning, match="are missing"):
+        result = sv.estimate(county.folder / "height.tif", drawn, "agb", boundary=box(0, 0, SIDE, SIDE))
+    assert row(result.table, "field", "agb")["mean"] == pytest.approx(25 / 60, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::sylvest.SylvestWarning")
+def test_plots_in_strips_are_clustered_with_no_model_and_despite_a_stray(county):
+    variables, ratios = (
+        biomass() | {"alone": {"formula": "agb"}},
+        {"one": {"numerator": "biomass", "denominator": "alone"}},
+    )
+    table = county.findings(strips=STRIPS, variables=variables).table
+    clustered = row(table, "field")[["mean", "se_mean", "df"]].tolist()
+    assert row(table, "field", "alone")[["mean", "se_mean", "df"]].tolist() == pytest.approx(clustered)
+    county.write_plots(county.plots.assign(x=county.plots["x"].mask(county.plots.index == 0, WEST + 30)))
+    table = county.findings(strips=STRIPS, variables=variables, ratios=ratios).table
+    assert row(table, "field", "alone")["se_mean"] == pytest.approx(clustered[1], rel=0.05)
+    assert row(table, "field", "one")[["mean", "se_mean"]].tolist() == pytest.approx([1, 0], abs=1e-9)
+
+
+def test_pixels_far_smaller_than_a_plot_are_joined_into_cells(county):
+    found = county.findings(area={"cell_size": None}, plots={"radius": 34})
+    assert found.study.frame.grid.cell_size == 60
+    with pytest.warns(sv.SylvestWarning, match="Set `cell_area` near"):
+        county.findings(plots={"radius": 34})
+
+
+def test_a_stratified_sample_allows_the_rim_of_a_clipped_raster(county):
+    county.raster("cover.tif", np.where(county.cols == 0, np.nan, 1 + (county.rows >= 25)))
+    with pytest.warns(sv.SylvestWarning, match="has no value"):
+        table = county.findings(strata="cover.tif", plots={"design": "stratified"}).table
+    means = county.plots["agb"].groupby(county.on_plots(county.rows) >= 25).mean()
+    assert row(table, "field")["mean"] == pytest.approx(means @ [25 / 60, 35 / 60])
+
+
+def test_a_ready_model_must_fit_the_map_and_the_zones(county):
+    plots = county.plots.assign(height=county.on_plots(county.height), stratum=["N", "S"] * 60)
+    place = {"boundary": box(0, 0, SIDE, SIDE), "strata": county.folder / "cover.gpkg"}
+    with pytest.raises(sv.InputError, match="is not this model's map"):
+        sv.estimate(county.folder / "height.tif", plots, sv.fit("agb ~ height", plots), **place)
+    with pytest.raises(sv.InputError, match="knows 'stratum' as 'N', 'S'"):
+        sv.estimate(county.folder / "height.tif", plots, sv.fit("agb ~ height", plots, by="stratum"), **place)
+
+
+@pytest.mark.filterwarnings("ignore::sylvest.SylvestWarning")
+def test_plots_under_a_maps_mask_get_the_cells_fallback(county):
+    plots, masked = county.plots.assign(height=county.on_plots(county.height)), county.rows < 5
+    county.raster("map.tif", np.where(masked, np.nan, county.predicted()))
+    model, boundary = sv.fit("agb ~ height", plots), box(0, 0, SIDE, SIDE)
+    table = sv.estimate(county.folder / "map.tif", plots, model, boundary=boundary, fallback=0).table
+    predicted = np.where(masked, 0, county.predicted())
+    expected = predicted.mean() + (plots["agb"] - county.on_plots(predicted)).mean()
+    assert row(table, "model_assisted", "agb")["mean"] == pytest.approx(expected)
 
 
 def test_clusters_and_probabilities_reach_the_estimator(county):

@@ -46,6 +46,7 @@ def test_a_file_from_windows_reads_the_same(tmp_path, encoding):
             r"\[plots\] has the unknown key 'raduis'. Did you mean 'radius'",
         ),
         ({"strip": {}}, "Did you mean 'strips'"),
+        ({"plots": {"file": "p", "two_phase": True, "probability": "p"}}, "estimate phases"),
         ({"format": 2}, "Upgrade"),
         ({"area": {"boundary": "b", "cell_size": -1}}, r"`cell_size` under \[area\] is '-1'"),
         ({"area": {"boundary": "b", "cell_size": True}}, "must be a number"),

@@ -43,10 +43,14 @@ class Estimators:
                 "a stratum of the sample has one plot, so the variance is a rough one",
             ),
         )
-        if e.in_strips and len(e.inside) == len(e.observed) and e.in_strips.totals.design.inclusion.min() < 1:
-            mean = strips.field_in_strips(e.in_strips, e.observed, mean)
+        if e.in_strips and strips.hold_the_plots(e.in_strips.totals.design, len(e.inside) / len(e.observed)):
+            mean = strips.field_in_strips(e.in_strips, e.observed[e.inside], mean)
+            most = "all" if len(e.inside) == len(e.observed) else "most"
             one = e.in_strips.in_targets(np.ones(len(e.in_strips.cells))) < 2
-            remarks = (True, "all plots lie in the strips, and count as clustered by them"), (one, ONE_STRIP)
+            remarks = (
+                (True, f"{most} plots lie in the strips, and count as clustered by them"),
+                (one, ONE_STRIP),
+            )
             return self._of_plots(mean, remarks=remarks, blind=one)
         return self._of_plots(mean, remarks=remarks, borrows=True)
 

@@ -219,6 +219,11 @@ def _expanded(plots: StripPlots, values: np.ndarray, factors: np.ndarray) -> Lin
     return Linearised(total, {**between.sources, "within strips": within})
 
 
+def hold_the_plots(design: StripDesign, share_inside: float) -> bool:
+    """Whether the plots were drawn in the strips. A few may stray outside, by an error of position."""
+    return bool(design.inclusion.min() < 1 and share_inside > max(0.8, (1 + design.inclusion.mean()) / 2))
+
+
 def field_in_strips(plots: StripPlots, observed: np.ndarray, mean: Linearised) -> Linearised:
     """The plots' own `mean`, where all lie in the strips and so are clustered by them."""
     deviations = plots.by_strip(plots.in_parts(plots.sample.deviations(observed)))

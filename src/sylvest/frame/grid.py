@@ -43,11 +43,6 @@ class Window:
         width = min(self.col + self.width, other.col + other.width) - col
         return Window(row, col, height, width) if height > 0 and width > 0 else None
 
-    def slices_in(self, outer: Window) -> tuple[slice, slice]:
-        """Where this window lies in an array that covers `outer`."""
-        row, col = self.row - outer.row, self.col - outer.col
-        return slice(row, row + self.height), slice(col, col + self.width)
-
 
 @dataclass(frozen=True)
 class Grid:

@@ -69,7 +69,7 @@ def _check_inputs(survey: Survey, problems: Problems) -> None:
         return
     opened = {name: problems.attempt(open_predictor, each, area) for name, each in survey.rasters.items()}
     rasters = {name: raster for name, raster in opened.items() if raster}
-    grid = problems.attempt(survey_grid, survey, area, rasters)
+    grid = problems.attempt(survey_grid, survey, area, rasters, sample)
     frame = _frame(survey, area, grid or Grid(_ANY_CELL, area.crs), problems)
     if survey.lidar and sample:
         problems.attempt(check_plot_size, sample, frame.grid)

@@ -16,11 +16,12 @@ from sylvest.io.tables import optional_column
 from sylvest.models.expression import parse_expression
 from sylvest.models.field import observe
 from sylvest.models.model import Model
+from sylvest.models.values import from_table
 from sylvest.workflow.area import Area, load_area, load_frame
 from sylvest.workflow.estimating import make_study
 from sylvest.workflow.field_sample import FieldSample
 from sylvest.workflow.flight import load_strips
-from sylvest.workflow.inputs import in_frame, load_sample, own_grid, with_strips
+from sylvest.workflow.inputs import in_frame, load_sample, near_plot_size, own_grid, with_strips
 from sylvest.workflow.maps import variable_maps
 from sylvest.workflow.predictors import RasterPredictors
 from sylvest.workflow.result import Findings, Result
@@ -77,7 +78,8 @@ def estimate(
     with recorded_warnings() as warnings:
         whole = open_raster(cells, assume_crs=crs)
         area = load_area(boundary, crs=crs, data_crs=whole.crs)
-        frame = load_frame(area, _grid(whole, area), zones, layers)
+        sample = load_sample(field, area)
+        frame = load_frame(area, near_plot_size(_grid(whole, area), sample), zones, layers)
         if flown and flown.file is not None:
             frame = replace(frame, strips=load_strips(flown, area))
         bands = _bands(cells, whole, model, area, set(frame.layers))
@@ -85,7 +87,7 @@ def estimate(
             frame.grid, bands, model.categorical if isinstance(model, Model) else ()
         )
         frame = with_strips(frame, flown, area, predictors, predictors.names)
-        sample = in_frame(load_sample(field, area), frame, workers)
+        sample = in_frame(sample, frame, workers)
         fitted = _variable(model, sample, predictors, fallback)
         fitted = replace(fitted, name=variable or fitted.name, unit=unit, variance=variance)
         study = make_study(frame, predictors, sample, [fitted], max_missing=max_missing, workers=workers)
@@ -143,7 +145,27 @@ def _variable(
     ]
     if lacking and _MAPPED not in lacking:
         sample = sample.with_columns(pd.DataFrame(predictors.on_plots(sample)[lacking]))
-    variable = modelled(
-        name, model, sample, observed, own_held_out(model, sample, observed), fallback=fallback
-    )
-    return replace(variable, model=_ReadyMap()) if _MAPPED in predictors.names else variable
+    # Where the cells have no value they get the fallback, and so must the plots there.
+    unmapped = predictors.on_plots(replace(sample, radius=None)).isna().any(axis="columns").to_numpy()
+    held_out = own_held_out(model, sample, observed)
+    variable = modelled(name, model, sample, observed, held_out, fallback=fallback, unmapped=unmapped)
+    if _MAPPED not in predictors.names:
+        return variable
+    _check_is_the_models_map(model, sample, predictors)
+    return replace(variable, model=_ReadyMap())
+
+
+def _check_is_the_models_map(model: Model, sample: FieldSample, predictors: RasterPredictors) -> None:
+    """The plots correct this model's predictions. Of any other raster they would correct nothing."""
+    mapped, predicted = predictors.on_plots(sample)[_MAPPED], model.predict(sample.plots)
+    gaps = (mapped - predicted).dropna()
+    is_off = abs(gaps.mean()) > 0.1 * predicted.abs().mean() + 3 * gaps.sem()
+    numeric = [name for name in model.predictors if name not in model.categorical]
+    columns = from_table(sample.plots, numeric, (), source=sample.source).values()
+    if is_off or any((mapped - column).abs().mean() < 0.1 * gaps.abs().mean() for column in columns):
+        raise InputError(
+            f"{predictors.rasters[_MAPPED].name}: is not this model's map. On the plots it averages "
+            f"{mapped.mean():.4g}, and the model predicts {predicted[gaps.index].mean():.4g}. If it is a predictor, "
+            "give it in a Dataset under that predictor's name. If it was made otherwise, give the plots' column "
+            "of field values in place of the model."
+        )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -13,9 +13,11 @@ import pandas as pd
 from sylvest.errors import InputError, warn
 from sylvest.estimation.design import StripDesign
 from sylvest.estimation.inventory import inventory
+from sylvest.estimation.strips import hold_the_plots
 from sylvest.frame.raster_zones import RasterZones
 from sylvest.frame.zones import UNCLASSIFIED
 from sylvest.models.field import name_rows
+from sylvest.workflow.field_sample import FieldSample, standing_for_all
 from sylvest.workflow.tallying import Tallied, tally_cells
 from sylvest.workflow.variables import Variable, parametric
 
@@ -23,7 +25,6 @@ if TYPE_CHECKING:
     from sylvest.estimation.results import Inventory
     from sylvest.frame.frame import Frame
     from sylvest.frame.grid import CellSource
-    from sylvest.workflow.field_sample import FieldSample
     from sylvest.workflow.survey import RatioSection
 
 
@@ -61,26 +62,43 @@ class Study:
         rows.attrs = self.rows.attrs
         return rows
 
-    def inventory(self, name: str, plots: np.ndarray | None = None) -> Inventory:
-        """A variable's estimates from the plots that have a value of it, or from those marked in `plots`."""
-        variable, tallied, rows = self.variables[name], self.tallied[name], self.plot_rows(name)
-        used = (variable.measured if plots is None else plots)[rows["plot"]]
-        regression = parametric(variable.model)
-        is_first_phase = self.sample.two_phase and variable.model is not None
-        return inventory(
-            rows[used].reset_index(drop=True),
+    def measured_rows(self, name: str, plots: np.ndarray | None = None) -> pd.DataFrame:
+        """The rows of the plots that have a value, or of those marked in `plots`, standing for the rest."""
+        rows = self.plot_rows(name)
+        used = (self.variables[name].measured if plots is None else plots)[rows["plot"]]
+        return standing_for_all(rows, used, self.sample.source).reset_index(drop=True)
+
+    def inventory(self, name: str, plots: np.ndarray | None = None, *, by_strips: bool = False) -> Inventory:
+        """A variable's estimates. `by_strips` gives one with no model the estimators of those that have one."""
+        variable, tallied, rows = self.variables[name], self.tallied[name], self.measured_rows(name, plots)
+        regression, tally = parametric(variable.model), tallied.tally
+        # Plots alone are the case where every prediction is 0. Drawn in the strips, they are clustered by them.
+        unassisted = variable.model is None and self.strips is not None
+        if (
+            unassisted
+            and self.strips
+            and (by_strips or hold_the_plots(self.strips, rows["strip"].notna().mean()))
+        ):
+            rows, tally = rows.assign(predicted=0.0), tallied.bare
+        found = inventory(
+            rows,
             self.sizes,
-            tallied.tally,
+            tally,
             variable=name,
-            strips=self.strips if tallied.tally else None,
+            strips=self.strips if tally else None,
             design=self.sample.design,
-            points=rows if is_first_phase else None,
+            points=self.plot_rows(name) if self.sample.two_phase and variable.model else None,
             point_design=self.sample.design,
             baseline=tallied.baseline,
             covariance=regression.covariance if regression else None,
             cell_area=self.frame.grid.cell_area,
             variance=variable.variance,
         )
+        if not (unassisted and tally):
+            return found
+        kept = [each for each in found.outcomes if each == "field" or (by_strips and each != "synthetic")]
+        preferences = tuple(each for each in found.preferences if each in kept) or ("field",)
+        return replace(found, outcomes={each: found.outcomes[each] for each in kept}, preferences=preferences)
 
     def inventories(self, ratios: Mapping[str, RatioSection]) -> dict[str, Inventory]:
         """Every variable, with its carbon and CO2e if it has a carbon fraction, and then the ratios."""
@@ -92,7 +110,9 @@ class Study:
                 found[f"{name}_co2e"] = own.co2e(fraction=fraction, variable=f"{name}_co2e")
         for name, ratio in ratios.items():
             both = self.variables[ratio.numerator].measured & self.variables[ratio.denominator].measured
-            above, below = (self.inventory(each, both) for each in (ratio.numerator, ratio.denominator))
+            parts = ratio.numerator, ratio.denominator
+            assisted = any(self.variables[each].model for each in parts)
+            above, below = (self.inventory(each, both, by_strips=assisted) for each in parts)
             found[name] = above.per(below, variable=name)
         return found
 
@@ -112,7 +132,7 @@ def make_study(
     _report_unclassified(frame, sizes)
     for variable in variables:
         _report_missing_cells(variable, tallied[variable.name], frame, max_missing)
-        _report_missing_plots(variable, study)
+        _report_missing_plots(variable, study, max_missing)
     if frame.strips and (unflown := study.rows.loc[study.rows["strip"].isna(), "plot"].nunique()):
         warn(
             f"{sample.source}: {unflown:,} of {len(sample.plots):,} plots lie outside the strips, and serve `field`."
@@ -146,12 +166,17 @@ def _report_missing_cells(variable: Variable, tallied: Tallied, frame: Frame, mo
     warn(f"{finding} They stay in the area, with the fallback prediction {variable.fallback:.4g}.")
 
 
-def _report_missing_plots(variable: Variable, study: Study) -> None:
+def _report_missing_plots(variable: Variable, study: Study, most: float) -> None:
     if variable.model is None:
         return
     lacking = ~variable.on_plots["has_predictors"].to_numpy()
     if study.frame.strips:
         lacking &= study.rows.groupby("plot")["strip"].first().notna().to_numpy()
+    if study.sample.two_phase and lacking.mean() > most:
+        raise InputError(
+            f"{variable.name}: {lacking.sum():,} of {len(lacking):,} points have no predictors. Fill them in, or "
+            f"to accept more than {most:.0%}, set `max_missing` under [area]."
+        )
     if lacking.any():
         warn(
             f"{variable.name}: {lacking.sum():,} plots have no predictors ({name_rows(study.sample.plots, lacking)}). "

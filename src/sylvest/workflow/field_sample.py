@@ -14,6 +14,7 @@ from sylvest.errors import InputError, listed, warn
 from sylvest.estimation.design import PlotDesign
 from sylvest.frame.discs import Outline
 from sylvest.frame.inclusion import InclusionZones
+from sylvest.frame.zones import UNCLASSIFIED
 from sylvest.io.plots import ID_NAMES, explain_outside, plot_ids, read_plots
 from sylvest.io.sources import source_name
 from sylvest.io.tables import find_column, labels, match_labels, numbers, read_table, row_name
@@ -26,6 +27,9 @@ if TYPE_CHECKING:
     from sylvest.frame.frame import Frame
     from sylvest.workflow.area import Area
     from sylvest.workflow.survey import PlotsSection
+
+# A raster of strata that was clipped to the boundary leaves a rim of nodata, which was no stratum of the draw.
+_RIM = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +82,7 @@ class FieldSample:
         measured = {name.casefold() for name in self.field_columns}
         columns = columns.rename(columns=lambda name: name + "_computed" * (name.casefold() in measured))
         ours = {name.casefold() for name in columns}
+        ours |= {f"{name}_original" for name in ours if name in map(str.casefold, map(str, self.plots))}
         plots = self.plots.rename(
             columns=lambda name: f"{name}_original" if str(name).casefold() in ours else name
         )
@@ -138,6 +143,20 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
     )
 
 
+def standing_for_all(rows: pd.DataFrame, used: np.ndarray, source: str) -> pd.DataFrame:
+    """The `used` rows, with the weight of the others in the strata that they were drawn in."""
+    if used.all() or not {"pre_stratum", "probability"} <= set(rows):
+        return rows[used]
+    weights, strata = rows.get("share", 1.0) / rows["probability"], rows["pre_stratum"]
+    response = (weights * used).groupby(strata).transform("sum") / weights.groupby(strata).transform("sum")
+    if (response == 0).any():
+        raise InputError(
+            f"{source}: no plot drawn in {listed(strata[response == 0].unique())} has a value, so nothing stands "
+            "for that area. Fill in their values, with 0 where they are treeless."
+        )
+    return rows.assign(probability=rows["probability"] * response)[used]
+
+
 def layer_of(source: Any, stored: StoredDesign | None) -> Any:
     """The plots or strips themselves, where the source is a Sample or its saved file."""
     if isinstance(source, Sample):
@@ -161,6 +180,8 @@ def with_strata_drawn(sample: FieldSample, frame: Frame, cells: pd.Series | None
         if "cluster" in drawn:
             drawn["pre_stratum"] = drawn.groupby("cluster")["pre_stratum"].transform("first")
     if "probability" not in drawn:
+        if UNCLASSIFIED not in set(drawn["pre_stratum"]) and cells.get(UNCLASSIFIED, 0) < _RIM * cells.sum():
+            cells = cells.drop(UNCLASSIFIED, errors="ignore")
         by_size = replace(sample.design, pre_strata=cells.to_dict())
         unit = pd.factorize(drawn.get("cluster", drawn.index))[0]
         drawn["probability"] = 1 / by_size.weights(drawn, unit, sample.source)
@@ -251,6 +272,11 @@ def _stored(
     for note in stored.notes:
         warn(f"{stored.name}: {note}")
     rows = rows.rename(columns={"design_stratum": "pre_stratum"})
+    if "pre_stratum" in rows:
+        # Plots deleted from the layer leave their weight to the others of their stratum.
+        every = stored.units.rename(columns={"design_stratum": "pre_stratum"}).set_index(stored.id_column)
+        present = standing_for_all(every, every.index.isin(rows[stored.id_column]), stored.name)
+        rows["probability"] = present["probability"][rows[stored.id_column]].to_numpy()
     drawn = _places(plots).join(rows.filter(regex="^(cluster|probability|pre_stratum|spread_.*)$"))
     # The user may ask for the conservative variance, or know that the sample was not kept to.
     overruled = section.design in ("random", "purposive")

@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, warn
@@ -77,10 +78,10 @@ def load_inputs(survey: Survey, *, workers: int | None = None) -> Inputs:
     sample = replace(load_sample(survey.plots, area), field_columns=survey.field_columns)
     for name in survey.variables:
         check_variable(name, survey, sample.plots, sample.source)
-    frame = load_frame(area, survey_grid(survey, area, rasters), survey.strata, survey.domains)
+    frame = load_frame(area, survey_grid(survey, area, rasters, sample), survey.strata, survey.domains)
     if survey.strips and survey.strips.file is not None:
         frame = replace(frame, strips=load_strips(survey.strips, area))
-    if catalog:
+    if catalog or near_plot_size(frame.grid, sample if rasters else None) != frame.grid:
         check_plot_size(sample, frame.grid)
     return Inputs(survey, area, frame, in_frame(sample, frame, workers), catalog, rasters)
 
@@ -101,18 +102,30 @@ def survey_area(survey: Survey, catalog: Catalog | None) -> Area:
     return load_area(survey.area.boundary, crs=survey.area.crs, data_crs=data_crs)
 
 
-def survey_grid(survey: Survey, area: Area, rasters: Mapping[str, Raster]) -> Grid:
+def survey_grid(
+    survey: Survey, area: Area, rasters: Mapping[str, Raster], sample: FieldSample | None
+) -> Grid:
     """Cells of the stated size. Without LiDAR they are the first raster's own, if those have that size."""
     stated = survey.area.cell_size or survey.area.cell_area
     size = resolve_cell_size(survey.area.cell_size, survey.area.cell_area) if stated else None
     own = None if survey.lidar or not rasters else own_grid(next(iter(rasters.values())), area)
-    if own and (size is None or math.isclose(size, own.cell_size)):
+    if own and size is None:
+        return near_plot_size(own, sample)
+    if own and size and math.isclose(size, own.cell_size):
         return own
     if size is None and rasters:
         raise InputError(
             f"{survey.path.name}: [area] needs a `cell_size` in metres, for the rasters to share."
         )
     return Grid(size or _PLAIN_CELL, area.crs)
+
+
+def near_plot_size(pixels: Grid, sample: FieldSample | None) -> Grid:
+    """Pixels far smaller than a plot, joined into cells like it: a model of plot means does not fit them."""
+    if sample is None or sample.radius is None:
+        return pixels
+    sides = math.sqrt(math.pi) * float(np.median(sample.radius)) / pixels.cell_size
+    return pixels if sides**2 < 3 else replace(pixels, cell_size=pixels.cell_size * round(sides))
 
 
 def own_grid(raster: Raster, area: Area) -> Grid | None:
@@ -133,7 +146,7 @@ def check_plot_size(sample: FieldSample, grid: Grid) -> None:
         raise InputError(
             f"{sample.source}: LiDAR metrics need the plots' `radius` in metres. Set it under [plots]."
         )
-    plot_area = math.pi * float(pd.Series(sample.radius).median()) ** 2
+    plot_area = math.pi * float(np.median(sample.radius)) ** 2
     if not 1 / 3 < plot_area / grid.cell_area < 3:
         warn(
             f"Plots are {plot_area:,.0f} m² and cells {grid.cell_area:,.0f} m². Metrics depend on the area that "

@@ -156,7 +156,7 @@ def _tally_tables(study: Study) -> dict[str, pd.DataFrame]:
     tallies = {name: each.tally for name, each in study.tallied.items() if each.tally}
     if not tallies:
         return {}
-    plots = [study.plot_rows(name).assign(variable=name).dropna(subset="observed") for name in tallies]
+    plots = [study.measured_rows(name).assign(variable=name) for name in tallies]
     return {
         "tally.csv": pd.concat([tally.to_table(name, study.strips) for name, tally in tallies.items()]),
         "tally_plots.csv": pd.concat(plots).assign(plot=lambda rows: rows["plot"] + 1),

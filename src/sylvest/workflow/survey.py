@@ -127,6 +127,15 @@ class PlotsSection(Section):
             )
         return radius
 
+    @model_validator(mode="after")
+    def _equal_second_phase(self) -> Self:
+        if self.two_phase and (self.probability or self.pre_stratum or self.design == "stratified"):
+            raise ValueError(
+                "has `two_phase`, which takes all points to have had one chance of becoming a plot. For "
+                "stratified or unequal chances, use `sylvest estimate phases`."
+            )
+        return self
+
 
 class StripsSection(Section):
     file: Source = None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from sylvest.estimation.hierarchical import Moments
 from sylvest.estimation.inventory import Baseline
 from sylvest.estimation.tally import Tally
+from sylvest.io.cores import usable_cores
 from sylvest.workflow.area import check_group_count
 from sylvest.workflow.predictors import JoinedPredictors, cell_values
 from sylvest.workflow.variables import Variable, parametric, predictors_used
@@ -36,12 +36,14 @@ class Tallied:
     baseline: Baseline | None = None
     missing: float = 0.0
     missing_ha: float = 0.0
+    bare: Tally | None = None
+    """The cells that count, with every prediction 0."""
 
 
 def over_blocks(frame: Frame, work: Callable[[Window], T], workers: int | None) -> Iterator[T]:
     """`work` on each block of the area, on all cores, in the blocks' order."""
     _ = frame.outlines
-    pool = ThreadPoolExecutor(workers or os.cpu_count())
+    pool = ThreadPoolExecutor(workers or usable_cores())
     try:
         # The blocks already fill the cores, and a matrix library's own threads would only fight them.
         with threadpool_limits(1):
@@ -123,7 +125,8 @@ def _tallied(
         if sums is not None:
             missing = sums["missing"][rows.index].sum()
             gaps.append((missing / rows["cells"].sum(), missing * frame.grid.cell_area / 1e4))
-    return Tallied(None if main is None else _tally(counted, main), baseline, *max(gaps))
+    bare = Tally.sum([Tally(counted.assign(prediction_sum=0.0))])
+    return Tallied(None if main is None else _tally(counted, main), baseline, *max(gaps), bare)
 
 
 def _tally(zones: pd.DataFrame, sums: pd.DataFrame) -> Tally:

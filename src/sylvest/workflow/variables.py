@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from sylvest.errors import InputError, Problems, suggest, warn
+from sylvest.errors import InputError, Problems, listed, suggest, warn
 from sylvest.io.tables import find_column
 from sylvest.lidar.names import is_metric, parse_metric
 from sylvest.models.field import name_rows, observe
@@ -73,22 +73,42 @@ def modelled(
     held_out: np.ndarray | None,
     *,
     fallback: float | None = None,
+    unmapped: np.ndarray | bool = False,
 ) -> Variable:
     """A variable with a model. `held_out` is None where the model was fitted to other plots than these."""
     values = from_table(sample.plots, model.predictors, model.categorical, source=sample.source)
     values = values or {"": np.zeros(len(observed))}
-    predicted = np.asarray(model.evaluate(values), float)
+    _check_classes(model, values, sample.source)
+    predicted = np.where(unmapped, np.nan, np.asarray(model.evaluate(values), float))
     known = ~np.isnan(observed)
     if fallback is None:
         weights = None if sample.weights is None else sample.weights[known]
         fallback = float(np.average(observed[known], weights=weights))
     columns = {"observed": observed, "predicted": np.where(np.isnan(predicted), fallback, predicted)}
     if held_out is not None:
-        columns["held_out"] = np.where(np.isnan(held_out), columns["predicted"], held_out)
+        columns["held_out"] = np.where(np.isnan(held_out + predicted), columns["predicted"], held_out)
     if (regression := parametric(model)) and (held_out is not None or sample.two_phase):
-        columns |= {f"gradient_{j}": np.nan_to_num(row) for j, row in enumerate(regression.gradient(values))}
+        columns |= {
+            f"gradient_{j}": np.where(np.isnan(row + predicted), 0, row)
+            for j, row in enumerate(regression.gradient(values))
+        }
     on_plots = pd.DataFrame(columns).assign(has_predictors=~np.isnan(predicted))
     return Variable(name, on_plots, model=model, fallback=fallback)
+
+
+def _check_classes(model: CellModel, values: Mapping[str, Any], source: str) -> None:
+    """A ready model may know the zones by other names than this survey's layers give them."""
+    if not isinstance(model, Model):
+        return
+    known = {name: set(labels) for name, labels in model.parts[-1].support.classes.items()}
+    if model.by:
+        known[model.by] = {part.stratum for part in model.parts if part.stratum}
+    for name, labels in known.items():
+        if labels and labels.isdisjoint(values[name].categories):
+            raise InputError(
+                f"{source}: the model knows {name!r} as {listed(sorted(labels))}, but here it is "
+                f"{listed(values[name].categories)}. Fit the model with these labels."
+            )
 
 
 def formulas_of(section: VariableSection) -> list[Formula]:
