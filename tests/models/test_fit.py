@@ -194,7 +194,8 @@ def test_intervals_hold_with_an_overfitting_regressor():
         residuals = again.observed - again.fitted
         error = again.evaluate(cells).mean() + residuals.mean() - cells["agb"].mean()
         covered.append(abs(error) < 1.984 * residuals.std(ddof=1) / 10)
-    assert np.mean(covered) > 0.93
+    # 2.5 Monte Carlo errors of 400 repeats. Residuals of the tree's own plots would cover none.
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.027)
 
 
 @pytest.mark.parametrize(("formula", "link"), [("agb ~ h", "logit"), ("agb ~ C(tall)", "log")])
