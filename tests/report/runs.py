@@ -59,6 +59,10 @@ def plots_alone(county, **options):
     return finished(county, rasters=None, strata=None, domains=None, variables=variables, **options)
 
 
+def plots_in_strata(county, **options):
+    return finished(county, rasters=None, variables={"biomass": {"formula": "agb"}}, **options)
+
+
 def wall_to_wall(county, **options):
     return finished(county, **options)
 

@@ -30,7 +30,7 @@ def test_a_systematic_strip_survey(strip_survey):
             "without the plot itself",
         ),
         "biomass was estimated by the post-stratified, model-assisted ratio estimator",
-        "tall was estimated by post-stratification: the strata's plot means",
+        "tall was estimated by the design-weighted mean of the plots (Cochran 1977), with the strips as clusters",
     ]
     check(strip_survey, said, ["LiDAR metrics", "first-phase", "local means", "model of tall"])
 
@@ -43,6 +43,7 @@ def test_a_systematic_strip_survey(strip_survey):
             ["simple random sample", "mean of the plots"],
             ["model", "strip", "Cells", "strata"],
         ),
+        (runs.plots_in_strata, ["post-stratification: the strata's plot means"], ["model", "clusters"]),
         (runs.purposive, ["not to be a probability sample", "Ståhl"], ["random sample", "model-assisted"]),
         (runs.random_strips, ["without replacement", "model's own residuals"], ["successive", "post-strat"]),
         (runs.two_phases, ["120 first-phase points, of which 40 were", "two-phase regression"], ["strip"]),

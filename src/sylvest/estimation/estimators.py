@@ -15,6 +15,7 @@ from sylvest.estimation.outcome import Outcome, Remark
 from sylvest.estimation.scores import quotient, sums_by
 
 ONE_STRIP = "its plots lie in one strip, which cannot show how strips differ"
+CLUSTERED = "plots lie in the strips, and count as clustered by them"
 TRUSTS_MODEL = "holds only if the model does: its bias is unknown and not in the standard error"
 NO_PREDICTIONS = "no predictions here"
 SECOND_SOURCE = "assisted by a second, wall-to-wall model"
@@ -48,7 +49,7 @@ class Estimators:
             most = "all" if len(e.inside) == len(e.observed) else "most"
             one = e.in_strips.in_targets(np.ones(len(e.in_strips.cells))) < 2
             remarks = (
-                (True, f"{most} plots lie in the strips, and count as clustered by them"),
+                (True, f"{most} {CLUSTERED}"),
                 (one, ONE_STRIP),
             )
             return self._of_plots(mean, remarks=remarks, blind=one)

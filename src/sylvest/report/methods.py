@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from sylvest.estimation.estimators import CLUSTERED
 from sylvest.report.change import change_methods, meanings
 from sylvest.report.glossary import REFERENCES
 from sylvest.report.quantities import counted, number, percent, series, significant
@@ -195,6 +196,10 @@ def _estimators(results: Results) -> Iterator[str]:
 
 
 def _estimator(results: Results, variable: str, name: str) -> str:
+    if name == "field" and results.record["strips"]:
+        rows = results.rows[variable]
+        if rows.loc[rows["estimator"] == name, "notes"].str.contains(CLUSTERED).any():
+            return f"{_ESTIMATORS[name]}, with the strips as clusters"
     if name != "poststratified":
         return _ESTIMATORS.get(name, f"the estimator {name}")
     if results.record["strips"] and results.is_assisted(variable):
