@@ -81,6 +81,36 @@ def test_raster_strata_have_their_pixels_area_on_any_grid(tmp_path, size, offset
     np.testing.assert_allclose(found[["unclassified", "1", "2", "3"]], expected, rtol=1e-5)
 
 
+def test_rasters_cross_polygons_strips_and_each_other_by_exact_area(tmp_path):
+    rng, grid = np.random.default_rng(0), Grid(16.0, UTM)
+    boundary = blob(rng, (500_000.0, 6.7e6), 120)
+    strips = spaced_strips(boundary, azimuth=33, width=25, spacing=70, centre=3)
+    layers, shapes = {}, {}
+    for column, size, west, north in (
+        ("stratum", 10, 499_703, 6_700_301),
+        ("domain_a", 25, 499_700, 6_700_300),
+    ):
+        codes = rng.integers(1, 3, (600 // size,) * 2)
+        layers[column] = RasterZones(class_raster(tmp_path / f"{column}.tif", codes, size, west, north), grid)
+        row, col = np.nonzero(codes == 1)
+        x, y = west + col * size, north - row * size
+        shapes[column] = shapely.union_all(shapely.box(x, y - size, x + size, y))
+    frame = Frame(grid, boundary, strips, layers)
+    both = shapes["stratum"] & shapes["domain_a"] & boundary
+    assert areas(frame, "stratum").sum() == pytest.approx(boundary.area)
+    assert areas(frame, ["stratum", "domain_a"])["1", "1"] == pytest.approx(both.area)
+    flown = areas(frame, ["stratum", "domain_a", "strip"])["1", "1"].reindex(strips.names, fill_value=0)
+    np.testing.assert_allclose(flown, shapely.area(shapely.intersection(strips.polygons, both)), atol=1e-2)
+
+
+def test_rasters_that_end_with_the_boundary_and_each_other_make_no_false_zones(tmp_path):
+    grid = Grid(250**0.5, UTM)
+    raster = class_raster(tmp_path / "c.tif", np.tile([1, 1, 1, 2, 2], (5, 1)), 10, 500_000, 6_700_050)
+    layers = dict.fromkeys(["stratum", "domain_a"], RasterZones(raster, grid))
+    frame = Frame(grid, shapely.box(500_000, 6_700_000, 500_050, 6_700_050), layers=layers)
+    assert areas(frame, list(layers)).to_dict() == pytest.approx({("1", "1"): 1500, ("2", "2"): 1000})
+
+
 def test_a_gap_becomes_a_zone_and_is_reported_with_its_area():
     with pytest.warns(SylvestWarning, match=r"0\.4000 ha"):
         layer = zones(SQUARE, west=shapely.box(0, 0, 60, 100))

@@ -29,6 +29,26 @@ class Outlines:
 
     def runs(self, grid: Grid, window: Window) -> Runs:
         """The cells of the window that the polygons cover."""
+        return _accumulate(*self._edges(grid, window), window)
+
+    def runs_between(self, grid: Grid, window: Window, cols: NDArray, rows: NDArray) -> Runs:
+        """The same for the rectangles between uneven lines, which are given in cells from the window's corner."""
+        tail, head, keys = self._edges(grid, window)
+        edge, *cuts = _cut_at_lines(tail, head, (cols, rows))
+        # No piece leaves its rectangle, so it stays straight when that is stretched to a unit square.
+        start, end = (
+            np.column_stack(
+                [
+                    np.interp(points[:, axis], lines, np.arange(lines.size))
+                    for axis, lines in enumerate((cols, rows))
+                ]
+            )
+            for points in (tail[edge] + (head - tail)[edge] * cut[:, None] for cut in cuts)
+        )
+        return _accumulate(start, end, keys[edge], Window(0, 0, rows.size - 1, cols.size - 1))
+
+    def _edges(self, grid: Grid, window: Window) -> tuple[NDArray, NDArray, NDArray]:
+        """The tails, heads and keys of those that cross the window's rows, in cells from its corner."""
         west, south, east, north = grid.bounds(window)
         parts = np.sort(self._tree.query(shapely.box(west, south, east, north)))
         first = self._first_edge[parts]
@@ -39,12 +59,14 @@ class Outlines:
         head = (self._points[starts + 1] - (west, north)) * to_cells
         low, high = np.minimum(tail[:, 1], head[:, 1]), np.maximum(tail[:, 1], head[:, 1])
         near = (high > 0) & (low < window.height) & (low < high)
-        return _accumulate(tail[near], head[near], self._keys[parts][owner[near]], window)
+        return tail[near], head[near], self._keys[parts][owner[near]]
 
 
 def _accumulate(tail: NDArray, head: NDArray, keys: NDArray, window: Window) -> Runs:
     """Going east along a row, coverage changes at each edge by the height that the edge spans in that row."""
-    edge, middle, rise = _cut_at_grid_lines(tail, head, window)
+    edge, start, end = _cut_at_lines(tail, head, (np.arange(window.width + 1), np.arange(window.height + 1)))
+    step = (head - tail)[edge]
+    middle, rise = tail[edge] + step * ((start + end) / 2)[:, None], step[:, 1] * (end - start)
     inside = (middle[:, 1] >= 0) & (middle[:, 1] < window.height)
     edge, middle, rise = edge[inside], middle[inside], rise[inside]
     across = np.clip(middle[:, 0], 0, window.width)
@@ -68,20 +90,20 @@ def _accumulate(tail: NDArray, head: NDArray, keys: NDArray, window: Window) -> 
     )
 
 
-def _cut_at_grid_lines(tail: NDArray, head: NDArray, window: Window) -> tuple[NDArray, NDArray, NDArray]:
-    """Pieces of edges that each lie in one cell: their edge, their middle and the rows they span."""
+def _cut_at_lines(
+    tail: NDArray, head: NDArray, lines: tuple[NDArray, NDArray]
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Pieces of edges that cross no line: their edge, and the shares of it at which they start and end."""
     every, step = np.arange(len(tail)), head - tail
     edges, cuts = [every, every], [np.zeros(every.size), np.ones(every.size)]
-    for axis, last_line in enumerate((window.width, window.height)):
-        first = np.maximum(np.floor(np.minimum(tail[:, axis], head[:, axis])) + 1, 0)
-        last = np.minimum(np.ceil(np.maximum(tail[:, axis], head[:, axis])) - 1, last_line)
-        edge, line = ragged_ranges(first.astype(np.int64), np.maximum(last - first + 1, 0).astype(np.int64))
+    for axis, places in enumerate(lines):
+        first = np.searchsorted(places, np.minimum(tail[:, axis], head[:, axis]), side="right")
+        end = np.searchsorted(places, np.maximum(tail[:, axis], head[:, axis]), side="left")
+        edge, line = ragged_ranges(first, np.maximum(end - first, 0))
         edges.append(edge)
-        cuts.append((line - tail[edge, axis]) / step[edge, axis])
+        cuts.append((places[line] - tail[edge, axis]) / step[edge, axis])
     edge, cut = np.concatenate(edges), np.concatenate(cuts)
     order = np.lexsort((cut, edge))
     edge, cut = edge[order], cut[order]
     piece = np.flatnonzero(edge[1:] == edge[:-1])
-    edge = edge[piece]
-    middle = tail[edge] + step[edge] * ((cut[piece] + cut[piece + 1]) / 2)[:, None]
-    return edge, middle, step[edge, 1] * (cut[piece + 1] - cut[piece])
+    return edge[piece], cut[piece], cut[piece + 1]

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,50 +14,15 @@ from numpy.typing import NDArray
 from sylvest.frame.coverage import Outlines
 from sylvest.frame.grid import BLOCK, Grid, Window
 from sylvest.frame.overlay import intersections, polygonal
-from sylvest.frame.runs import Runs
+from sylvest.frame.raster_zones import RasterZones
 from sylvest.frame.strips import Strips
+from sylvest.frame.zoned_cells import ZonedCells, zoned_cells
 from sylvest.frame.zones import PolygonZones
 
-
-class CellZones(Protocol):
-    """Zones known cell by cell, as a raster's are. `RasterZones` says what each method gives."""
-
-    def runs(self, window: Window) -> tuple[Runs, NDArray]: ...
-
-    def split(self, shapes: NDArray) -> tuple[NDArray, NDArray, NDArray]: ...
-
-    def at(self, x: NDArray, y: NDArray) -> NDArray: ...
-
-
-Zones = PolygonZones | CellZones
+Zones = PolygonZones | RasterZones
 
 # Less of a plot than this in a zone is within the error of its position, and would only inflate plot counts.
 _LEAST_SHARE = 0.02
-
-
-@dataclass(frozen=True)
-class ZonedCells:
-    """A window's cells inside the area. Each run's key is a row of `zones`."""
-
-    runs: Runs
-    zones: pd.DataFrame
-
-    def crossed(self, column: str, runs: Runs, names: NDArray) -> ZonedCells:
-        """Cut further by one more layer."""
-        crossed = self.runs.crossed(runs, len(names))
-        key, pairs = pd.factorize(crossed.key)
-        zones = self.zones.iloc[pairs // len(names)].assign(**{column: names[pairs % len(names)]})
-        return ZonedCells(replace(crossed, key=key), zones.reset_index(drop=True))
-
-    def main_zone(self, column: str, size: int) -> pd.Categorical:
-        """For each of the window's cells, the zone of a layer that has most of it."""
-        codes, names = pd.factorize(self.zones[column])
-        main, most = np.full(size, -1), np.zeros(size)
-        for code in range(len(names)):
-            shares = self.runs.dense(size, codes == code)
-            main[shares > most] = code
-            most = np.maximum(most, shares)
-        return pd.Categorical.from_codes(main, names)
 
 
 @dataclass(frozen=True)
@@ -92,14 +56,8 @@ class Frame:
 
     def cells(self, window: Window) -> ZonedCells:
         """The window's cells by zone. `strip` is missing outside the flown strips."""
-        outlines, zones = self.outlines
-        runs = outlines.runs(self.grid, window)
-        key, present = pd.factorize(runs.key)
-        cells = ZonedCells(replace(runs, key=key), zones.iloc[present].reset_index(drop=True))
-        for column, layer in self.layers.items():
-            if not isinstance(layer, PolygonZones) and key.size:
-                cells = cells.crossed(column, *layer.runs(window))
-        return cells
+        rasters = {name: layer for name, layer in self.layers.items() if isinstance(layer, RasterZones)}
+        return zoned_cells(*self.outlines, rasters, self.grid, window)
 
     def plot_zones(self, x: NDArray, y: NDArray, radius: NDArray | float | None) -> pd.DataFrame:
         """A row for each `plot` (its position in x and y) and each zone that it lies in, with its `share`.

@@ -27,6 +27,34 @@ _FINEST = 8
 
 
 @dataclass(frozen=True)
+class Pixels:
+    """Positions in `names`, under a window whose `corner` is at this row and column, at `ratio` pixels a cell."""
+
+    codes: NDArray
+    names: NDArray
+    corner: tuple[float, float]
+    ratio: float
+
+    def runs(self, window: Window) -> Runs:
+        """The window's cells by zone, in order."""
+        rows, cols = (
+            _spanned(self.corner[axis], self.ratio, window.shape[axis], self.codes.shape[axis])
+            for axis in (0, 1)
+        )
+        if self.codes.shape == window.shape and len(rows) == len(cols) == 1 and self.ratio == 1:
+            return Runs.of_labels(self.codes)
+        return _shares(self.codes, len(self.names), rows, cols)
+
+    def lines(self, axis: int) -> NDArray:
+        """The borders between rows (0) or columns (1), in cells from the window's corner."""
+        return (np.arange(1, self.codes.shape[axis]) - self.corner[axis]) / self.ratio
+
+    def at(self, row: NDArray, col: NDArray) -> NDArray:
+        """The codes at places given in cells from the window's corner."""
+        return self.codes[np.searchsorted(self.lines(0), row), np.searchsorted(self.lines(1), col)]
+
+
+@dataclass(frozen=True)
 class RasterZones:
     """Zones named by a raster's whole numbers. A cell that spans several pixels counts for each by its share."""
 
@@ -42,19 +70,14 @@ class RasterZones:
             return Grid(size, self.grid.crs, (west, north))
         return replace(self.grid, cell_size=self.grid.cell_size / _SAMPLES)
 
-    def runs(self, window: Window) -> tuple[Runs, NDArray]:
-        """The window's cells by zone, in order, and the name of each key."""
+    def under(self, window: Window) -> Pixels:
+        """The pixels that a window's cells lie on."""
         pixels = self.pixels
         covering = pixels.window(self.grid.bounds(window))
-        codes, names = self._read(pixels, covering)
-        ratio = self.grid.cell_size / pixels.cell_size
         west, _, _, north = self.grid.bounds(window)
         pixel_west, _, _, pixel_north = pixels.bounds(covering)
-        rows = _spanned((pixel_north - north) / pixels.cell_size, ratio, window.height, covering.height)
-        cols = _spanned((west - pixel_west) / pixels.cell_size, ratio, window.width, covering.width)
-        if covering.shape == window.shape and len(rows) == len(cols) == 1 and ratio == 1:
-            return Runs.of_labels(codes), names
-        return _shares(codes, len(names), rows, cols), names
+        corner = (pixel_north - north) / pixels.cell_size, (west - pixel_west) / pixels.cell_size
+        return Pixels(*self._read(pixels, covering), corner, self.grid.cell_size / pixels.cell_size)
 
     def split(self, shapes: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """Small shapes cut along the zones' borders: each piece's shape, zone and geometry."""

@@ -30,6 +30,14 @@ class Runs:
         edges = np.concatenate([[0], np.flatnonzero(flat[1:] != flat[:-1]) + 1, [flat.size]])
         return cls(edges[:-1], edges[1:], np.ones(edges.size - 1), flat[edges[:-1]].astype(np.int64))
 
+    def __getitem__(self, kept: NDArray[np.bool_]) -> Runs:
+        return Runs(self.start[kept], self.stop[kept], self.share[kept], self.key[kept])
+
+    def cut_cells(self) -> NDArray[np.int64]:
+        """The cells that lie in no zone whole, each once."""
+        cut = self[self.share < 1]
+        return np.unique(ragged_ranges(cut.start, cut.stop - cut.start)[1])
+
     def crossed(self, other: Runs, other_keys: int) -> Runs:
         """The parts in a zone of each, keyed `key * other_keys + other.key`.
 

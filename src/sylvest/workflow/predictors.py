@@ -12,8 +12,8 @@ import pandas as pd
 from sylvest.io.rasters import Raster, open_raster
 
 if TYPE_CHECKING:
-    from sylvest.frame.frame import ZonedCells
     from sylvest.frame.grid import CellSource, Grid, Window
+    from sylvest.frame.zoned_cells import ZonedCells
     from sylvest.workflow.area import Area
     from sylvest.workflow.field_sample import FieldSample
     from sylvest.workflow.survey import RasterSection

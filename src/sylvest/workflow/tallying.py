@@ -22,8 +22,9 @@ from sylvest.workflow.predictors import JoinedPredictors, cell_values
 from sylvest.workflow.variables import Variable, parametric, predictors_used
 
 if TYPE_CHECKING:
-    from sylvest.frame.frame import Frame, ZonedCells
+    from sylvest.frame.frame import Frame
     from sylvest.frame.grid import CellSource, Window
+    from sylvest.frame.zoned_cells import ZonedCells
 
 T = TypeVar("T")
 
