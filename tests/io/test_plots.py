@@ -116,3 +116,14 @@ def test_plots_outside_are_explained(csv, columns, said):
 
 def test_a_site_grid_is_not_taken_for_degrees(csv):
     assert read_plots(csv(x=[10, 12.5, 14], y=[10, 11, 12]), crs=UTM).geometry.x.tolist() == [10, 12.5, 14]
+
+
+def test_plots_at_one_place_are_named(csv):
+    with pytest.warns(SylvestWarning, match=r"1 of 3 plots have the very coordinates .* '1.1'"):
+        assert len(read_plots(csv(x=[*X[:2], X[0]], y=[*Y[:2], Y[0]]), crs=UTM)) == 3
+
+
+@pytest.mark.parametrize("names", [("LON_DD", "LAT_DD"), ("decimalLongitude", "decimalLatitude")])
+def test_other_names_of_degrees(csv, names):
+    plots = read_plots(csv(**dict(zip(names, (LON, LAT), strict=True))), crs=UTM)
+    assert plots.geometry.x.tolist() == pytest.approx(X, abs=1e-3)

@@ -244,3 +244,28 @@ def test_refusals(tmp_path):
     vrt.write_text(vrt.read_text().replace("tile.tif", "tile.vrt"))
     with pytest.raises(InputError, match="without end"):
         open_raster(vrt)
+
+
+@pytest.mark.parametrize(("code", "dtype"), [(-999, "float32"), (32767, "int16"), (65535, "uint16")])
+@pytest.mark.parametrize("scale", [1, 0.5])
+def test_other_usual_codes_for_nodata_are_masked_too(tmp_path, code, dtype, scale):
+    def read(values, offset=0):
+        with rasterio.open(write(tmp_path / "a.tif", np.array([values], dtype=dtype)), "r+") as file:
+            file.scales, file.offsets = [scale], [offset]
+        return open_raster(tmp_path / "a.tif").read_onto(GRID, (1, 2), UTM)[0]
+
+    with pytest.warns(SylvestWarning, match=f"{code} without declaring"):
+        assert_array_equal(read([code, 20]), [np.nan, 20 * scale])
+    assert read([code, round(code * 0.9)])[0] == code * scale
+    assert read([code, 20], offset=7)[0] == code * scale + 7
+
+
+@pytest.mark.filterwarnings("error::sylvest.errors.SylvestWarning")
+def test_255_above_percentages_is_warned_of_but_not_in_a_mask(tmp_path):
+    def read(*values):
+        raster = open_raster(write(tmp_path / "a.tif", np.array([values], dtype="uint8")))
+        return raster.read_onto(GRID, (1, 3), UTM)[0].tolist()
+
+    with pytest.warns(SylvestWarning, match="holds 255, far above"):
+        assert read(0, 100, 255) == [0, 100, 255]
+    assert (read(0, 0, 255), read(0, 200, 255)) == ([0, 0, 255], [0, 200, 255])

@@ -7,7 +7,7 @@ import pytest
 from sylvest.errors import InputError
 from sylvest.io.plots import read_plots
 from sylvest.io.rasters import open_raster
-from sylvest.io.sources import is_raster, local_file, source_name
+from sylvest.io.sources import is_raster, local_file, source_name, split_layer
 from sylvest.io.tables import read_table
 from sylvest.io.vectors import read_layer
 
@@ -96,3 +96,9 @@ def test_names_and_kinds():
         False,
         False,
     ]
+
+
+def test_the_layer_number_that_qgis_gives_a_shapefile_picks_nothing():
+    assert split_layer("stands.shp|layerid=0") == split_layer("stands.shp")
+    with pytest.raises(InputError, match="only"):
+        split_layer("all.gpkg|layerid=2")

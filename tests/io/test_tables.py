@@ -345,3 +345,18 @@ def test_a_long_file_reads_the_same_by_the_quick_way(read, monkeypatch, line, is
     quick = outcome()
     monkeypatch.setattr(delimited, "_regular_cells", lambda *_: None)
     assert quick == outcome()
+
+
+@pytest.mark.filterwarnings("error::sylvest.errors.SylvestWarning")
+@pytest.mark.parametrize(("code", "peer"), [(-1, -3), (-99, -3), (999, 700), (99999, 70_000)])
+def test_a_number_that_may_be_a_code_is_warned_of_if_it_stands_alone(read, code, peer):
+    values = [code, 0, 15, 80, 120, 210, 300]
+    with pytest.warns(SylvestWarning, match=f"{code} in column 'agb', row 1 "):
+        assert column(read("agb\n" + "\n".join(map(str, values))), "agb") == values
+    assert column(read("agb\n" + "\n".join(map(str, [*values, peer]))), "agb") == [*values, peer]
+
+
+@pytest.mark.parametrize("start", ['<?xml version="1.0"?>', "<html><table>", "!table"])
+def test_other_text_formats_are_not_taken_for_tables(read, start):
+    with pytest.raises(InputError, match="and no table"):
+        read(f"{start}\nx,y\n1,2\n")

@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 
 # Formats that hold their own pixels. GDAL has others that describe a web service, whatever the file's name.
 _DRIVERS = ["GTiff", "HFA", "AAIGrid", "JP2OpenJPEG", "netCDF", "EHdr", "ENVI", "SAGA", "RST", "PNG"]
-_USUAL_NODATA = (-9999, -32768, -32767, -99999)
+_USUAL_NODATA = ((-9999, -32768, -32767, -99999), (-999,), (32767, 65535))
+"""In groups of a like size."""
+_DOUBTFUL_NODATA = (255, 9999)
 _HUGE = 1e30
 _DEEPEST_VRT = 8
 
@@ -162,23 +164,37 @@ def _physical(raw: np.ndarray, nodata: float | None, scale: float, offset: float
     if nodata is not None and not np.isnan(nodata):
         with np.errstate(over="ignore"):
             values[values == values.dtype.type(nodata)] = np.nan
-    if values.size and raw.dtype.kind != "u":
+    if values.size:
         low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
         if low < -_HUGE or high > _HUGE:
             values[np.abs(values) > _HUGE] = np.nan
-        if low <= max(_USUAL_NODATA) and not is_scaled:
-            _mask_undeclared(values, name)
+        # With an offset, a type's whole range is in use, and its lowest value often means 0.
+        for codes in _USUAL_NODATA if offset == 0 else ():
+            if any(low <= code <= high for code in codes):
+                _mask_undeclared(values, codes, name)
+        if nodata is None and high in _DOUBTFUL_NODATA:
+            _warn_of_doubtful(values, high, name)
     return values * values.dtype.type(scale) + values.dtype.type(offset) if is_scaled else values
 
 
-def _mask_undeclared(values: np.ndarray, name: str) -> None:
-    """A stray -9999 would wreck every mean. Among other large negative values it may be real, and stays."""
-    marked = np.isin(values, _USUAL_NODATA)
-    if marked.any() and not (values[~marked] < max(_USUAL_NODATA) / 2).any():
+def _mask_undeclared(values: np.ndarray, codes: tuple[int, ...], name: str) -> None:
+    """A stray -9999 would wreck every mean. Among other values of its size it may be real, and stays."""
+    marked = np.isin(values, codes)
+    if marked.any() and not (values[~marked] / min(codes, key=abs) > 0.5).any():
         warn(
             f"{name}: holds {values[marked].min():.0f} without declaring it as nodata. It was read as nodata."
         )
         values[marked] = np.nan
+
+
+def _warn_of_doubtful(values: np.ndarray, code: float, name: str) -> None:
+    """Too often real to be masked. With just one other value, as in a mask of 0 and 255, it is a class."""
+    others = values[values < code]
+    if others.size and others.min() < others.max() < code / 2:
+        warn(
+            f"{name}: holds {code:.0f}, far above the values around it, and it was read as a value. "
+            f"If it means no data, declare it, as `gdal_translate -a_nodata {code:.0f}` does."
+        )
 
 
 def _close_all(files: list[DatasetReader]) -> None:

@@ -28,6 +28,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_OTHER_FORMAT = re.compile(r"\s*(<(\?xml|!doctype|html|table|gpx)|!table)\b", re.IGNORECASE)
 _CLEAN_CELL = re.compile(r'[^\t;|,"]*|[-+−]?[\d\s.,]*\d,\d+([eE][-+]?\d+)?')
 
 
@@ -42,6 +43,11 @@ def read_text(path: Path, name: str) -> str:
 def read_rows(path: Path, name: str) -> tuple[Iterator[Row], Rest, str]:
     """The file's rows with their line numbers, a quicker way to the bulk of them, and its separator."""
     text = read_text(path, name)
+    if _OTHER_FORMAT.match(text):
+        raise InputError(
+            f"{name}: is XML, a web page or a MapInfo file, and no table. "
+            "Save a table as CSV or .xlsx, and a layer as a GeoPackage."
+        )
     if declared := re.match(r'"?sep=(.)"?[,;]*\n', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() - 1 :]
     else:

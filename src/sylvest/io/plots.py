@@ -27,10 +27,19 @@ _PROJECTED_NAMES = (
     ("utm_x", "utm_y"),
     ("x_utm", "y_utm"),
     ("utm_e", "utm_n"),
+    ("utm_easting", "utm_northing"),
     ("x_m", "y_m"),
     ("rechtswert", "hochwert"),
 )
-_GEOGRAPHIC_NAMES = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"))
+_GEOGRAPHIC_NAMES = (
+    ("longitude", "latitude"),
+    ("lon", "lat"),
+    ("long", "lat"),
+    ("lng", "lat"),
+    ("lon_dd", "lat_dd"),
+    ("long_dd", "lat_dd"),
+    ("decimal_longitude", "decimal_latitude"),
+)
 
 
 def read_plots(
@@ -42,12 +51,13 @@ def read_plots(
     x: str | None = None,
     y: str | None = None,
     text: Iterable[str] = (),
+    may_coincide: bool = False,
 ) -> gpd.GeoDataFrame:
     """Plot centres with the source's own columns and order, in `crs` if that is given.
 
     Coordinates that declare no CRS are in `assume_crs`, or failing that in `crs`; but columns named as
     longitude and latitude are degrees. `attrs["id"]` names the id column, if there is one. Columns in `text`
-    are read as labels.
+    are read as labels. Plots at the same place are warned of, unless they `may_coincide`.
     """
     name = source_name(source, "the plots")
     is_layer = not is_path(source) or split_layer(source)[0].suffix.lower() in VECTOR_SUFFIXES
@@ -65,6 +75,8 @@ def read_plots(
     problems.refuse_any()
     assert plots is not None
     plots.attrs = attrs
+    if not may_coincide:
+        _warn_of_twins(plots, name)
     return placed(plots, name, crs=crs, assume_crs=assume_crs)
 
 
@@ -135,6 +147,17 @@ def _id_column(table: pd.DataFrame, wanted: str | None, name: str) -> str | None
             "Keep one row for each plot, or name another column as `id`."
         )
     return column
+
+
+def _warn_of_twins(plots: gpd.GeoDataFrame, name: str) -> None:
+    """A row pasted twice, or a second visit, would pass for another plot and shrink standard errors."""
+    places = pd.DataFrame(shapely.get_coordinates(plots.geometry.to_numpy()))
+    if (again := places.duplicated().to_numpy()).any():
+        warn(
+            f"{name}: {again.sum():,} of {len(plots):,} plots have the very coordinates of an earlier row "
+            f"(first: {row_name(plots, int(np.argmax(again)))}). Each row counts as a plot of its own: "
+            "keep one row for each plot."
+        )
 
 
 def _with_shapes_from_text(table: pd.DataFrame, name: str) -> pd.DataFrame:

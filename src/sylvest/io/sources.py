@@ -40,6 +40,9 @@ def split_layer(source: object) -> tuple[Path, str | None]:
     layer = None
     for option in options:
         key, _, value = option.partition("=")
+        # QGIS writes this after a Shapefile. It picks nothing: a file of several layers still needs a name.
+        if option.strip().casefold() == "layerid=0":
+            continue
         if key.strip().casefold() != "layername":
             raise InputError(
                 f"{file}: only '|layername=' may follow a file's name, not '|{option}'. "

@@ -21,6 +21,7 @@ from sylvest.io.values import Spelling, are_codes, label, looks_like_number, spe
 # A spreadsheet runs a cell that starts so. An apostrophe in front keeps it text, and comes off on reading.
 _FORMULA = r"'*\s*[=+\-@]"
 _MISSING_CODES = (-999, -9999, -99999, -32768)
+_DOUBTFUL_CODES = (-1, -9, -99, 999, 9999, 99999, 999999)
 
 
 def read_table(source: object, *, text: Iterable[str] = ()) -> pd.DataFrame:
@@ -65,6 +66,7 @@ def numbers(table: pd.DataFrame, column: str, *, source: str) -> np.ndarray:
         _refuse_rows(
             table, column, coded, source, "looks like a code for a missing value. Leave the cell empty"
         )
+    _warn_of_codes(table, column, values, source)
     return values
 
 
@@ -209,6 +211,21 @@ def _refuse_rows(table: pd.DataFrame, column: str, bad: np.ndarray, source: str,
         raise InputError(
             f"{source}: {value!r} in column {column!r}, {row_name(table, first)}, {problem}.{more}"
         )
+
+
+def _warn_of_codes(table: pd.DataFrame, column: str, values: np.ndarray, source: str) -> None:
+    """These are too often real to refuse: as the only negative values, or as thrice any other."""
+    coded = np.isin(values, _DOUBTFUL_CODES)
+    if not coded.any():
+        return
+    for code in np.unique(values[coded]):
+        others = values[np.isfinite(values) & (values != code)]
+        if np.unique(others).size > 5 and (others.min() >= 0 if code < 0 else others.max() < code / 3):
+            where = row_name(table, int(np.argmax(values == code)))
+            warn(
+                f"{source}: {code:.0f} in column {column!r}, {where}, is unlike the other values, and was "
+                "read as a number. If it is a code for a missing value, leave such cells empty."
+            )
 
 
 def _loosely(text: str) -> str:

@@ -174,6 +174,13 @@ def _some(layer: pd.DataFrame, which: np.ndarray) -> str:
     return f"{np.sum(which):,} of {len(layer):,} features (first: number {np.argmax(which) + 1})"
 
 
+def look_like_degrees(points: np.ndarray) -> bool:
+    """A site grid has small numbers too, but spreads over many units or is not measured to thousandths."""
+    is_small = _could_be_degrees(points) or _could_be_degrees(points[:, ::-1])
+    is_fine = is_small and bool((np.abs(points * 100 - np.round(points * 100)) > 1e-6).any())
+    return is_fine and bool(0 < np.ptp(points, axis=0).max() < 8)
+
+
 def _could_be_degrees(points: np.ndarray) -> bool:
     return bool((np.abs(points) <= (360, 90)).all())
 
@@ -189,10 +196,7 @@ def _refuse_wrong_kind(points: np.ndarray, crs: CRS, name: str) -> None:
             f"{name}: was read as {crs_name(crs)}, but ({x:.10g}, {y:.10g}) "
             f"is no longitude and latitude. {cure}."
         )
-    # A site grid has small numbers too, but spreads over many units or is not measured to thousandths.
-    is_fine = bool((np.abs(points * 100 - np.round(points * 100)) > 1e-6).any())
-    is_small = _could_be_degrees(points) or _could_be_degrees(points[:, ::-1])
-    if crs.is_projected and is_small and is_fine and 0 < np.ptp(points, axis=0).max() < 8:
+    if crs.is_projected and look_like_degrees(points):
         raise InputError(
             f"{name}: was read as {crs_name(crs)}, but coordinates like "
             f"({points[0, 0]:.8g}, {points[0, 1]:.8g}) look like geographic ones, in degrees. "

@@ -209,7 +209,7 @@ def _table_frame(table: pd.DataFrame, name: str, crs: object, id: str | None) ->
     xy, working = None, None
     if isinstance(table, gpd.GeoDataFrame) or coordinate_columns(table, name):
         table.attrs["source"] = name
-        points = read_plots(table, assume_crs=crs, id=id)
+        points = read_plots(table, assume_crs=crs, id=id, may_coincide=True)
         points = points if points.crs is None else _in_metres(points, crs)
         xy, working = shapely.get_coordinates(points.geometry.to_numpy()), points.crs
         table = pd.DataFrame(points.drop(columns="geometry"))

@@ -83,7 +83,11 @@ def combine_surveys(
     name = source_name(trees, "the trees")
     table = read_table(trees)
     table = read_plots(
-        table.assign(sylvest_row=range(len(table))), crs=working, assume_crs=crs, id="sylvest_row"
+        table.assign(sylvest_row=range(len(table))),
+        crs=working,
+        assume_crs=crs,
+        id="sylvest_row",
+        may_coincide=True,
     )
     values = numbers(table, variable, source=name)
     if np.isnan(values).any():
