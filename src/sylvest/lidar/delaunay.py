@@ -41,9 +41,14 @@ class Triangulation:
         self._mesh = np.empty(len(_START) + 16 * len(points), np.uint32)
         self._mesh[: len(_START)] = _START
         work = (np.empty(2 * len(points) + 8, np.uint32) for _ in range(4))
-        repeats = _insert(points, keys, self._xyz, self._mesh, *work)
+        repeats, used = _insert(points, keys, self._xyz, self._mesh, *work)
+        self._mesh = self._mesh[:used]
         self.overruled_x = keys[:repeats]
         """The x of each place that has points of different z."""
+
+    def __len__(self) -> int:
+        """The points that it was given."""
+        return len(self._xyz) // 3 - _CORNERS
 
     def interpolate(
         self, queries: np.ndarray, widest: float, skip: np.ndarray | None = None
@@ -58,6 +63,7 @@ class Triangulation:
         hints = np.zeros(((height >> bits) + 1, (width >> bits) + 1), np.uint32)
         z, triangles = np.empty(len(queries)), np.empty(len(queries), np.uint32)
         lattice = (box.west, box.south, bits)
+        _place_hints(self._xyz, self._mesh, hints, lattice)
         _interpolate(self._xyz, self._mesh, queries, skip, hints, lattice, float(widest), z, triangles)
         return z, triangles
 
@@ -156,10 +162,11 @@ def _order(points: np.ndarray, west: int, south: int, shift: int, keys: np.ndarr
 def _insert(
     points: np.ndarray, keys: np.ndarray, xyz: np.ndarray, mesh: np.ndarray,
     stack: np.ndarray, freed: np.ndarray, rim: np.ndarray, beyond: np.ndarray,
-) -> int:  # fmt: skip
+) -> tuple[int, int]:  # fmt: skip
     """Each point replaces the triangles whose circles hold it by a fan around itself (Bowyer-Watson).
 
-    Gives the number of points that met another of different z, and leaves their x in `keys`.
+    Gives the number of points that met another of different z, whose x it leaves in `keys`, and the length of
+    the mesh.
     """
     for i in range(len(keys)):
         for axis in range(3):
@@ -205,7 +212,19 @@ def _insert(
             mesh[triangle + _TWIN], mesh[twin + _TWIN] = twin, triangle
             mesh[triangle + 2 + _TWIN], mesh[before + 1 + _TWIN] = before + 1, triangle + 2
             before = triangle
-    return repeats
+    return repeats, used
+
+
+@kernel
+def _place_hints(xyz: np.ndarray, mesh: np.ndarray, hints: np.ndarray, lattice: tuple[int, int, int]) -> None:
+    """Give each small square of `lattice` a triangle whose centre lies in it."""
+    west, south, bits = lattice
+    for each in range(8, len(mesh), 8):
+        triangle = np.uint32(each)
+        a, b, c = mesh[triangle], mesh[triangle + 1], mesh[triangle + 2]
+        if min(min(a, b), c) >= 3 * _CORNERS:
+            x, y = int(xyz[a] + xyz[b] + xyz[c]) // 3, int(xyz[a + 1] + xyz[b + 1] + xyz[c + 1]) // 3
+            hints[np.uint64(y - south >> bits), np.uint64(x - west >> bits)] = triangle
 
 
 @kernel

@@ -7,6 +7,7 @@ It is the Delaunay triangulation of all the ground points, but for triangles who
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ WIDEST = 200 * METRE
 FARTHEST = 50 * METRE
 
 _NARROW = 12 * METRE
+_USUAL_GAP = 40 * METRE  # most are no wider, and need a fraction of the ground that the widest do
 _SQUARE = 4 * METRE  # a circle wider than _NARROW holds a whole one
 _SHORE = 3  # squares
 _LONGEST_SLOPE = 10 * METRE
@@ -42,9 +44,16 @@ def terrain_at(
     z, _ = mesh.interpolate(queries, _NARROW, skip=is_ground)
     del mesh
     rest = np.flatnonzero(np.isnan(z))
+    if len(rest):
+        z[rest] = _Shores.around(queries[rest], _USUAL_GAP, ground_in).mesh.interpolate(
+            queries[rest], _USUAL_GAP
+        )[0]
+        rest = rest[np.isnan(z[rest])]
     distances = np.zeros(len(z))
     if len(rest):
-        z[rest], distances[rest] = _across_gaps(queries[rest], ground_in)
+        z[rest], distances[rest] = _across_gaps(
+            queries[rest], _Shores.around(queries[rest], WIDEST, ground_in)
+        )
     return z, distances
 
 
@@ -89,18 +98,29 @@ def local_slopes(
     return (np.column_stack([yy * xz - xy * yz, xx * yz - xy * xz]) / (xx * yy - xy**2)[:, None]).clip(-2, 2)
 
 
-def _across_gaps(
-    queries: np.ndarray, ground_in: Callable[[Box], np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    box = Box.of(queries).grown(TERRAIN_MARGIN - _SQUARE).snapped(_SQUARE)
-    ground = ground_in(box)
-    lowest = lowest_in_squares(ground, box, _SQUARE)
-    shore = ground.compress(at_points(_near_empty(lowest < 0), ground, box, _SQUARE), axis=0)
-    mesh = Triangulation(shore, box)
+class _Shores(NamedTuple):
+    """The ground of a box, the lowest of it in each square, and the mesh of its points on the shores of gaps."""
+
+    box: Box
+    ground: np.ndarray
+    lowest: np.ndarray
+    mesh: Triangulation
+
+    @classmethod
+    def around(cls, queries: np.ndarray, widest: int, ground_in: Callable[[Box], np.ndarray]) -> _Shores:
+        box = Box.of(queries).grown(widest + (_SHORE + 1) * _SQUARE).snapped(_SQUARE)
+        ground = ground_in(box)
+        lowest = lowest_in_squares(ground, box, _SQUARE)
+        shore = ground.compress(at_points(_near_empty(lowest < 0), ground, box, _SQUARE), axis=0)
+        return cls(box, ground, lowest, Triangulation(shore, box))
+
+
+def _across_gaps(queries: np.ndarray, shores: _Shores) -> tuple[np.ndarray, np.ndarray]:
+    box, ground, lowest, mesh = shores
     z, triangles = mesh.interpolate(queries, WIDEST)
     distances = np.zeros(len(z))
     outside = np.flatnonzero(np.isnan(z))
-    if len(outside) and len(shore):
+    if len(outside) and len(mesh):
         nearest = mesh.nearest(queries[outside], triangles[outside])
         steps = (queries[outside, :2] - nearest[:, :2]).astype(float)
         distances[outside] = away = np.sqrt((steps**2).sum(axis=1))
