@@ -46,6 +46,9 @@ def check_settings(repeats: int, seed: int, workers: int | None) -> None:
 
 
 def _batch(trial: Trial, seed: int, numbers: Sequence[int]) -> NDArray[np.float64]:
+    # Once glibc has freed a block this large, it stops returning each trial's arrays to the system. Getting
+    # their pages back took a quarter of a trial's time.
+    np.empty(2**24, np.uint8)
     with threadpool_limits(1):
         streams = (np.random.SeedSequence(seed, spawn_key=(int(number),)) for number in numbers)
         return np.array([trial(np.random.default_rng(stream)) for stream in streams])
