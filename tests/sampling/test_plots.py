@@ -243,3 +243,10 @@ def test_plots_in_strips_stand_for_the_whole_area(forest):
     assert plots.layer.within(strips.layer.union_all()).all()
     assert plots.layer["weight"].sum() == pytest.approx(74, rel=0.02)
     assert plots.design.area.area == pytest.approx(74e4)
+
+
+def test_an_allocation_names_strata_in_any_case_but_only_once(stands):
+    drawn = sample(stands, strata="kind", allocation={"PINE": 3, "Birch": 2}, seed=1)
+    assert drawn.layer["design_stratum"].value_counts().to_dict() == {"pine": 3, "birch": 2}
+    with pytest.raises(InputError, match="twice"):
+        sample(stands, strata="kind", allocation={"PINE": 3, "pine": 4, "birch": 2})

@@ -111,3 +111,10 @@ def test_a_table_without_coordinates(stands, tmp_path):
     assert drawn.design.plot_design.spread == ("spread_order",)
     with pytest.raises(InputError, match="GPX needs"):
         drawn.save(tmp_path / "list.gpx")
+
+
+def test_plots_within_strips_are_refused_as_an_earlier_sample(forest):
+    flown = sample_strips(forest, 4, width=100, seed=1)
+    earlier = sample(flown, 8, design="scps", candidates=200, seed=1)
+    with pytest.raises(InputError, match="drawn within strips"):
+        sample(flown, previous=earlier)

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from sylvest.errors import InputError, warn
 from sylvest.frame.zones import UNCLASSIFIED
 from sylvest.io.rasters import Raster
+from sylvest.io.tables import optional_column
 from sylvest.sampling.balance import spatial_balance
 from sylvest.sampling.coordination import frame_record, same_units, split_panel
 from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, TableFrame, Units
+from sylvest.sampling.reach import reach_of
 from sylvest.sampling.request import SPREADING, Request
 from sylvest.sampling.result import Sample
 from sylvest.sampling.selection import groups_of, probabilities_of, select, select_grids
 from sylvest.sampling.strata import PolygonStrata, Strata
 from sylvest.sampling.variables import COORDINATES, spread_matrix, spread_names, with_rasters
+
+_AREA_NAMES = ("area", "area_ha", "ha", "hectares", "area_m2", "shape_area", "acres")
 
 
 class Draw(NamedTuple):
@@ -28,6 +34,8 @@ class Draw(NamedTuple):
     notes: tuple[str, ...] = ()
     record: pd.DataFrame | None = None
     candidates: int | None = None
+    outline: shapely.Geometry | None = None
+    hectares: float | None = None
 
 
 def draw_units(
@@ -70,7 +78,8 @@ def draw_units(
             draw = draw._replace(candidates=len(units))
     if not len(draw.units):
         raise InputError(f"{frame.name}: the sample came out empty. Ask for a larger one.")
-    return draw
+    outline, hectares = reach_of(frame, units)
+    return draw._replace(outline=outline, hectares=hectares)
 
 
 def _from_list(
@@ -84,7 +93,7 @@ def _from_list(
     matrix = spread_matrix(units, names, frame.name)
     groups = groups_of(units, request, matrix)
     probabilities = probabilities_of(units, groups, request, frame.name)
-    notes = _report_undrawable(units, probabilities, frame)
+    notes = _report_undrawable(units, probabilities, frame) + _report_unequal_areas(units, frame)
     numbers = random.random(len(units)) if before is None else before["random_number"].to_numpy()
     if before is not None and request.keep is not None:
         chosen = split_panel(groups, probabilities, matrix, before, request.keep, random)
@@ -117,5 +126,20 @@ def _report_undrawable(units: Units, probabilities: np.ndarray, frame: Frame) ->
     if not (share := units.weight[probabilities == 0].sum() / units.weight.sum()):
         return ()
     note = f"{share:.2%} of the frame had the probability 0, and the sample says nothing about that part."
+    warn(f"{frame.name}: {note}")
+    return (note,)
+
+
+def _report_unequal_areas(units: Units, frame: Frame) -> tuple[str, ...]:
+    """A mean over stands is no mean over hectares, though it looks like one."""
+    column = None
+    with suppress(InputError):
+        column = optional_column(units.values, _AREA_NAMES, source=frame.name)
+    if not isinstance(frame, TableFrame) or column is None or units.values[column].nunique() < 2:
+        return ()
+    note = (
+        f"the rows differ in {column!r}, but a run takes each to stand for the same area, and so gives a mean "
+        "over rows. For a mean over hectares, draw from their polygons."
+    )
     warn(f"{frame.name}: {note}")
     return (note,)

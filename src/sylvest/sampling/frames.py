@@ -23,7 +23,7 @@ from sylvest.io.plots import ID_NAMES, coordinate_columns, read_plots
 from sylvest.io.rasters import Raster, open_raster
 from sylvest.io.sources import VECTOR_SUFFIXES, is_path, is_raster, source_name, split_layer
 from sylvest.io.tables import find_column, optional_column, read_table
-from sylvest.io.vectors import as_features, read_layer, read_polygons
+from sylvest.io.vectors import as_features, look_like_degrees, read_layer, read_polygons
 from sylvest.sampling.classic import simple_random
 from sylvest.sampling.points import grid_points, uniform_points
 from sylvest.sampling.strata import PolygonStrata, Strata
@@ -193,6 +193,7 @@ def _vector_frame(source: object, crs: object, id: str | None) -> AreaFrame | Ta
 
 def _in_metres(layer: gpd.GeoDataFrame, crs: object) -> gpd.GeoDataFrame:
     if layer.crs is None:
+        _refuse_degrees(shapely.get_coordinates(layer.geometry.to_numpy()), source_name(layer))
         warn(
             f"{source_name(layer)}: declares no CRS, so its unit is taken to be the metre. "
             "Set `crs` if you can."
@@ -201,6 +202,14 @@ def _in_metres(layer: gpd.GeoDataFrame, crs: object) -> gpd.GeoDataFrame:
     if crs is not None:
         layer = read_layer(layer, crs=crs)
     return read_layer(layer, crs=working_crs(layer.crs, tuple(layer.total_bounds)))
+
+
+def _refuse_degrees(points: NDArray[np.float64], name: str) -> None:
+    if look_like_degrees(points):
+        raise InputError(
+            f"{name}: declares no CRS, and coordinates like ({points[0, 0]:.8g}, {points[0, 1]:.8g}) look like "
+            "degrees. If they are longitude and latitude, set `crs` to 'EPSG:4326'."
+        )
 
 
 def _table_frame(table: pd.DataFrame, name: str, crs: object, id: str | None) -> TableFrame:
@@ -228,6 +237,8 @@ def _table_frame(table: pd.DataFrame, name: str, crs: object, id: str | None) ->
 
 def _raster_frame(source: object, crs: object) -> RasterFrame:
     raster = open_raster(source, assume_crs=crs)
+    if raster.crs is None:
+        _refuse_degrees(np.reshape(raster.bounds, (2, 2)), raster.name)
     working = raster.crs and working_crs(raster.crs, raster.bounds)
     if crs is not None:
         extent = gpd.GeoDataFrame(geometry=[shapely.box(*raster.bounds)], crs=raster.crs or parse_crs(crs))

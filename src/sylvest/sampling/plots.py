@@ -12,7 +12,7 @@ from sylvest.errors import InputError, warn
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.tracts import Tract
 from sylvest.io.sources import RASTER_SUFFIXES, VECTOR_SUFFIXES, split_layer
-from sylvest.io.tables import find_column
+from sylvest.io.tables import find_column, warn_of_case
 from sylvest.io.vectors import read_polygons
 from sylvest.sampling.draw import Draw, draw_units
 from sylvest.sampling.frames import AreaFrame, Frame, RasterFrame, TableFrame, open_frame
@@ -103,6 +103,11 @@ def sample(
     flown = stored_design(frame)
     if flown is not None and flown.kind != "strips":
         raise InputError(f"{flown.name}: is a sample of plots. To follow it up, give it as `previous`.")
+    if earlier is not None and earlier.design.frame == "strips":
+        raise InputError(
+            f"{earlier.design.name}: was drawn within strips, and such samples cannot be coordinated. "
+            "Measure its plots again, or draw anew without `previous`."
+        )
     opened = open_frame(frame.layer if isinstance(frame, Sample) else frame, crs=crs, id=id)
     request = _fitted_to(opened, request, earlier)
     opened, zones = _stratified(opened, strata, strata_field)
@@ -122,6 +127,8 @@ def sample(
         radius=radius and float(radius),
         tract=request.tract,
         area=opened.boundary if isinstance(opened, AreaFrame) else None,
+        outline=draw.outline,
+        hectares=draw.hectares,
         strata=zones.polygons if isinstance(zones, PolygonStrata) and isinstance(opened, AreaFrame) else {},
         population=len(opened.rows) if isinstance(opened, TableFrame) else None,
         balance=draw.balance,
@@ -181,6 +188,7 @@ def _stratified(frame: Frame, strata: object, field: str | None) -> tuple[Frame,
     ):
         if isinstance(frame, TableFrame):
             column = frame.rows.values[find_column(frame.rows.values, strata, source=frame.name)]
+            warn_of_case(column, frame.name)
             return replace(frame, rows=replace(frame.rows, strata=named(column))), None
         if isinstance(frame, AreaFrame):
             return frame, read_strata(frame.layer, strata, crs=frame.crs, boundary=frame.boundary)

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, listed, suggest, warn
-from sylvest.io.tables import labels
+from sylvest.io.tables import match_labels
 from sylvest.sampling.classic import compact_strata, random_pps, systematic
 from sylvest.sampling.frames import HECTARE, AreaFrame, RasterFrame, Units
 from sylvest.sampling.pivotal import local_pivotal
@@ -148,7 +148,9 @@ def _sizes(units: Units, name: str, source: str) -> NDArray[np.float64]:
 
 
 def _listed_sizes(allocation: Mapping[str, int], groups: Groups) -> dict[str, int]:
-    counts = dict(zip(labels(list(allocation)), allocation.values(), strict=True))
+    counts = dict(zip(match_labels(list(allocation), groups), allocation.values(), strict=True))
+    if len(counts) < len(allocation):
+        raise InputError(f"The allocation names a stratum twice, among {listed(allocation)}. Give each once.")
     for name, n in counts.items():
         if name not in groups:
             raise InputError(

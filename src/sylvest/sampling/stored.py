@@ -59,6 +59,10 @@ class StoredDesign:
     tract: Tract | None = None
     area: shapely.Geometry | None = field(default=None, repr=False)
     """Where centres could fall."""
+    outline: shapely.Geometry | None = field(default=None, repr=False)
+    """Of a raster's cells or a table's places, convex and with a margin."""
+    hectares: float | None = None
+    """Of a raster's cells with data."""
     strata: dict[str, shapely.Geometry] = field(default_factory=dict, repr=False)
     population: int | None = None
     azimuth: float | None = None
@@ -129,6 +133,8 @@ class StoredDesign:
             "notes": self.notes,
             "crs": self.crs and self.crs.to_wkt(),
             "area": None if self.area is None else self.area.wkb_hex,
+            "outline": None if self.outline is None else self.outline.wkb_hex,
+            "hectares": self.hectares,
             "strata": {name: polygon.wkb_hex for name, polygon in self.strata.items()},
         }
         values = [json.dumps(value, ensure_ascii=False) for value in record.values()]
@@ -174,6 +180,8 @@ def _design(record: dict[str, Any], units: pd.DataFrame, file: str) -> StoredDes
         notes=tuple(record["notes"]),
         crs=record["crs"] and parse_crs(record["crs"]),
         area=shapely.from_wkb(record["area"]),
+        outline=shapely.from_wkb(record.get("outline")),
+        hectares=record.get("hectares"),
         strata={name: shapely.from_wkb(text) for name, text in record["strata"].items()},
         file=file,
     )

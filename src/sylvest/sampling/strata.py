@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 from numpy.typing import NDArray
 
-from sylvest.errors import InputError
+from sylvest.errors import InputError, listed
 from sylvest.frame.zones import UNCLASSIFIED, polygon_zones
 from sylvest.io.rasters import Raster, open_raster
 from sylvest.io.sources import is_raster, source_name
@@ -55,9 +55,12 @@ def read_strata(
     if is_raster(source):
         return RasterStrata(open_raster(source, band=field), crs)
     layer = read_polygons(source, crs=crs)
-    zones = polygon_zones(
-        layer, field, boundary or layer.union_all(), source=source_name(layer, "the strata")
-    )
+    name, columns = source_name(layer, "the strata"), layer.columns.drop("geometry")
+    if field is None and len(columns) > 1:
+        raise InputError(
+            f"{name}: say with `strata_field` which column names the strata. It has {listed(columns, most=12)}."
+        )
+    zones = polygon_zones(layer, field, boundary or layer.union_all(), source=name)
     names = sorted(set(zones.labels))
     return PolygonStrata({name: shapely.union_all(zones.polygons[zones.labels == name]) for name in names})
 
