@@ -12,22 +12,28 @@ from contextlib import suppress
 from pathlib import Path
 
 import geopandas as gpd
+import pandas as pd
+from pyproj import CRS
 
 from sylvest.errors import InputError, SylvestWarning, warn
-from sylvest.io.crs import horizontal, parse_crs
+from sylvest.io.crs import horizontal, parse_crs, same_crs, working_crs
 from sylvest.io.outputs import whole_file
-from sylvest.io.plots import coordinate_columns
+from sylvest.io.plots import ID_NAMES, coordinate_columns, plot_ids
 from sylvest.io.points_header import read_header
-from sylvest.io.tables import holds_numbers, optional_column
+from sylvest.io.tables import holds_numbers, match_labels, optional_column
 from sylvest.lidar.names import is_metric
+from sylvest.sampling.layout import SHOWN
 from sylvest.sampling.stored import stored_design
 from sylvest.workflow.discovery import (
     Findings,
     are_lines,
+    is_surely_boundary,
     label_column,
     likeliest_boundary,
     look_through,
+    raster_role,
     role,
+    surrounds,
     title,
 )
 from sylvest.workflow.survey import FORMAT
@@ -84,9 +90,10 @@ def init_survey(
 
 
 def _draft(folder: Path, found: Findings, crs: str | None, radius: float | None) -> list[str]:
-    source = _plots_source(folder, found)
-    plots, boundary = found.plots[source], likeliest_boundary(found.shapes)
-    stored = stored_design(f"{folder}/{source}")
+    source, values, doubt = _plots_source(folder, found)
+    plots, stored = found.plots[source], stored_design(f"{folder}/{source}")
+    boundary = likeliest_boundary(found.shapes, plots)
+    measured = plots if values is None else {**found.plots, **found.tables}[values]
     radius = radius or (stored.radius if stored else None)
     rasters = _predictor_bands(found)
     terms = ["h_p90_first", "d1_first"] if found.point_files else list(rasters)[:_MOST_TERMS]
@@ -99,10 +106,15 @@ def _draft(folder: Path, found: Findings, crs: str | None, radius: float | None)
         _area(folder, found, boundary, plots, crs, radius),
         _lidar(found),
         ["[rasters]", *(_line(name, band) for name, band in rasters.items())] if rasters else [],
-        _plots(source, plots, radius, is_drawn=stored is not None),
+        [
+            "[plots]",
+            _line("file", source, doubt),
+            *([_line("values", values, "joined by plot id")] if values else []),
+            *_plot_design(source, plots, radius, is_drawn=stored is not None),
+        ],
         _strips(folder, found),
         *_zones(found, boundary),
-        *_variables(plots, terms),
+        *_variables(measured, terms, has_more=not found.point_files and len(rasters) > len(terms)),
     ]
     lines = [line for section in sections if section for line in [*section, ""]]
     others = [*found.plots, *found.shapes, *found.rasters, *found.unread]
@@ -112,17 +124,43 @@ def _draft(folder: Path, found: Findings, crs: str | None, radius: float | None)
     return lines if unused else lines[:-1]
 
 
-def _plots_source(folder: Path, found: Findings) -> str:
+def _plots_source(folder: Path, found: Findings) -> tuple[str, str | None, str]:
+    """The plots, the table of their values if they are a drawn sample, and any doubt about the choice."""
+    values = {
+        source: _values_of(source, found) for source in found.plots if stored_design(f"{folder}/{source}")
+    }
+    faulty = [each for each in found.unread if role(each) == "plots" and each not in values.values()]
     if not found.plots:
-        reasons = [reason for source, reason in found.unread.items() if role(source) == "plots"]
         raise InputError(
-            "\n".join(reasons[:5])
+            "\n".join(found.unread[source] for source in faulty[:5])
             or f"{folder}: holds no field plots. Add a table with columns `x` and `y`, or a layer of points."
         )
-    return min(
-        found.plots,
-        key=lambda source: (not _responses(found.plots[source]), role(source) != "plots", source.count("/")),
-    )
+    # A field sheet has coordinates too, but only the sample's own file has the design.
+    ranks = {
+        source: (
+            not (_responses(plots) or values.get(source)),
+            source not in values and role(source) != "plots",
+        )
+        for source, plots in found.plots.items()
+        if source not in values.values()
+    }
+    best = min(ranks, key=lambda each: (ranks[each], each not in values, each.count("/"), len(each)))
+    rivals = [each for each in ranks if each != best and ranks[each][0] == ranks[best][0]]
+    doubt = f"{_CHECK} are these the plots? Others are in {_some(rivals)}." if rivals else ""
+    if faulty and any(ranks[best]):
+        doubt = f"{_CHECK} are these the plots? {' '.join(found.unread[faulty[0]].split())}"
+    return best, values.get(best), doubt
+
+
+def _values_of(sample: str, found: Findings) -> str | None:
+    """The one table whose ids are all a drawn sample's, if the sample's own layer has no field values."""
+    ids, fitting = plot_ids(found.plots[sample]), []
+    for source, table in {**found.plots, **found.tables}.items():
+        column = optional_column(table, ID_NAMES, source=source)
+        if column and not source.lower().endswith(".gpkg") and _measured(table):
+            own = match_labels(table[column], ids)
+            fitting += [source] * bool(own.is_unique and own.isin(ids).all())
+    return fitting[0] if len(fitting) == 1 and not _responses(found.plots[sample]) else None
 
 
 def _area(
@@ -139,28 +177,55 @@ def _area(
             "# " + _line("boundary", "boundary.gpkg", f"{_CHECK} no polygons were found. Name the area's.")
         )
     else:
-        doubt = "" if role(boundary) == "boundary" else f"{_CHECK} is this the area to estimate for?"
-        lines.append(_line("boundary", boundary, doubt))
-    if found.point_files or not _predictor_bands(found):
+        is_sure = is_surely_boundary(boundary, found.shapes)
+        lines.append(
+            _line("boundary", boundary, "" if is_sure else f"{_CHECK} is this the area to estimate for?")
+        )
+    chosen, remark = (
+        (crs, "also that of files that declare none") if crs else _crs(folder, found, boundary, plots)
+    )
+    if found.point_files or not _lends_cells(found, chosen):
         area = round(math.pi * (radius or _USUAL_RADIUS) ** 2)
         lines.append(_line("cell_area", area, "m²: as large as a plot"))
+    if remark:
+        lines.append(_line("crs", chosen, remark) if chosen else "# " + _line("crs", "EPSG:25832", remark))
+    return lines
+
+
+def _lends_cells(found: Findings, crs: str | None) -> bool:
+    """Whether the first predictor's pixels can be the cells: squares in a CRS that a run would work in."""
+    first = next(iter(_predictor_bands(found).values()), None)
+    if first is None:
+        return False
+    raster = found.rasters[first.partition("|")[0]]
+    own = raster.crs or crs
+    with suppress(InputError):
+        if own is not None and same_crs(own, crs or own) and same_crs(own, working_crs(own, raster.bounds)):
+            size, turn, _, shear, down, _ = raster.transform[:6]
+            return turn == shear == 0 and math.isclose(size, -down)
+    return False
+
+
+def _crs(
+    folder: Path, found: Findings, boundary: str | None, plots: gpd.GeoDataFrame
+) -> tuple[str | None, str]:
+    """The likeliest CRS of the files that declare none, and a remark. Neither if there are no such files."""
     declared = [each.crs for each in (*found.rasters.values(), *found.shapes.values(), plots)]
     if found.point_files:
         with suppress(InputError):
             declared.insert(0, read_header(folder / found.point_files[0]).crs)
-    if crs is not None:
-        lines.append(_line("crs", crs, "also that of files that declare none"))
-    elif None in declared:
-        known = next((horizontal(each) for each in declared if each is not None and each.is_projected), None)
-        if known is None:
-            lines.append(
-                "# " + _line("crs", "EPSG:25832", f"{_CHECK} some files declare no CRS. Give theirs.")
-            )
-        else:
-            code = known.to_authority()
-            text = ":".join(code) if code else known.to_wkt()
-            lines.append(_line("crs", text, "also taken for files that declare none"))
-    return lines
+    if None not in declared:
+        return None, ""
+    known: list[CRS] = [horizontal(each) for each in declared if each is not None and each.is_projected]
+    if not known:
+        return None, f"{_CHECK} some files declare no CRS. Give theirs."
+    chosen, remark = known[0], "also taken for files that declare none"
+    if not all(same_crs(chosen, each) for each in known):
+        remark = f"{_CHECK} taken for files that declare none, but the others are in several CRSs."
+        if boundary is not None:
+            chosen = next((each for each in known if surrounds(found.shapes[boundary], plots, each)), chosen)
+    code = chosen.to_authority()
+    return ":".join(code) if code else chosen.to_wkt(), remark
 
 
 def _lidar(found: Findings) -> list[str]:
@@ -170,7 +235,7 @@ def _lidar(found: Findings) -> list[str]:
     for file in found.point_files:
         by_folder.setdefault(Path(*file.parts[:-1][:1]), []).append(file)
     chosen, *others = sorted(by_folder, key=lambda top: -len(by_folder[top]))
-    doubt = f"{_CHECK} more point files are in {', '.join(_quoted(each.as_posix()) for each in others[:5])}."
+    doubt = f"{_CHECK} more point files are in {_some([each.as_posix() for each in others])}."
     if not others:
         folders = len({file.parent for file in found.point_files})
         doubt = f"{_CHECK} these are in {folders} folders. Keep to one flight, with each point once." * (
@@ -195,7 +260,7 @@ def _patterns(top: Path, files: list[Path]) -> list[str]:
 def _predictor_bands(found: Findings) -> dict[str, str]:
     bands: dict[str, str] = {}
     for source, raster in found.rasters.items():
-        if role(source) in ("strata", "domains", "terrain", "boundary"):
+        if raster_role(source, raster) in ("strata", "domains", "terrain", "boundary"):
             continue
         for number, band in enumerate(raster.band_names, 1):
             if len(raster.band_names) == 1:
@@ -207,8 +272,8 @@ def _predictor_bands(found: Findings) -> dict[str, str]:
     return bands
 
 
-def _plots(source: str, plots: gpd.GeoDataFrame, radius: float | None, *, is_drawn: bool) -> list[str]:
-    lines = ["[plots]", _line("file", source)]
+def _plot_design(source: str, plots: gpd.GeoDataFrame, radius: float | None, *, is_drawn: bool) -> list[str]:
+    lines = []
     if radius is not None:
         lines.append(_line("radius", radius))
     elif column := optional_column(plots, _RADIUS_NAMES, source=source):
@@ -241,7 +306,8 @@ def _zones(found: Findings, boundary: str | None) -> list[list[str]]:
     sections: list[list[str]] = []
     names: list[str] = []
     for source in [*found.shapes, *found.rasters]:
-        kind, layer = role(source), found.shapes.get(source)
+        layer = found.shapes.get(source)
+        kind = raster_role(source, found.rasters[source]) if layer is None else role(source)
         field = None if layer is None else label_column(layer)
         is_named = kind in ("strata", "domains")
         is_usable = is_named if layer is None else field is not None and not are_lines(layer)
@@ -257,26 +323,36 @@ def _zones(found: Findings, boundary: str | None) -> list[list[str]]:
     return sections
 
 
-def _responses(plots: gpd.GeoDataFrame) -> dict[str, str]:
+def _responses(plots: pd.DataFrame) -> dict[str, str]:
     source = plots.attrs["source"]
     found = {name: optional_column(plots, columns, source=source) for name, columns in _VARIABLES.items()}
     return {name: column for name, column in found.items() if column and holds_numbers(plots[column])}
 
 
-def _variables(plots: gpd.GeoDataFrame, terms: list[str]) -> list[list[str]]:
+def _measured(plots: pd.DataFrame) -> list[str]:
+    """The columns of numbers that could be field values, those with decimals first."""
+    source = plots.attrs["source"]
+    design = [
+        optional_column(plots, names, source=source)
+        for names in (ID_NAMES, _RADIUS_NAMES, *_DESIGN_NAMES.values())
+    ]
+    taken = {"geometry", *SHOWN, *(coordinate_columns(plots, source) or ()), *design}
+    found = [
+        column
+        for column in plots
+        if column not in taken and not column.startswith("map_") and holds_numbers(plots[column])
+    ]
+    return sorted(found, key=lambda each: plots[each].dtype.kind != "f")
+
+
+def _variables(plots: pd.DataFrame, terms: list[str], *, has_more: bool) -> list[list[str]]:
     responses, remark = _responses(plots), "the field value, per hectare, and its predictors"
+    if has_more:
+        remark = f"{_CHECK} these are the first {len(terms)} of the rasters. Choose the predictors."
     if not responses:
-        source = plots.attrs["source"]
-        design = [
-            optional_column(plots, names, source=source) for names in (_RADIUS_NAMES, *_DESIGN_NAMES.values())
-        ]
-        taken = {"geometry", plots.attrs["id"], *(coordinate_columns(plots, source) or ()), *design}
-        measured = [column for column in plots if column not in taken and holds_numbers(plots[column])]
-        column = next(iter(sorted(measured, key=lambda each: plots[each].dtype.kind != "f")), "agb")
-        responses, remark = (
-            {_identifier(column, ["metrics"]): column},
-            f"{_CHECK} name the column to estimate.",
-        )
+        column = next(iter(_measured(plots)), "agb")
+        responses = {_identifier(column, ["metrics"]): column}
+        remark = f"{_CHECK} name the column to estimate."
     sections = []
     for name, column in responses.items():
         response = column if column == _identifier(column, ()) else f"`{column}`"
@@ -294,6 +370,10 @@ def _identifier(text: str, taken: Collection[str]) -> str:
     while name in taken or name in ("and", "or", "not", "stratum"):
         name += "_"
     return name
+
+
+def _some(sources: list[str]) -> str:
+    return ", ".join(map(_quoted, sources[:5]))
 
 
 def _quoted(value: object) -> str:
