@@ -49,6 +49,14 @@ def test_refusals(trees, options, cause):
         plot_values(trees, PLOTS, **{"equations": {"stems": "1"}, "radius": 10} | options)
 
 
+def test_species_match_in_any_case_and_plot_ids_as_text(tmp_path):
+    (tmp_path / "trees.csv").write_text("plot,species\n1.1,Spruce\n1.10,spruce\n1.10,pine\n")
+    (tmp_path / "plots.csv").write_text("plot,slope\n1.1,0\n1.10,0\n")
+    equations, hectare = {"agb": {"spruce": "100", "*": "1"}}, (1e4 / np.pi) ** 0.5
+    values = plot_values(tmp_path / "trees.csv", tmp_path / "plots.csv", equations=equations, radius=hectare)
+    assert values["agb"].tolist() == pytest.approx([100, 101])
+
+
 def test_basal_area_of_quatre_montagnes_equals_the_published(real_data):
     folder = real_data / "quatre-montagnes"
     plots = pd.read_csv(folder / "plots.csv")

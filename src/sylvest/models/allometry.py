@@ -11,7 +11,7 @@ import pandas as pd
 
 from sylvest.errors import InputError, listed, warn
 from sylvest.io.sources import source_name
-from sylvest.io.tables import find_column, labels, read_table
+from sylvest.io.tables import find_column, labels, match_labels, read_table
 from sylvest.models.expression import parse_expression
 from sylvest.models.field import name_rows, observe, per_row
 from sylvest.models.values import Floats, as_classes
@@ -52,8 +52,12 @@ def plot_values(
     120.0
     """
     source = source_name(trees, "the trees")
-    table = read_table(trees, text=[name for name in (id, species) if name])
-    result = (plots if isinstance(plots, pd.DataFrame) else read_table(plots)).copy()
+    # As numbers, the plots 1.1 and 1.10 would be one.
+    ids_as_text = [*([id] if id else []), *_ID_COLUMNS]
+    result = (plots if isinstance(plots, pd.DataFrame) else read_table(plots, text=ids_as_text)).copy()
+    declared = result.attrs.get("id")
+    named = [id] if id else [name for name in (declared, *_ID_COLUMNS) if name and name.lower() != "id"]
+    table = read_table(trees, text=[*named, species])
     owner, ids = _owners(table, result, id, source, source_name(plots, "the plots"))
     counted = np.ones(len(table), bool)
     if keep is not None:
@@ -148,12 +152,11 @@ def _tree_values(
 ) -> Floats:
     if not isinstance(equation, Mapping):
         return _required(equation, trees, counted, source)
-    found = per_row(species, "species", trees, source, categorical=True)
+    # Spelled in another case, a species would pass unseen to the equation for the rest.
+    found = match_labels(per_row(species, "species", trees, source, categorical=True), equation)
     values, waiting = np.zeros(len(trees)), counted.copy()
     for label, text in sorted(equation.items(), key=lambda item: item[0] == OTHER_SPECIES):
-        rows = waiting & (
-            np.asarray(found, object) == as_classes([label])[0] if label != OTHER_SPECIES else True
-        )
+        rows = waiting & ((found == as_classes([label])[0]).to_numpy() if label != OTHER_SPECIES else True)
         values[rows] = _required(text, trees, rows, source)[rows]
         waiting &= ~rows
     if waiting.any():
