@@ -17,6 +17,7 @@ from sylvest.workflow.inputs import Machine, load_inputs
 from sylvest.workflow.result import Result
 from sylvest.workflow.run import analyse, run
 from sylvest.workflow.survey import load_survey
+from tests.workflow.surveys import County
 
 pytestmark = pytest.mark.filterwarnings("ignore::sylvest.errors.SylvestWarning")
 
@@ -153,6 +154,35 @@ def test_plots_measured_once_count_for_their_date(demo):
     field = whole(result.table.query("estimator == 'field'"))
     assert field["mean"].biomass_change == pytest.approx(plots.agb_2.mean() - plots.agb_1.mean())
     assert (field.n_plots.biomass_change, field.n_plots.untouched) == (150, 110)
+
+
+def test_unmeasured_plots_leave_their_weight_to_their_stratum(tmp_path):
+    county, rng = County(tmp_path), np.random.default_rng(0)
+    cleared = rng.random(county.rows.shape) < np.where(county.rows < 25, 0.6, 0.1)
+    county.raster("later.tif", np.where(cleared, 0.5, 1) * county.height + rng.normal(0, 2, cleared.shape))
+    plots = county.plots.rename(columns={"agb": "agb_1"}).assign(cleared=county.on_plots(cleared))
+    plots = plots.assign(agb_2=plots.agb_1 * (1.1 - plots.cleared), north=county.on_plots(county.rows) < 25)
+    plots["fate"] = np.where(plots.cleared, "cleared", "kept")
+    plots.loc[plots.index[plots.north][:30], ["agb_1", "agb_2", "fate", "cleared"]] = np.nan
+    plots.loc[plots.index[~plots.north][0], "agb_1"] = np.nan
+    county.write_plots(plots)
+    change = {
+        "classes": {"column": "fate", "predictors": "h_diff"},
+        "variables": {"b": {"formula": "agb ~ h"}},
+    }
+    found = county.findings(
+        rasters={"h_1": "height.tif", "h_2": "later.tif"},
+        plots={"design": "stratified"},
+        variables={},
+        change=change,
+    )
+    by_stratum = plots.assign(paired=plots.agb_2 - plots.agb_1).groupby("north").mean(numeric_only=True)
+    expected = np.array([35, 25]) / 60 @ by_stratum
+    field = whole(found.table.query("estimator == 'field'"))["mean"]
+    assert field.b_change == pytest.approx(expected.agb_2 - expected.agb_1)
+    assert field.b_change_by_mapped_class == pytest.approx(expected.paired)
+    shares = found.tables["change_matrix.csv"].groupby("observed").area_share.sum()
+    assert shares.cleared == pytest.approx(expected.cleared)
 
 
 def test_strips(demo):

@@ -115,7 +115,7 @@ def fit_section(section: ChangeSection, sample: FieldSample, rasters: Sequence[s
             each.formula, sample.plots, dated=section.dated(each, rasters), classes=observed, **options
         )
         changes[name] = Change(name, each.unit, model, classes, sample, held_out=held_out)
-        report_unmeasured(sample, np.fmax(model.first, model.second), f"{name} at either date")
+        report_unmeasured(sample, np.fmax(model.first, model.second), name)
         if (once := changes[name].measured_once).any():
             warn(
                 f"{sample.source}: {once.sum():,} of {len(once):,} plots have {name} at one date only "
@@ -157,7 +157,8 @@ def class_areas(study: Study, classes: ClassMap) -> dict[str, Inventory]:
 def net_change(study: Study, change: Change) -> Inventory:
     if not change.measured_once.any():
         return study.inventory(change.name)
-    rows, tally = study.plot_rows(change.name), study.tallied[change.name].tally
+    at_either_date = ~np.isnan(np.fmax(change.model.first, change.model.second))
+    rows, tally = study.measured_rows(change.name, at_either_date), study.tallied[change.name].tally
     assert tally is not None
     dates = {"first": change.model.first, "second": change.model.second, "baseline": change.baseline}
     rows = rows.assign(
@@ -168,9 +169,10 @@ def net_change(study: Study, change: Change) -> Inventory:
 
 def map_accuracy(study: Study, classes: ClassMap) -> ErrorMatrix:
     """Of the held-out classes, on the plots that have a class and predictors."""
-    model, at = classes.classifier, study.rows["plot"]
+    model, rows = classes.classifier, study.measured_rows(classes.names[0])
+    at = rows["plot"]
     labels = {"mapped": classes.labels(model.held_out)[at], "observed": classes.labels(model.observed)[at]}
-    rows = study.rows.assign(**labels).dropna(subset=list(labels)).reset_index(drop=True)
+    rows = rows.assign(**labels).dropna(subset="mapped").reset_index(drop=True)
     return error_matrix(rows, classes.names, design=study.sample.design)
 
 
@@ -182,12 +184,12 @@ def _by_class(study: Study, change: Change) -> list[Inventory]:
     # A sample of strips leaves the size of each mapped class unknown, so they cannot be post-strata.
     if study.strips:
         return found
-    rows = study.plot_rows(change.name)
-    rows = rows.assign(mapped=classes.labels(classes.used)[rows["plot"]]).dropna(subset="observed")
+    rows = study.measured_rows(change.name)
+    rows = rows.assign(mapped=classes.labels(classes.used)[rows["plot"]])
     areas: Any = {name: study.tallied[name].tally for name in parts}
     changes: Any = {name: study.tallied[part.name].tally for name, part in parts.items()}
     design = _design(study, f"{change.name}_by_mapped_class")
-    return [*found, by_mapped_class(rows.reset_index(drop=True), areas, changes, **design)]
+    return [*found, by_mapped_class(rows, areas, changes, **design)]
 
 
 def _class_change(study: Study, part: Variable, classes: ClassMap, name: str) -> Inventory:
