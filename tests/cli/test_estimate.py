@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from sylvest.cli.printing import format_table
-from sylvest.errors import SylvestWarning
+from sylvest.errors import InputError, SylvestWarning
 from sylvest.estimation.design import StripDesign
 from sylvest.estimation.rows import COLUMNS
 from sylvest.estimation.tally import Tally
@@ -214,6 +214,14 @@ def test_a_point_without_predictors_stays_in_the_sample(points):
         result = estimate_phases(points, "agb ~ height")
     predictions = pd.Series(np.polyval(np.polyfit(plots.height, plots.agb, 1), points.height))
     assert row(result, "two_phase")["mean"] == pytest.approx(predictions.fillna(plots.agb.mean()).mean())
+
+
+def test_points_that_the_plots_cannot_speak_for_are_refused_or_reported(points):
+    with pytest.raises(InputError, match=r"88% of the rows lack one of 'height', but only 0% of the field"):
+        estimate_phases(points.assign(height=points.height[:50]), "agb ~ height")
+    points.loc[399, "height"] = 2_000
+    with pytest.warns(SylvestWarning, match="far beyond every plot"):
+        estimate_phases(points, "agb ~ height")
 
 
 @pytest.mark.parametrize(

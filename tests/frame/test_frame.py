@@ -109,6 +109,8 @@ def test_rasters_that_end_with_the_boundary_and_each_other_make_no_false_zones(t
     layers = dict.fromkeys(["stratum", "domain_a"], RasterZones(raster, grid))
     frame = Frame(grid, shapely.box(500_000, 6_700_000, 500_050, 6_700_050), layers=layers)
     assert areas(frame, list(layers)).to_dict() == pytest.approx({("1", "1"): 1500, ("2", "2"): 1000})
+    on_the_edge = frame.plot_zones(np.array([500_050.0, 500_005]), np.array([6_700_025.0, 6_700_000]), None)
+    assert on_the_edge["stratum"].tolist() == ["2", "1"]
 
 
 def test_a_gap_becomes_a_zone_and_is_reported_with_its_area():

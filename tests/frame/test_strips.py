@@ -74,6 +74,24 @@ def test_short_strips_are_reported():
         from_layer([shapely.box(left, 0, left + 50, 1000) for left in (100, 600)])
 
 
+@pytest.mark.parametrize(
+    ("lefts", "options", "finding"),
+    [
+        ((0, 100, 200, 300, 400), {}, "a stretch of 55%"),
+        (
+            range(0, 400, 50),
+            {"design": "random", "boundary": shapely.box(0, 0, 2000, 2000)},
+            "which a random sample would not leave",
+        ),
+        ((100, 600), {"population": 200}, "`population` is 200, but 20 strips"),
+        ((100, 600), {"width": 40}, "hold 25% more"),
+    ],
+)
+def test_strips_that_contradict_their_design_are_reported(lefts, options, finding):
+    with pytest.warns(SylvestWarning, match=finding):
+        from_layer(upright(*lefts), **options)
+
+
 def test_a_strip_that_misses_the_area_stays_only_in_a_stated_population():
     with pytest.warns(SylvestWarning, match="'3' miss the area"):
         assert len(from_layer(upright(100, 600, 1100)).names) == 2
@@ -88,5 +106,5 @@ def test_probabilities_follow_their_strips_into_spatial_order():
 
 
 def test_more_strips_than_their_population():
-    with pytest.raises(InputError, match="`population` is 1"):
+    with pytest.raises(InputError, match="`population` is 1"), pytest.warns(SylvestWarning):
         from_layer(upright(100, 600), population=1)

@@ -179,6 +179,7 @@ def test_unmeasured_plots_leave_their_weight_to_their_stratum(county):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*far beyond every plot")
 def test_deleted_plots_of_a_drawn_sample_leave_their_weight_too(county):
     drawn = sv.sample(county.folder / "cover.gpkg", 24, design="stratified", strata="cover", seed=1)
     drawn = drawn.assign(agb=(drawn.layer["design_stratum"] == "north") * 1.0)
@@ -292,6 +293,59 @@ def test_a_regressor_that_memorises_the_plots_gains_no_precision(county):
         variables=biomass(regressor={"name": "KNeighborsRegressor", "n_neighbors": 1})
     ).table
     assert row(table, "model_assisted")["se_mean"] > linear["se_mean"]
+
+
+@pytest.mark.parametrize("target", ["agb", "(agb > 80)"])
+def test_a_ready_regressor_is_judged_by_its_held_out_predictions(county, target):
+    plots = county.plots.assign(height=county.on_plots(county.height))
+    model = sv.fit(f"{target} ~ height", plots, regressor={"name": "KNeighborsRegressor", "n_neighbors": 1})
+    errors = pd.Series(model.observed - model.held_out)
+    model.save(county.folder / "model.json")
+    county.write_plots(county.plots[:10:-1])
+    saved = row(county.findings(variables={"biomass": {"model": "model.json"}}).table, "model_assisted")
+    assert saved["se_mean"] == pytest.approx(errors[11:].sem())
+    # Over a radius, the plots' heights are no longer quite those that the model knows.
+    with rioxarray.open_rasterio(county.folder / "height.tif") as heights:
+        cells = xr.Dataset({"height": heights.squeeze("band", drop=True).load()})
+    for given in (plots, {"file": plots.drop(columns="height"), "radius": 11}):
+        table = sv.estimate(cells, given, model, boundary=box(0, 0, SIDE, SIDE)).table
+        assert row(table, "model_assisted", "agb")["se_mean"] == pytest.approx(errors.sem())
+
+
+def test_a_regressor_of_other_plots_with_the_same_rounded_values_has_seen_none(county):
+    others = pd.DataFrame({"agb": county.biomass.round().ravel(), "height": county.height.ravel()})
+    others = others.drop(county.plots["cell"])
+    model = sv.fit("agb ~ height", others, regressor="LinearRegression")
+    model.save(county.folder / "model.json")
+    county.write_plots(county.plots.round({"agb": 0}))
+    errors = county.plots["agb"] - model.predict(pd.DataFrame({"height": county.on_plots(county.height)}))
+    found = row(county.findings(variables={"biomass": {"model": "model.json"}}).table, "model_assisted")
+    assert found["se_mean"] == pytest.approx(errors.sem())
+
+
+def test_wild_cells_that_no_plot_meets_are_reported_with_their_effect(county):
+    wild = np.setdiff1d(np.arange(SIDE**2), county.plots["cell"])[:20]
+    county.height.flat[wild] = 255
+    county.raster("height.tif", county.height)
+    limit = county.plots["agb"].max() + np.ptp(county.plots["agb"])
+    effect = (county.predicted().flat[wild] - limit).sum() / SIDE**2
+    with pytest.warns(sv.SylvestWarning, match=f"above {limit:.4g}.* by over {effect:.3g}"):
+        county.findings()
+
+
+def test_a_baseline_of_two_phases_is_mapped_with_its_strata(county):
+    county.write_plots(county.plots.assign(agb=county.plots["agb"][:60]))
+    result = county.run(plots={"two_phase": True}, variables=biomass(baseline="agb ~ C(stratum)"))
+    with rioxarray.open_rasterio(county.folder / "out" / "biomass.tif") as mapped:
+        means = result.plots.groupby("stratum")["agb"].mean()
+        np.testing.assert_allclose(mapped[0, [0, -1], 0], means[["north", "south"]], rtol=1e-5)
+
+
+def test_strips_cannot_speak_for_land_where_they_were_not_drawn(county):
+    west = gpd.GeoDataFrame(geometry=[box(0, 0, 36, SIDE)], crs=CRS)
+    sv.sample_strips(west, n=6, width=40, azimuth=0, seed=1).save(county.folder / "west.gpkg")
+    with pytest.raises(sv.InputError, match=r"leaves out 57\.6 ha"):
+        county.findings(strips={"file": "west.gpkg"})
 
 
 def test_a_predictor_in_another_crs_and_resolution(county):

@@ -59,6 +59,17 @@ class Frame:
         rasters = {name: layer for name, layer in self.layers.items() if isinstance(layer, RasterZones)}
         return zoned_cells(*self.outlines, rasters, self.grid, window)
 
+    def zones_at(self, x: NDArray, y: NDArray) -> dict[str, NDArray]:
+        """By layer, each point's zone. On the boundary or past it, that of the nearest place inside."""
+        x, y = np.array(x, float), np.array(y, float)
+        shapely.prepare(self.boundary)
+        if self.layers and (out := ~shapely.contains_xy(self.boundary, x, y)).any():
+            points = shapely.points(x[out], y[out])
+            near = shapely.buffer(points, 1.01 * shapely.distance(points, self.boundary) + 0.01)
+            inside = shapely.point_on_surface(shapely.intersection(near, self.boundary))
+            x[out], y[out] = shapely.get_x(inside), shapely.get_y(inside)
+        return {column: layer.at(x, y) for column, layer in self.layers.items()}
+
     def plot_zones(self, x: NDArray, y: NDArray, radius: NDArray | float | None) -> pd.DataFrame:
         """A row for each `plot` (its position in x and y) and each zone that it lies in, with its `share`.
 
@@ -66,7 +77,7 @@ class Frame:
         """
         if radius is None or not self.layers:
             rows = pd.DataFrame({"plot": np.arange(len(x)), "share": 1.0})
-            rows = rows.assign(**{column: layer.at(x, y) for column, layer in self.layers.items()})
+            rows = rows.assign(**self.zones_at(x, y))
         else:
             rows = self._disc_shares(shapely.buffer(shapely.points(x, y), radius, quad_segs=32))
         if self.strips is not None:

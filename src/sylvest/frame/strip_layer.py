@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from sylvest.errors import InputError, listed, warn
 from sylvest.frame.overlay import polygonal, without_overlaps
 from sylvest.frame.strips import Heading, Strips
+from sylvest.io.limits import STRIPS
 from sylvest.io.tables import find_column, labels, numbers
 
 if TYPE_CHECKING:
@@ -50,9 +51,19 @@ def layer_strips(
     table, flown, centres = table.iloc[order], flown[order], centres[order]
     width = width or measured_width
     _check_whole_strips(table.index, flown, centres, width, heading, boundary, source)
-    if population is None:
-        edge = centres[len(centres) // 2] - width / 2
-        population = max(heading.left_edges(boundary, width=width, spacing=width, edge=edge).size, len(flown))
+    STRIPS.check(np.ptp(heading.spans(boundary)) / width, source)
+    edges = heading.left_edges(
+        boundary, width=width, spacing=width, edge=centres[len(centres) // 2] - width / 2
+    )
+    if "probability" not in table:
+        _check_reach(np.searchsorted(edges, centres - width), edges.size, design, source)
+        is_off = population and abs(population - edges.size) > max(2, 0.15 * edges.size)
+        if is_off and inside.all():
+            warn(
+                f"{source}: `population` is {population:g}, but {edges.size:,} strips of {width:.4g} m would cover "
+                "the area. `two_stage` is then off by their ratio. Correct it, or leave it out."
+            )
+    population = population or max(edges.size, len(flown))
     flown, overlaps = without_overlaps(flown)
     if (shared := sum(area for _, _, area in overlaps)) >= 1:
         warn(
@@ -146,6 +157,22 @@ def _cross_sections(flown: NDArray, heading: Heading) -> tuple[NDArray, float]:
     return np.array(centres), float(np.median(np.concatenate(widths)))
 
 
+def _check_reach(places: NDArray, count: int, design: str, source: str) -> None:
+    """Warn of a stretch without strips that the design would not leave. Of `count` strips, `places` were flown."""
+    steps = np.diff(places)
+    gap = max(places[0], count - 1 - places[-1], steps.max(initial=0) - 1)
+    if design == "systematic":
+        is_odd = steps.size > 1 and gap > 2.5 * max(np.median(steps), 1)
+    else:
+        is_odd = gap > 0 and (places.size + 1) * (1 - gap / count) ** places.size < 1e-3
+    if is_odd:
+        warn(
+            f"{source}: no strip lies in a stretch of {gap / count:.0%} of the way across the area, which a "
+            f"{design} sample would not leave. The estimates take that land to be like the rest. Add the strips "
+            "that are missing, or use the boundary that they were laid out in."
+        )
+
+
 def _check_whole_strips(
     names: pd.Index,
     flown: NDArray,
@@ -169,4 +196,9 @@ def _check_whole_strips(
         warn(
             f"{source}: the strips cover only {share:.0%} of their way across the area. `two_stage` is then "
             "too low, and the other estimators take the gaps to be like the rest."
+        )
+    elif share > 1.1:
+        warn(
+            f"{source}: the strips hold {share - 1:.0%} more than strips of {width:.4g} m would, so `two_stage` may "
+            "be too high. Give the centre lines with their `width`, or polygons of one width."
         )

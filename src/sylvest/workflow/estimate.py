@@ -25,8 +25,9 @@ from sylvest.workflow.inputs import in_frame, load_sample, near_plot_size, own_g
 from sylvest.workflow.maps import variable_maps
 from sylvest.workflow.predictors import RasterPredictors
 from sylvest.workflow.result import Findings, Result
+from sylvest.workflow.seen_plots import own_held_out
 from sylvest.workflow.survey import MAX_MISSING, PlotsSection, StripsSection, ZonesSection
-from sylvest.workflow.variables import Variable, modelled, own_held_out, report_unmeasured
+from sylvest.workflow.variables import Variable, modelled, report_unmeasured
 
 _MAPPED = "prediction"
 

@@ -133,6 +133,9 @@ def make_study(
     for variable in variables:
         _report_missing_cells(variable, tallied[variable.name], frame, max_missing)
         _report_missing_plots(variable, study, max_missing)
+        variable.plausible.report(variable.name, tallied[variable.name].excess)
+        if sample.two_phase and variable.model:
+            variable.plausible.check(variable.name, variable.on_plots["predicted"].to_numpy())
     if frame.strips and (unflown := study.rows.loc[study.rows["strip"].isna(), "plot"].nunique()):
         warn(
             f"{sample.source}: {unflown:,} of {len(sample.plots):,} plots lie outside the strips, and serve `field`."

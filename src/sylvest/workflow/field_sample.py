@@ -121,8 +121,8 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
     drawn, design = _stored(plots, stored, section) if stored else _stated(plots, section)
     inside = shapely.intersects(area.boundary, plots.geometry.to_numpy())
     zones = None
-    if stored and stored.boundary is not None:
-        _check_drawn_over(stored.boundary.to_crs(area.crs).union_all(), area, stored.name)
+    if stored:
+        check_drawn_over(stored, area)
     if stored and stored.boundary is not None and radius is not None:
         # Only here is it known where centres could fall, and so how much rarer plots are near the edge.
         zones = InclusionZones(stored.boundary.to_crs(area.crs).union_all(), stored.tract)
@@ -176,7 +176,7 @@ def with_strata_drawn(sample: FieldSample, frame: Frame, cells: pd.Series | None
     if "pre_stratum" in drawn:
         drawn["pre_stratum"] = match_labels(drawn["pre_stratum"], cells.index)
     else:
-        drawn["pre_stratum"] = frame.layers["stratum"].at(drawn["x"].to_numpy(), drawn["y"].to_numpy())
+        drawn["pre_stratum"] = frame.zones_at(drawn["x"].to_numpy(), drawn["y"].to_numpy())["stratum"]
         if "cluster" in drawn:
             drawn["pre_stratum"] = drawn.groupby("cluster")["pre_stratum"].transform("first")
     if "probability" not in drawn:
@@ -188,12 +188,15 @@ def with_strata_drawn(sample: FieldSample, frame: Frame, cells: pd.Series | None
     return replace(sample, drawn=drawn)
 
 
-def _check_drawn_over(frame: shapely.Geometry, area: Area, name: str) -> None:
-    missed = area.boundary.difference(frame).area
+def check_drawn_over(stored: StoredDesign, area: Area) -> None:
+    """A sample says nothing of land where none of it could fall."""
+    if stored.boundary is None:
+        return
+    missed = area.boundary.difference(stored.boundary.to_crs(area.crs).union_all()).area
     if missed > 0.01 * area.boundary.area:
         raise InputError(
-            f"{name}: was drawn in an area that leaves out {missed / 1e4:,.1f} ha "
-            f"({missed / area.boundary.area:.0%}) of this boundary, where no plot could fall. "
+            f"{stored.name}: was drawn in an area that leaves out {missed / 1e4:,.1f} ha "
+            f"({missed / area.boundary.area:.0%}) of this boundary, where no {stored.kind} could fall. "
             "Use the boundary that the sample was drawn in, or a part of it."
         )
 

@@ -14,7 +14,7 @@ from sylvest.io.crs import transformer
 from sylvest.io.sources import source_name
 from sylvest.io.vectors import read_layer
 from sylvest.sampling.stored import stored_design
-from sylvest.workflow.field_sample import layer_of
+from sylvest.workflow.field_sample import check_drawn_over, layer_of
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -39,6 +39,7 @@ def load_strips(section: StripsSection, area: Area) -> Strips:
     if stored:
         if stored.kind != "strips":
             raise InputError(f"{name}: is a sample of plots, not of strips. Name it under [plots].")
+        check_drawn_over(stored, area)
         layer["probability"] = stored.rows(layer["strip"])["probability"].to_numpy()
         design = section.design or stored.method
         options |= {"width": stored.width, "population": stored.population, "probability": "probability"}

@@ -156,8 +156,7 @@ def check_plot_size(sample: FieldSample, grid: Grid) -> None:
 
 def in_frame(sample: FieldSample, frame: Frame, workers: int | None) -> FieldSample:
     """The plots with the zones of their centres as columns, and with the strata that they were drawn in."""
-    x, y = sample.drawn["x"].to_numpy(), sample.drawn["y"].to_numpy()
-    zones = {column: layer.at(x, y) for column, layer in frame.layers.items()}
+    zones = frame.zones_at(sample.drawn["x"].to_numpy(), sample.drawn["y"].to_numpy())
     sample = sample.with_columns(pd.DataFrame(zones, index=sample.plots.index))
     if sample.stratified or ("pre_stratum" in sample.drawn and "probability" not in sample.drawn):
         return with_strata_drawn(sample, frame, stratum_sizes(frame, workers))

@@ -73,7 +73,7 @@ def estimate_phases(
     plot_design = _plot_design(plots, design, known)
     parts: dict[str, Any] = {}
     if formulas[0].terms:
-        models = _fit(formulas, data, plots, plot_design, link)
+        models = _fit(formulas, data, plots, plot_design, link, rows_count=means is None)
         if known and means is not None:
             models[-1].check_means(known.predictors)
         plots, parts = _predictions(models, data, plots, points, known if sizes is None else None)
@@ -196,13 +196,23 @@ def _plot_design(plots: pd.DataFrame, design: str, known: _Population | None) ->
 
 
 def _fit(
-    formulas: list[Formula], data: pd.DataFrame, plots: pd.DataFrame, design: PlotDesign, link: str
+    formulas: list[Formula],
+    data: pd.DataFrame,
+    plots: pd.DataFrame,
+    design: PlotDesign,
+    link: str,
+    *,
+    rows_count: bool,
 ) -> list[PointModel]:
+    """`rows_count` where the last model's mean comes from all the rows of the data."""
     cluster = plots["cluster"].to_numpy() if "cluster" in plots else None
     weights = design.weights(
         plots, np.arange(len(plots)) if cluster is None else pd.factorize(cluster)[0], ""
     )
-    return [PointModel.fit(formula, data.loc[plots.index], weights, cluster, link) for formula in formulas]
+    models = [PointModel.fit(formula, data.loc[plots.index], weights, cluster, link) for formula in formulas]
+    if rows_count:
+        models[-1].check_rows(data, weights)
+    return models
 
 
 def _predictions(

@@ -13,6 +13,10 @@ from sylvest.models.formula import Category, Formula
 from sylvest.models.model import Model
 from sylvest.models.regression import regress
 from sylvest.models.values import from_table
+from sylvest.workflow.wild_predictions import Plausible
+
+# The share of the rows that may lack predictors over and above that of the plots.
+_MOST_UNMET = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +71,20 @@ class PointModel:
             )
         columns = {f"{prefix}gradient_{j}": np.where(lacking, 0, row) for j, row in enumerate(gradient)}
         return pd.DataFrame({name: np.where(lacking, self.fallback, predicted), **columns}, index=table.index)
+
+    def check_rows(self, table: pd.DataFrame, weights: np.ndarray) -> None:
+        """The plots, which have these `weights`, correct only such gaps and extremes as they meet themselves."""
+        model, source = self.model, table.attrs["source"]
+        predicted = model.evaluate(self._values(table))
+        lacking, on_plots = np.isnan(predicted).mean(), np.average(np.isnan(model.fitted), weights=weights)
+        chance = np.sqrt(lacking * (1 - lacking) * (weights**2).sum()) / weights.sum()
+        if lacking - on_plots > max(_MOST_UNMET, 3 * chance):
+            raise InputError(
+                f"{source}: {lacking:.0%} of the rows lack one of {listed(model.predictors)}, but only "
+                f"{on_plots:.0%} of the field plots do, so the plots cannot speak for them. Fill in their "
+                "predictors, or remove them if they are no part of the sample."
+            )
+        Plausible.of(model.observed, self.held_out).check(source, predicted)
 
     def check_means(self, means: pd.DataFrame) -> None:
         """The prediction at the predictors' means is the mean prediction only under a straight line."""

@@ -39,6 +39,8 @@ class Tallied:
     missing_ha: float = 0.0
     bare: Tally | None = None
     """The cells that count, with every prediction 0."""
+    excess: float = 0.0
+    """What implausible predictions add to the mean."""
 
 
 def over_blocks(frame: Frame, work: Callable[[Window], T], workers: int | None) -> Iterator[T]:
@@ -95,8 +97,9 @@ def tally_cells(
 
 
 def zone_predictors(frame: Frame, variables: Sequence[Variable]) -> set[str]:
-    """The layers of zones that the variables' models use as predictors."""
-    return set(predictors_used(variables)) & set(frame.layers)
+    """The layers of zones that the variables' models, or their baselines, use as predictors."""
+    baselines = [each.baseline for each in variables if each.baseline]
+    return set(predictors_used([*variables, *baselines])) & set(frame.layers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +118,7 @@ def _tallied(
 ) -> Tallied:
     """A model counts on the flown cells, and its baseline on all."""
     counted = zones[zones["strip"].notna()] if frame.strips else zones
-    baseline, gaps = None, [(0.0, 0.0)]
+    baseline, gaps, excess = None, [(0.0, 0.0)], [0.0]
     if second is not None:
         baseline = Baseline(
             wall=_tally(zones.drop(columns="strip", errors="ignore"), second),
@@ -126,8 +129,10 @@ def _tallied(
         if sums is not None:
             missing = sums["missing"][rows.index].sum()
             gaps.append((missing / rows["cells"].sum(), missing * frame.grid.cell_area / 1e4))
+            excess.append(sums["excess"][rows.index].sum() / rows["cells"].sum())
     bare = Tally.sum([Tally(counted.assign(prediction_sum=0.0))])
-    return Tallied(None if main is None else _tally(counted, main), baseline, *max(gaps), bare)
+    tally = None if main is None else _tally(counted, main)
+    return Tallied(tally, baseline, *max(gaps), bare, max(excess, key=abs))
 
 
 def _tally(zones: pd.DataFrame, sums: pd.DataFrame) -> Tally:
@@ -144,7 +149,7 @@ def _tally_block(
     values = (
         cell_values(source, window, cells, zone_predictors(frame, list(wanted.values()))) if wanted else {}
     )
-    unread = pd.DataFrame(0.0, index=zones.index, columns=["prediction_sum", "missing"])
+    unread = pd.DataFrame(0.0, index=zones.index, columns=["prediction_sum", "missing", "excess"])
     sums = {key: _sums(each, values, cells) if key in wanted else unread for key, each in models.items()}
     moments = {each.name: _moments(each, values, cells) for each in wanted.values() if each.baseline}
     return _Block(zones, sums, moments)
@@ -158,6 +163,8 @@ def _sums(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> p
     )
     total, missing = cells.runs.sums(predictions, keys)
     sums = {"prediction_sum": total + variable.fallback * missing, "missing": missing}
+    excess = variable.plausible.excess(predictions)
+    sums["excess"] = np.zeros(keys) if excess is None else cells.runs.sums(excess, keys)[0]
     return pd.DataFrame(
         sums | {f"gradient_{j}": cells.runs.sums(row, keys)[0] for j, row in enumerate(gradient)}
     )

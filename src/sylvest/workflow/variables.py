@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from sylvest.errors import InputError, Problems, listed, suggest, warn
 from sylvest.io.tables import find_column
@@ -19,6 +18,8 @@ from sylvest.models.formula import parse_formula
 from sylvest.models.model import Model
 from sylvest.models.stored import load_model
 from sylvest.models.values import from_table
+from sylvest.workflow.seen_plots import own_held_out
+from sylvest.workflow.wild_predictions import Plausible
 
 if TYPE_CHECKING:
     from sylvest.models.formula import Formula
@@ -54,6 +55,7 @@ class Variable:
     baseline: Variable | None = None
     variance: str = "loo"
     carbon_fraction: float | None = None
+    plausible: Plausible = field(default_factory=Plausible)
 
     @property
     def measured(self) -> np.ndarray:
@@ -93,7 +95,8 @@ def modelled(
             for j, row in enumerate(regression.gradient(values))
         }
     on_plots = pd.DataFrame(columns).assign(has_predictors=~np.isnan(predicted))
-    return Variable(name, on_plots, model=model, fallback=fallback)
+    plausible = Plausible.of(observed, columns.get("held_out", columns["predicted"]))
+    return Variable(name, on_plots, model=model, fallback=fallback, plausible=plausible)
 
 
 def _check_classes(model: CellModel, values: Mapping[str, Any], source: str) -> None:
@@ -189,18 +192,6 @@ def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Va
                 variable, baseline=_fitted(name, formulas[1], section, sample, observed, link=link)
             )
     return replace(variable, **section.model_dump(include={"unit", "variance", "carbon_fraction"}))
-
-
-def own_held_out(model: Model, sample: FieldSample, observed: np.ndarray) -> np.ndarray | None:
-    """Held-out predictions for the plots that a ready model was fitted to, known by their values; else None."""
-    ours = np.column_stack([observed, model.predict(sample.plots)])
-    theirs = np.column_stack([model.observed, model.fitted, model.held_out])
-    theirs, known = theirs[np.isfinite(theirs[:, :2]).all(axis=1)], np.isfinite(ours).all(axis=1)
-    held_out = np.full(len(observed), np.nan)
-    if len(theirs):
-        distance, nearest = KDTree(theirs[:, :2]).query(ours[known])
-        held_out[known] = np.where(distance <= 1e-5 * np.abs(theirs[:, 0]).max(), theirs[nearest, 2], np.nan)
-    return None if np.isnan(held_out).all() else held_out
 
 
 def report_unmeasured(sample: FieldSample, observed: np.ndarray, response: str) -> None:
