@@ -146,6 +146,36 @@ def test_one_model_for_each_stratum(county):
     assert row(table, "model_assisted", stratum="north")["mean"] == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize("model", [{"formula": "agb ~ C(stratum)"}, {"by": "stratum"}])
+def test_a_stratum_narrower_than_a_cell_gets_its_own_predictions(county, model):
+    lefts = WEST + 3 + CELL * np.arange(0, SIDE, 2)
+    roads = shapely.union_all(shapely.box(lefts, NORTH - SIDE * CELL, lefts + 8, NORTH))
+    county.layer("cover.gpkg", cover={"road": roads, "forest": box(0, 0, SIDE, SIDE) - roads})
+    plots = county.plots.assign(x=county.plots["x"] + np.tile([-3, 3], 60))
+    on_road = shapely.contains_xy(roads, plots["x"], plots["y"])
+    county.write_plots(plots.assign(agb=np.where(on_road, 5.0, 100.0)))
+    table = county.findings(variables=biomass(**model)).table
+    assert row(table, "model_assisted", stratum="road")["mean"] == pytest.approx(5)
+    assert row(table, "model_assisted")["mean"] == pytest.approx(0.2 * 5 + 0.8 * 100)
+
+
+def test_a_plot_with_no_radius_sees_fine_pixels_as_a_cell_does(county):
+    county.raster("height.tif", (county.rows + county.cols) % 2 * 20.0 + county.rows / 10)
+    findings = county.findings(area={"cell_size": 4 * CELL}, strata=None)
+    plots = findings.study.sample.plots
+    rows = plots["cell"] // SIDE
+    inner = rows.between(3, SIDE - 4) & (plots["cell"] % SIDE).between(3, SIDE - 4)
+    np.testing.assert_allclose(plots["height"][inner], 10 + rows[inner] / 10, atol=1)
+
+
+@pytest.mark.filterwarnings("ignore::sylvest.SylvestWarning")
+def test_plots_in_small_gaps_get_the_fallback_of_those_cells(county):
+    gaps = (7 * county.rows + county.cols) % 13 == 0
+    county.raster("height.tif", np.where(gaps, np.nan, county.height))
+    variable = county.findings(plots={"radius": 11}, variables=biomass(fallback=7)).study.variables["biomass"]
+    np.testing.assert_array_equal(variable.on_plots["predicted"] == 7, county.on_plots(gaps))
+
+
 def test_forest_area_biomass_per_forest_hectare_and_carbon(county):
     variables = biomass(carbon_fraction=0.5) | {"forest": {"formula": "agb > 70"}}
     table = county.findings(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numba
@@ -29,6 +30,11 @@ class Runs:
         flat = labels.ravel()
         edges = np.concatenate([[0], np.flatnonzero(flat[1:] != flat[:-1]) + 1, [flat.size]])
         return cls(edges[:-1], edges[1:], np.ones(edges.size - 1), flat[edges[:-1]].astype(np.int64))
+
+    @classmethod
+    def joined(cls, pieces: Sequence[Runs]) -> Runs:
+        columns = [(each.start, each.stop, each.share, each.key) for each in pieces]
+        return cls(*map(np.concatenate, zip(*columns, strict=True)))
 
     def __getitem__(self, kept: NDArray[np.bool_]) -> Runs:
         return Runs(self.start[kept], self.stop[kept], self.share[kept], self.key[kept])

@@ -108,8 +108,5 @@ def _joined(pieces: Sequence[ZonedCells]) -> ZonedCells:
     groups = zones.groupby(list(zones), sort=False, dropna=False).ngroup().to_numpy()
     first = np.unique(groups, return_index=True)[1][groups]
     offsets = np.cumsum([0, *(len(each.zones) for each in pieces)])
-    columns = [
-        (each.runs.start, each.runs.stop, each.runs.share, first[offset + each.runs.key])
-        for each, offset in zip(pieces, offsets, strict=False)
-    ]
-    return ZonedCells.of(Runs(*map(np.concatenate, zip(*columns, strict=True))), zones)
+    runs = [replace(each.runs, key=first[offsets[n] + each.runs.key]) for n, each in enumerate(pieces)]
+    return ZonedCells.of(Runs.joined(runs), zones)

@@ -18,7 +18,7 @@ from sylvest.estimation.inventory import Baseline
 from sylvest.estimation.tally import Tally
 from sylvest.io.cores import usable_cores
 from sylvest.workflow.area import check_group_count
-from sylvest.workflow.predictors import JoinedPredictors, cell_values
+from sylvest.workflow.predictors import JoinedPredictors, cell_values, with_parts_apart
 from sylvest.workflow.variables import Variable, parametric, predictors_used
 
 if TYPE_CHECKING:
@@ -146,9 +146,10 @@ def _tally_block(
     zones = cells.zones.assign(cells=cells.runs.cells(len(cells.zones)))
     is_flown = zones["strip"].notna().any() if frame.strips else len(zones) > 0
     wanted = {key: each for key, each in models.items() if is_flown or (key[1] == "baseline" and len(zones))}
-    values = (
-        cell_values(source, window, cells, zone_predictors(frame, list(wanted.values()))) if wanted else {}
-    )
+    layers = zone_predictors(frame, list(wanted.values()))
+    values = cell_values(source, window, cells, layers) if wanted else {}
+    if layers:
+        values, cells = with_parts_apart(values, cells, layers)
     unread = pd.DataFrame(0.0, index=zones.index, columns=["prediction_sum", "missing", "excess"])
     sums = {key: _sums(each, values, cells) if key in wanted else unread for key, each in models.items()}
     moments = {each.name: _moments(each, values, cells) for each in wanted.values() if each.baseline}
