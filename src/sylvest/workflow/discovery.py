@@ -38,7 +38,7 @@ _LABEL_NAMES = ("stratum", "strata", "class", "name", "type", "cover", "owner", 
 _MOST_ZONES = 200
 _MOST_CLASSES = 20
 # A run's results are no inputs, though they may lie in the survey's own folder.
-_RESULTS = {"estimates.csv", "tally.csv", "metrics.tif", "survey.gpkg"}
+_RESULTS = re.compile(r"estimates\.(csv|xlsx)|tally(_\w+)?\.csv|metrics\.tif|survey\.gpkg")
 
 
 @dataclass(frozen=True)
@@ -189,10 +189,11 @@ def _results(folder: Path, names: list[str]) -> set[str]:
     try:
         record = json.loads((folder / "run.json").read_bytes())
         inputs = {Path(each["file"]).name for each in record["inputs"]}
-        maps = (*record["variables"], "metrics")
+        variables = tuple(record["variables"])
     except (OSError, ValueError, LookupError, TypeError):
         return set()
-    return (_RESULTS | {name for name in names if name.endswith(".tif") and name.startswith(maps)}) - inputs
+    maps = {name for name in names if name.endswith(".tif") and name.startswith(variables)}
+    return (maps | set(filter(_RESULTS.fullmatch, names))) - inputs
 
 
 def _add_table(found: Findings, path: Path, source: str) -> None:
