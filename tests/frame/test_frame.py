@@ -81,14 +81,17 @@ def test_raster_strata_have_their_pixels_area_on_any_grid(tmp_path, size, offset
     np.testing.assert_allclose(found[["unclassified", "1", "2", "3"]], expected, rtol=1e-5)
 
 
-def test_rasters_cross_polygons_strips_and_each_other_by_exact_area(tmp_path):
+@pytest.mark.parametrize(
+    "second", [(25, 499_700, 6_700_300), (30, 499_703, 6_700_301)], ids=["apart", "nested"]
+)
+def test_rasters_cross_polygons_strips_and_each_other_by_exact_area(tmp_path, second):
     rng, grid = np.random.default_rng(0), Grid(16.0, UTM)
     boundary = blob(rng, (500_000.0, 6.7e6), 120)
     strips = spaced_strips(boundary, azimuth=33, width=25, spacing=70, centre=3)
     layers, shapes = {}, {}
     for column, size, west, north in (
         ("stratum", 10, 499_703, 6_700_301),
-        ("domain_a", 25, 499_700, 6_700_300),
+        ("domain_a", *second),
     ):
         codes = rng.integers(1, 3, (600 // size,) * 2)
         layers[column] = RasterZones(class_raster(tmp_path / f"{column}.tif", codes, size, west, north), grid)

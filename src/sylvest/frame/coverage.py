@@ -43,7 +43,7 @@ class Outlines:
                     for axis, lines in enumerate((cols, rows))
                 ]
             )
-            for points in (tail[edge] + (head - tail)[edge] * cut[:, None] for cut in cuts)
+            for points in (tail[edge] * (1 - cut[:, None]) + head[edge] * cut[:, None] for cut in cuts)
         )
         return _accumulate(start, end, keys[edge], Window(0, 0, rows.size - 1, cols.size - 1))
 

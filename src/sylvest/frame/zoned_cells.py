@@ -73,7 +73,8 @@ def zoned_cells(
 
 def _lines(layers: Sequence[Pixels], axis: int, cells: int) -> NDArray:
     """The borders of the cells and of every layer's pixels. A rectangle between them is a part."""
-    borders = np.concatenate([each.lines(axis) for each in layers])
+    borders = np.sort(np.concatenate([each.lines(axis) for each in layers]))
+    borders = borders[np.diff(borders, prepend=-np.inf) > _TRACE]
     inner = (borders > 0) & (borders < cells) & (np.abs(borders - np.round(borders)) > _TRACE)
     return np.union1d(np.arange(cells + 1.0), borders[inner])
 
