@@ -92,7 +92,7 @@ def compare_values(folder: Path) -> None:
     ):
         window = theirs.window(*mine.bounds).round_offsets().round_lengths()
         # The outermost cells are left out: there each program extrapolates the terrain in its own way.
-        gaps = np.abs(mine.read() - theirs.read(window=window, boundless=True))[:, 1:-1, 1:-1]
+        gaps = np.abs(mine.read(theirs.indexes) - theirs.read(window=window, boundless=True))[:, 1:-1, 1:-1]
         for name in ("n", "cover", "h_max", "h_mean", "h_p90", "d5"):
             median, most = np.percentile(gaps[mine.descriptions.index(name)], (50, 100))
             print(f"{folder.name:24} {name:7} differs from lidR by {median:.2g} (median), {most:.2g} (most)")

@@ -1,4 +1,4 @@
-# Rscript lidar_lidr.R FOLDER OUT normalise|as_is CORES: sylvest's default metrics on 16 m cells, by lidR.
+# Rscript lidar_lidr.R FOLDER OUT normalise|as_is CORES: the first 24 of sylvest's 48 default metrics, by lidR.
 suppressMessages(library(lidR))
 arguments <- commandArgs(TRUE)
 set_lidr_threads(1L)

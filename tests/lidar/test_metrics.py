@@ -5,10 +5,10 @@ import pytest
 
 from sylvest.errors import InputError, SylvestWarning
 from sylvest.lidar.api import canopy_raster, grid_metrics, plot_metrics
-from sylvest.lidar.names import DEFAULT_METRICS, SUFFIXES, check_metrics
+from sylvest.lidar.names import COMMON_METRICS, DEFAULT_METRICS, SUFFIXES, check_metrics
 from tests.lidar.clouds import SOUTH, UTM, WEST, assert_cells, cells, forest, plain_grid, plain_metric, write
 
-ALL = [name + suffix for name in (*DEFAULT_METRICS, "h_p0", "h_p100", "h_p97.5") for suffix in SUFFIXES]
+ALL = [name + suffix for name in (*COMMON_METRICS, "h_p0", "h_p100", "h_p97.5") for suffix in SUFFIXES]
 
 
 def few(heights, x=WEST + 5, y=SOUTH + 5, **fields):
@@ -36,7 +36,7 @@ def test_open_land_is_zero_and_no_echoes_is_nodata(tmp_path):
     result = (
         grid_metrics(write(tmp_path / "a.las", few([0.2, 1.29])), cell_size=16).to_array().to_numpy()[:, 0]
     )
-    np.testing.assert_array_equal(result[:, -1], [2] + [0] * 23)
+    np.testing.assert_array_equal(result[:, -1], 2 * ([2] + [0] * 23))
     assert np.isnan(result[:, 1:-1]).all()
 
 

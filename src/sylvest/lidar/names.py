@@ -9,11 +9,13 @@ from sylvest.errors import InputError, suggest
 STATISTICS = ("n", "cover", "h_max", "h_mean", "h_sd", "h_cv", "h_skew", "h_kurt", "h_p", "d")
 SUFFIXES = ("", "_first", "_last")
 
-DEFAULT_METRICS = (
+COMMON_METRICS = (
     *("n", "cover", "h_max", "h_mean", "h_sd", "h_cv", "h_skew", "h_kurt"),
     *("h_p10", "h_p25", "h_p50", "h_p75", "h_p90", "h_p95"),
     *(f"d{k}" for k in range(10)),
 )
+DEFAULT_METRICS = (*COMMON_METRICS, *(f"{name}_first" for name in COMMON_METRICS))
+"""Models are most often of first echoes, which depend least on the sensor."""
 
 _NAME = re.compile(
     r"(?:(?P<plain>n|cover|h_(?:max|mean|sd|cv|skew|kurt))|h_p(?P<percent>100|[1-9]?[0-9](?:\.[0-9]+)?)"
@@ -45,7 +47,7 @@ def parse_metric(name: str) -> Metric:
     """
     parts = _NAME.fullmatch(name)
     if parts is None:
-        known = [*DEFAULT_METRICS, *(f"h_p{percent}" for percent in range(101))]
+        known = [*COMMON_METRICS, *(f"h_p{percent}" for percent in range(101))]
         hint = suggest(name, [each + suffix for each in known for suffix in SUFFIXES])
         raise InputError(
             f"{name!r} is not a metric. {hint + ' ' if hint.startswith('Did') else ''}The metrics are n, "
