@@ -1,7 +1,9 @@
 import os
 import shutil
+import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -138,3 +140,17 @@ def test_safe_names_are_single_distinct_and_short(texts):
         assert not set(name) & set('<>:"/\\|?*\0')
         assert name[0] not in ".-" and name[-1] not in ". " and len(name.encode()) < 140
         assert name.split(".")[0].lower() not in ("nul", "con")
+
+
+def test_a_swallowed_ctrl_c_still_publishes_nothing(tmp_path):
+    fill(tmp_path, EARLIER)
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), whole_folder(tmp_path) as staging:
+            with suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+            fill(staging, NEW)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, inherited)
+    assert (tmp_path / "a.csv").read_text() == "old a" and not (tmp_path / "c.txt").exists()

@@ -13,7 +13,9 @@ import os
 import re
 import secrets
 import shutil
+import signal
 import sys
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -89,7 +91,8 @@ def _transaction(folder: Path, key: str, inputs: list[object], name: str) -> Ite
     try:
         with _workspace(folder, f".sylvest-{key}-", name) as work:
             try:
-                yield work / "new"
+                with _heeding_interrupts():
+                    yield work / "new"
             except Exception as error:
                 # Libraries report a full disk in many ways, and GDAL at times not at all.
                 if not isinstance(error, InputError):
@@ -108,6 +111,30 @@ def _transaction(folder: Path, key: str, inputs: list[object], name: str) -> Ite
         for each in created:
             with suppress(OSError):
                 each.rmdir()
+
+
+@contextmanager
+def _heeding_interrupts() -> Iterator[None]:
+    """Compiled libraries can swallow a KeyboardInterrupt. Work that was cancelled must still replace nothing."""
+    previous, heard = signal.getsignal(signal.SIGINT), []
+    if (
+        previous is not signal.default_int_handler
+        or threading.current_thread() is not threading.main_thread()
+    ):
+        yield
+        return
+
+    def hear(*_: object) -> None:
+        heard.append(True)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, hear)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    if heard:
+        raise KeyboardInterrupt
 
 
 @contextmanager
