@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from sylvest.estimation.figures import headline, of_whole
 from sylvest.report.precision import variance_parts, worth
 from sylvest.report.publish import FILES, publish
 from sylvest.report.rasters import read_previews
@@ -127,3 +128,12 @@ def test_every_kind_of_run_is_published(tmp_path, kind, name, words):
     assert all(0 < (folder / file).stat().st_size < 2e6 for file in FILES)
     page = re.sub('src="[^"]*"', "", (folder / "report.html").read_text(encoding="utf-8"))
     assert not re.search(r"\b(nan|None|inf)\b|<NA>", page)
+
+
+def test_multiples_stand_in_one_table_under_the_estimates(strip_survey):
+    table = pd.read_csv(strip_survey / "estimates.csv")
+    shown = headline(table)["variable"].value_counts()
+    assert (shown["biomass"], shown["biomass_co2e"]) == (5, 1)
+    total = of_whole(headline(table)).set_index("variable").loc["biomass", "total"]
+    words = runs.section(strip_survey, "estimates").partition("multiples of the estimates above")[2]
+    assert f"{total * 0.5 * 44 / 12:,.0f} Mg" in words.partition("biomass_co2e")[2]

@@ -95,6 +95,8 @@ def test_estimates_are_near_the_truth_and_add_up(demo, plain):
         totals.biomass_change
     )
     assert totals.biomass_change_co2e_per_year == pytest.approx(totals.biomass_change * 0.47 * 44 / 12 / 10)
+    cleared = totals.biomass_change_deforestation * 0.47 * 44 / 12 / 10
+    assert totals.biomass_change_deforestation_co2e_per_year == pytest.approx(cleared)
     mapped = plain["biomass_change_by_mapped_class"]
     by_class = mapped.estimate("model_assisted", by="stratum", total=True)
     assert by_class.sum().values == pytest.approx(mapped.estimate(total=True).values)

@@ -27,12 +27,19 @@ if TYPE_CHECKING:
     from sylvest.estimation.estimate import Estimate
 
 MOST_ROWS = 30
+MULTIPLES = ("_carbon", "_co2e", "_per_year")
+"""Endings that name a multiple of another variable."""
 _SHOWN = ["variable", "domain", "stratum", "estimator", "mean", "se_mean", "ci_low", "ci_high", "total"]
 
 
 def headline(table: pd.DataFrame) -> pd.DataFrame:
-    """The recommended rows of the whole, of each stratum and of each domain, without their crossings."""
-    return table[table["recommended"] & ((table["domain"] == WHOLE) | (table["stratum"] == WHOLE))]
+    """The recommended rows of the whole, of each stratum and of each domain, without their crossings.
+
+    A multiple of another of the table's variables shows only the whole.
+    """
+    multiples = [f"{name}{ending}" for name in table["variable"].unique() for ending in MULTIPLES]
+    whole_in = table[["domain", "stratum"]].eq(WHOLE).sum(axis="columns")
+    return table[table["recommended"] & (whole_in > table["variable"].isin(multiples))]
 
 
 def of_whole(table: pd.DataFrame) -> pd.DataFrame:

@@ -45,7 +45,6 @@ def meanings(results: Results) -> dict[str, str]:
         found[f"{net}_by_mapped_class"] = (
             "The net change again, with the map's classes as strata. It shows the change in each mapped class."
         )
-        found[f"{net}_per_year"] = "The net change, as a mean over the years."
     return found
 
 

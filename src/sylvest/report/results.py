@@ -12,14 +12,13 @@ from typing import Any
 import pandas as pd
 import shapely
 
-from sylvest.estimation.figures import of_whole
+from sylvest.estimation.figures import MULTIPLES, of_whole
 from sylvest.io.layers import list_layers, read_features
 from sylvest.io.outputs import safe_name
 from sylvest.io.tables import read_table
 from sylvest.report.quantities import Quantity
 
 LAYERS = "survey.gpkg"
-_MULTIPLES = ("_carbon", "_co2e", "_per_year")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +73,7 @@ class Results:
     def independent(self) -> list[str]:
         """The variables, without those that are only a multiple of another."""
         own = {*self.record["variables"], *self.settings.get("ratios", ())}
-        return [name for name in self.rows if name in own or not name.endswith(_MULTIPLES)]
+        return [name for name in self.rows if name in own or not name.endswith(MULTIPLES)]
 
     def is_assisted(self, variable: str) -> bool:
         """Whether predictions enter its estimates."""

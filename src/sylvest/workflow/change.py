@@ -134,11 +134,8 @@ def estimate_change(
     for name, change in fitted.changes.items():
         _report_explosion(change)
         net = net_change(study, change)
-        own = [
-            net,
-            *_by_class(study, change),
-            *_derived(net, section.years, section.variables[name].carbon_fraction),
-        ]
+        own, fraction = [net, *_by_class(study, change)], section.variables[name].carbon_fraction
+        own += [multiple for each in own for multiple in _derived(each, section.years, fraction)]
         found |= {each.variable: each for each in own}
         yearly = f"{change.unit}/year" if change.unit else "per year"
         units |= {
@@ -201,12 +198,12 @@ def _class_change(study: Study, part: Variable, classes: ClassMap, name: str) ->
     )
 
 
-def _derived(net: Inventory, years: float | None, fraction: float | None) -> list[Inventory]:
-    found, name = [], net.variable
+def _derived(change: Inventory, years: float | None, fraction: float | None) -> list[Inventory]:
+    found, name = [], change.variable
     if fraction:
-        found += [net.carbon(fraction=fraction, variable=f"{name}_carbon")]
-        found += [net.co2e(fraction=fraction, variable=f"{name}_co2e")]
-    for each in [net, *found[1:]] if years else []:
+        found += [change.carbon(fraction=fraction, variable=f"{name}_carbon")]
+        found += [change.co2e(fraction=fraction, variable=f"{name}_co2e")]
+    for each in [change, *found[1:]] if years else []:
         note = f"the mean of {years:g} years"
         found.append(each.scaled(1 / (years or 1), variable=f"{each.variable}_per_year", note=note))
     return found

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +15,7 @@ from sylvest.io.crs import crs_name, same_crs
 from sylvest.io.outputs import safe_name
 from sylvest.io.tables import find_column, labels, warn_of_case
 from sylvest.lidar.catalog import Catalog, open_catalog
-from sylvest.lidar.names import DEFAULT_METRICS, SUFFIXES, is_metric
+from sylvest.lidar.names import COMMON_METRICS, SUFFIXES, is_metric
 from sylvest.models.classes import classify
 from sylvest.models.field import observe
 from sylvest.workflow.change_survey import ENDINGS
@@ -104,7 +105,7 @@ def _check_predictors(survey: Survey, section: str, predictors: Iterable[str]) -
             raise InputError(f"{where} without a date. Add _1, _2, _diff or _ratio.")
         if not survey.lidar and (is_metric(name) or is_metric(name.rpartition("_")[0])):
             raise InputError(f"{where}, but there is no [lidar]. Add it, or list both dates under [rasters].")
-        metrics = [each + suffix for each in (*DEFAULT_METRICS, "h_p70") for suffix in SUFFIXES]
+        metrics = [each + suffix for each in (*COMMON_METRICS, "h_p70") for suffix in SUFFIXES]
         ending = name.rpartition("_")[2]
         dated = [f"{each}_{ending}" if ending in ENDINGS else each for each in metrics if survey.lidar]
         raise InputError(
@@ -116,11 +117,10 @@ def _check_names(survey: Survey, classes: list[str]) -> None:
     """Classes become variables, and each variable's name starts those of the ones derived from it."""
     assert survey.change is not None
     classes = list(dict.fromkeys(classes))
-    derived = [*classes, "per_year", "carbon", "co2e", "co2e_per_year", "by_mapped_class"]
+    parts = ["", *(f"_{name}" for name in classes), "_by_mapped_class"]
+    multiples = ("", "_per_year", "_carbon", "_co2e", "_co2e_per_year")
     names = ["all", "metrics", CLASS_MAP, *survey.variables, *survey.ratios, *classes]
-    names += [
-        f"{name}_change{end}" for name in survey.change.variables for end in ("", *map("_{}".format, derived))
-    ]
+    names += ["{}_change{}{}".format(*each) for each in product(survey.change.variables, parts, multiples)]
     twice = pd.Index([safe_name(name) for name in names]).duplicated()
     if twice.any() or "" in names:
         raise InputError(
