@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sylvest.errors import InputError, listed, warn
 from sylvest.frame.overlay import intersections, polygonal, without_overlaps
-from sylvest.io.tables import find_column, labels
+from sylvest.io.tables import find_column, labels, warn_of_case
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -46,6 +46,7 @@ def polygon_zones(
 ) -> PolygonZones:
     """Zones named by a field. Gaps and overlaps inside the boundary are reported with their area."""
     names = labels(layer[_naming_column(layer, field, source)])
+    warn_of_case(names, source)
     _, feature, polygons = intersections(np.array([boundary]), layer.geometry.to_numpy())
     if not feature.size:
         raise InputError(

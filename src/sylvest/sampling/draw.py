@@ -25,6 +25,7 @@ from sylvest.sampling.strata import PolygonStrata, Strata
 from sylvest.sampling.variables import COORDINATES, spread_matrix, spread_names, with_rasters
 
 _AREA_NAMES = ("area", "area_ha", "ha", "hectares", "area_m2", "shape_area", "acres")
+_KOLMOGOROV = 1.63  # over √n, a gap between distributions that one random sample in a hundred shows
 
 
 class Draw(NamedTuple):
@@ -99,6 +100,8 @@ def _from_list(
         chosen = split_panel(groups, probabilities, matrix, before, request.keep, random)
     else:
         chosen = select(request.design, groups, probabilities, matrix, numbers, random)
+    if request.design == "systematic":
+        notes += _report_periodic(units, probabilities, chosen, frame)
     if isinstance(frame, AreaFrame) and units.xy is not None:
         chosen = chosen[np.argsort(-units.xy[chosen, 1])]
     drawn = replace(units[chosen], weight=units.weight[chosen] / probabilities[chosen])
@@ -126,6 +129,24 @@ def _report_undrawable(units: Units, probabilities: np.ndarray, frame: Frame) ->
     if not (share := units.weight[probabilities == 0].sum() / units.weight.sum()):
         return ()
     note = f"{share:.2%} of the frame had the probability 0, and the sample says nothing about that part."
+    warn(f"{frame.name}: {note}")
+    return (note,)
+
+
+def _report_periodic(
+    units: Units, probabilities: np.ndarray, chosen: np.ndarray, frame: Frame
+) -> tuple[str, ...]:
+    """Even steps through the cells of a grid can come down in the same few columns."""
+    if units.xy is None or not len(chosen):
+        return ()
+    excess = probabilities / probabilities.sum() - np.bincount(chosen, minlength=len(units)) / len(chosen)
+    by_place = (np.bincount(np.unique(axis, return_inverse=True)[1], excess) for axis in units.xy.T)
+    if max(np.abs(each.cumsum()).max() for each in by_place) < _KOLMOGOROV / np.sqrt(len(chosen)):
+        return ()
+    note = (
+        "even steps through the rows fell in a few bands of the map, so estimates may be far worse than their "
+        "standard errors say. Use the design 'lpm', or draw from a raster or polygons."
+    )
     warn(f"{frame.name}: {note}")
     return (note,)
 

@@ -29,11 +29,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Area:
-    """The boundary in the working `crs`. Files that declare no CRS are taken to be in `assumed`."""
+    """The boundary in the working `crs`. Files that declare no CRS are taken to be in `assumed`.
+
+    `rival` is the boundary's own CRS, where the user has not said which of the two such files are in.
+    """
 
     boundary: shapely.Geometry
     crs: CRS
     assumed: CRS
+    rival: CRS | None = None
 
 
 def load_area(boundary: object, *, crs: object = None, data_crs: CRS | None = None) -> Area:
@@ -48,7 +52,8 @@ def load_area(boundary: object, *, crs: object = None, data_crs: CRS | None = No
     candidates = [each for each in (data_crs, layer.crs) if each is not None and each.is_projected]
     assumed = horizontal(parse_crs(crs) if crs is not None else next(iter(candidates), layer.crs))
     working = working_crs(assumed, tuple(read_layer(layer, crs=assumed).total_bounds))
-    return Area(shapely.union_all(read_polygons(layer, crs=working).geometry.to_numpy()), working, assumed)
+    shape = shapely.union_all(read_polygons(layer, crs=working).geometry.to_numpy())
+    return Area(shape, working, assumed, horizontal(layer.crs) if crs is None and candidates[1:] else None)
 
 
 def scanned_area(catalog: Catalog, *, crs: object = None) -> Area:

@@ -26,7 +26,7 @@ from sylvest.lidar.catalog import Catalog
 from sylvest.lidar.names import is_metric
 from sylvest.workflow.area import Area, footprint, load_frame, load_zones
 from sylvest.workflow.change_checks import check_change, second_catalog
-from sylvest.workflow.field_sample import FieldSample
+from sylvest.workflow.field_sample import FieldSample, check_strips_given
 from sylvest.workflow.flight import load_strips
 from sylvest.workflow.inputs import (
     check_plot_size,
@@ -71,6 +71,8 @@ def _check_inputs(survey: Survey, problems: Problems) -> None:
     rasters = {name: raster for name, raster in opened.items() if raster}
     grid = problems.attempt(survey_grid, survey, area, rasters, sample)
     frame = _frame(survey, area, grid or Grid(_ANY_CELL, area.crs), problems)
+    if sample:
+        problems.attempt(check_strips_given, sample, survey.strips)
     if survey.lidar and sample:
         problems.attempt(check_plot_size, sample, frame.grid)
     if sample and (not survey.strata or "stratum" in frame.layers):

@@ -19,7 +19,7 @@ from sylvest.models.model import Model
 from sylvest.models.values import from_table
 from sylvest.workflow.area import Area, load_area, load_frame
 from sylvest.workflow.estimating import make_study
-from sylvest.workflow.field_sample import FieldSample
+from sylvest.workflow.field_sample import FieldSample, check_strips_given
 from sylvest.workflow.flight import load_strips
 from sylvest.workflow.inputs import in_frame, load_sample, near_plot_size, own_grid, with_strips
 from sylvest.workflow.maps import variable_maps
@@ -80,6 +80,7 @@ def estimate(
         whole = open_raster(cells, assume_crs=crs)
         area = load_area(boundary, crs=crs, data_crs=whole.crs)
         sample = load_sample(field, area)
+        check_strips_given(sample, flown)
         frame = load_frame(area, near_plot_size(_grid(whole, area), sample), zones, layers)
         if flown and flown.file is not None:
             frame = replace(frame, strips=load_strips(flown, area))

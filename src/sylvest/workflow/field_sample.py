@@ -15,9 +15,11 @@ from sylvest.estimation.design import PlotDesign
 from sylvest.frame.discs import Outline
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.zones import UNCLASSIFIED
+from sylvest.io.crs import crs_name, transformer
 from sylvest.io.plots import ID_NAMES, explain_outside, plot_ids, read_plots
 from sylvest.io.sources import source_name
 from sylvest.io.tables import find_column, labels, match_labels, numbers, read_table, row_name
+from sylvest.sampling.reach import check_reach
 from sylvest.sampling.result import Sample
 from sylvest.sampling.stored import StoredDesign, stored_design
 
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 
     from sylvest.frame.frame import Frame
     from sylvest.workflow.area import Area
-    from sylvest.workflow.survey import PlotsSection
+    from sylvest.workflow.survey import PlotsSection, StripsSection
 
 # A raster of strata that was clipped to the boundary leaves a rim of nodata, which was no stratum of the draw.
 _RIM = 0.02
@@ -50,6 +52,7 @@ class FieldSample:
     two_phase: bool = False
     zones: InclusionZones | None = None
     field_columns: Collection[str] = ()
+    drawn_in_strips: bool = False
 
     @property
     def source(self) -> str:
@@ -115,6 +118,8 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
         text=text,
         **section.model_dump(include={"id", "x", "y"}),
     )
+    if plots.attrs.get("assumed") and section.crs is None:
+        _report_doubtful_crs(plots, area)
     if section.values is not None:
         plots = _with_values(plots, section.values, section.id)
     radius = _radii(plots, section.radius or (stored.radius if stored else None))
@@ -140,7 +145,16 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
         section.design == "stratified" and not stored,
         section.two_phase,
         zones,
+        drawn_in_strips=bool(stored and stored.frame == "strips"),
     )
+
+
+def check_strips_given(sample: FieldSample, strips: StripsSection | None) -> None:
+    if sample.drawn_in_strips and strips is None:
+        raise InputError(
+            f"{sample.source}: was drawn within a sample of strips, and its standard errors depend on them. "
+            "Name their file under [strips]."
+        )
 
 
 def standing_for_all(rows: pd.DataFrame, used: np.ndarray, source: str) -> pd.DataFrame:
@@ -190,6 +204,7 @@ def with_strata_drawn(sample: FieldSample, frame: Frame, cells: pd.Series | None
 
 def check_drawn_over(stored: StoredDesign, area: Area) -> None:
     """A sample says nothing of land where none of it could fall."""
+    check_reach(stored, area.boundary, area.crs, area.assumed)
     if stored.boundary is None:
         return
     missed = area.boundary.difference(stored.boundary.to_crs(area.crs).union_all()).area
@@ -198,6 +213,23 @@ def check_drawn_over(stored: StoredDesign, area: Area) -> None:
             f"{stored.name}: was drawn in an area that leaves out {missed / 1e4:,.1f} ha "
             f"({missed / area.boundary.area:.0%}) of this boundary, where no {stored.kind} could fall. "
             "Use the boundary that the sample was drawn in, or a part of it."
+        )
+
+
+def _report_doubtful_crs(plots: GeoDataFrame, area: Area) -> None:
+    """Two datums of one zone put plots some metres apart, and both within the boundary."""
+    if area.rival is None:
+        return
+    x, y = plots.geometry.x.to_numpy(), plots.geometry.y.to_numpy()
+    east, north = transformer(area.rival, area.crs).transform(
+        *transformer(area.crs, area.assumed).transform(x, y)
+    )
+    shift = np.median(np.hypot(east - x, north - y))
+    if shift > 1 and shapely.intersects_xy(area.boundary, east, north).mean() > 0.5:
+        warn(
+            f"{source_name(plots)}: declares no CRS, and was read in the predictors', {crs_name(area.assumed)}. "
+            f"In the boundary's, {crs_name(area.rival)}, the plots would lie {shift:,.0f} m away. "
+            "Say which is right with `crs` under [plots]."
         )
 
 

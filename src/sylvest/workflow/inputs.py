@@ -18,10 +18,10 @@ from sylvest.frame.raster_zones import RasterZones
 from sylvest.io.crs import same_crs
 from sylvest.io.rasters import Raster, open_raster
 from sylvest.lidar.catalog import Catalog, open_catalog
-from sylvest.lidar.names import DEFAULT_METRICS, is_metric
+from sylvest.lidar.names import COMMON_METRICS, is_metric
 from sylvest.lidar.scan import Scan, scan
 from sylvest.workflow.area import Area, load_area, load_frame, scanned_area
-from sylvest.workflow.field_sample import FieldSample, load_plots, with_strata_drawn
+from sylvest.workflow.field_sample import FieldSample, check_strips_given, load_plots, with_strata_drawn
 from sylvest.workflow.flight import lay_out_strips, load_strips
 from sylvest.workflow.predictors import JoinedPredictors, RasterPredictors, open_predictor
 from sylvest.workflow.tallying import stratum_sizes
@@ -76,6 +76,7 @@ def load_inputs(survey: Survey, *, workers: int | None = None) -> Inputs:
     area = survey_area(survey, catalog)
     rasters = {name: open_predictor(section, area) for name, section in survey.rasters.items()}
     sample = replace(load_sample(survey.plots, area), field_columns=survey.field_columns)
+    check_strips_given(sample, survey.strips)
     for name in survey.variables:
         check_variable(name, survey, sample.plots, sample.source)
     frame = load_frame(area, survey_grid(survey, area, rasters, sample), survey.strata, survey.domains)
@@ -202,7 +203,7 @@ def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, Field
     sample = sample.with_columns(rasters.on_plots(sample))
     if not (survey.lidar and inputs.catalog):
         return rasters, sample, None
-    metrics = [name for name in (*DEFAULT_METRICS, *named) if is_metric(name) and name not in inputs.rasters]
+    metrics = [name for name in (*COMMON_METRICS, *named) if is_metric(name) and name not in inputs.rasters]
     scanned = scan_points(inputs, inputs.catalog, survey.lidar.settings(), metrics, machine)
     cells = rasters if sample.two_phase else JoinedPredictors((scanned, rasters))
     return cells, sample.with_columns(scanned.plots), scanned
