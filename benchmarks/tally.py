@@ -104,6 +104,8 @@ def measure(folder: Path, side: int, workers: int) -> None:
     ).T
     print(f"{side**2:,} cells, {workers} threads, best of 3")
     print(best.join((best / best.loc["read"]).set_axis(["wall ratio", "CPU ratio"], axis=1)).round(2))
+    first = times["read, predict and tally"][0][0] / best.loc["read", "wall s"]
+    print(f"the first pass, which also loads the kernels and fills GDAL's cache: wall ratio {first:.2f}")
     print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:,.0f} MB")
 
 

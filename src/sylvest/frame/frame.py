@@ -38,9 +38,9 @@ class Frame:
     def extent(self) -> Window:
         return self.grid.window(self.boundary.bounds)
 
-    def blocks(self) -> list[Window]:
+    def blocks(self, side: int = BLOCK) -> list[Window]:
         """The windows, on a lattice of blocks, that hold the area."""
-        lattice = replace(self.grid, cell_size=self.grid.cell_size * BLOCK)
+        lattice = replace(self.grid, cell_size=self.grid.cell_size * side)
         found: set[tuple[int, int]] = set()
         for part in shapely.get_parts(self.boundary):
             around = lattice.window(part.bounds)
@@ -51,7 +51,7 @@ class Frame:
                 shapely.intersects(part, shapely.box(x - half, y - half, x + half, y + half))
             )
             found.update(zip((rows + around.row).tolist(), (cols + around.col).tolist(), strict=True))
-        windows = (Window(row * BLOCK, col * BLOCK, BLOCK, BLOCK) for row, col in sorted(found))
+        windows = (Window(row * side, col * side, side, side) for row, col in sorted(found))
         return [inside for window in windows if (inside := window.intersection(self.extent))]
 
     def cells(self, window: Window) -> ZonedCells:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from sylvest.errors import InputError
+from sylvest.io.memory import reuse_freed_memory
 
 Trial = Callable[[np.random.Generator], NDArray[np.float64]]
 """Draws one sample and gives what was found in it, always in one shape."""
@@ -46,9 +47,7 @@ def check_settings(repeats: int, seed: int, workers: int | None) -> None:
 
 
 def _batch(trial: Trial, seed: int, numbers: Sequence[int]) -> NDArray[np.float64]:
-    # Once glibc has freed a block this large, it stops returning each trial's arrays to the system. Getting
-    # their pages back took a quarter of a trial's time.
-    np.empty(2**24, np.uint8)
+    reuse_freed_memory()
     with threadpool_limits(1):
         streams = (np.random.SeedSequence(seed, spawn_key=(int(number),)) for number in numbers)
         return np.array([trial(np.random.default_rng(stream)) for stream in streams])

@@ -16,7 +16,10 @@ from threadpoolctl import threadpool_limits
 from sylvest.estimation.hierarchical import Moments
 from sylvest.estimation.inventory import Baseline
 from sylvest.estimation.tally import Tally
+from sylvest.frame.grid import BLOCK
+from sylvest.frame.raster_zones import RasterZones
 from sylvest.io.cores import usable_cores
+from sylvest.io.memory import reuse_freed_memory
 from sylvest.workflow.area import check_group_count
 from sylvest.workflow.predictors import JoinedPredictors, cell_values, with_parts_apart
 from sylvest.workflow.variables import Variable, parametric, predictors_used
@@ -27,6 +30,8 @@ if TYPE_CHECKING:
     from sylvest.frame.zoned_cells import ZonedCells
 
 T = TypeVar("T")
+
+_FEW_PREDICTORS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +48,17 @@ class Tallied:
     """What implausible predictions add to the mean."""
 
 
-def over_blocks(frame: Frame, work: Callable[[Window], T], workers: int | None) -> Iterator[T]:
+def over_blocks(
+    frame: Frame, work: Callable[[Window], T], workers: int | None, side: int = BLOCK
+) -> Iterator[T]:
     """`work` on each block of the area, on all cores, in the blocks' order."""
     _ = frame.outlines
+    reuse_freed_memory()
     pool = ThreadPoolExecutor(workers or usable_cores())
     try:
         # The blocks already fill the cores, and a matrix library's own threads would only fight them.
         with threadpool_limits(1):
-            yield from pool.map(work, frame.blocks())
+            yield from pool.map(work, frame.blocks(side))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -76,7 +84,8 @@ def tally_cells(
     keys = list(frame.layers)
     seen: dict[str, set[str]] = {column: set() for column in keys}
     blocks = []
-    for block in over_blocks(frame, partial(_tally_block, frame, source, models), workers):
+    work = partial(_tally_block, frame, source, models)
+    for block in over_blocks(frame, work, workers, _block_side(frame, source)):
         if len(block.zones):
             blocks.append(block)
             for column in keys:
@@ -107,6 +116,12 @@ class _Block:
     zones: pd.DataFrame
     sums: dict[tuple[str, str], pd.DataFrame]
     moments: dict[str, list[Moments]]
+
+
+def _block_side(frame: Frame, source: CellSource) -> int:
+    """Where a cell costs little, larger blocks spread the cost of each block's outlines and tables."""
+    has_raster_zones = any(isinstance(layer, RasterZones) for layer in frame.layers.values())
+    return BLOCK if has_raster_zones or len(source.names) > _FEW_PREDICTORS else 2 * BLOCK
 
 
 def _tallied(
@@ -150,13 +165,16 @@ def _tally_block(
     values = cell_values(source, window, cells, layers) if wanted else {}
     if layers:
         values, cells = with_parts_apart(values, cells, layers)
-    unread = pd.DataFrame(0.0, index=zones.index, columns=["prediction_sum", "missing", "excess"])
-    sums = {key: _sums(each, values, cells) if key in wanted else unread for key, each in models.items()}
+    unread = dict.fromkeys(("prediction_sum", "missing", "excess"), np.zeros(len(zones)))
+    sums = {
+        key: pd.DataFrame(_sums(each, values, cells) if key in wanted else unread)
+        for key, each in models.items()
+    }
     moments = {each.name: _moments(each, values, cells) for each in wanted.values() if each.baseline}
     return _Block(zones, sums, moments)
 
 
-def _sums(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> pd.DataFrame:
+def _sums(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> dict[str, np.ndarray]:
     assert variable.model is not None
     regression, keys = parametric(variable.model), len(cells.zones)
     predictions, gradient = (
@@ -166,9 +184,7 @@ def _sums(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> p
     sums = {"prediction_sum": total + variable.fallback * missing, "missing": missing}
     excess = variable.plausible.excess(predictions)
     sums["excess"] = np.zeros(keys) if excess is None else cells.runs.sums(excess, keys)[0]
-    return pd.DataFrame(
-        sums | {f"gradient_{j}": cells.runs.sums(row, keys)[0] for j, row in enumerate(gradient)}
-    )
+    return sums | {f"gradient_{j}": cells.runs.sums(row, keys)[0] for j, row in enumerate(gradient)}
 
 
 def _moments(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> list[Moments]:
