@@ -159,12 +159,12 @@ def _sums(tally: Tally, targets: Targets, sizes: np.ndarray) -> Sums:
 def _strip_sums(tally: Tally, strips: StripDesign, targets: Targets) -> tuple[StripTotals, Sums]:
     table = tally.table
     location, strip = targets.locate(table, TALLY), strips.locate(table, TALLY)
-    raised = (1 / strips.inclusion)[strip]
-    values = (table[name].to_numpy(float) * raised for name in tally.sums)
-    totals = StripTotals(
-        strips, *targets.sums_within(location, strip, len(strips.strips), [next(values), next(values)])
-    )
-    gradients = [targets.sums(location, each) for each in values]
+    values = [table[name].to_numpy(float) for name in tally.sums]
+    by_strip = targets.sums_within(location, strip, len(strips.strips), values[:2])
+    for sums in by_strip:  # in place, as a large tally's time goes to fresh memory
+        sums /= strips.inclusion[:, None]
+    totals = StripTotals(strips, *by_strip)
+    gradients = [targets.sums(location, each / strips.inclusion[strip]) for each in values[2:]]
     return totals, Sums(totals.size, totals.total, np.array(gradients) if gradients else None)
 
 

@@ -121,8 +121,10 @@ class Targets:
         self, location: Location, group: np.ndarray | int, groups: int, columns: list[np.ndarray]
     ) -> list[np.ndarray]:
         """For each column of values, its sums by group × target. A tally has too many rows for `members`."""
-        start = group * self.size + 1 + location.stratum
-        places = [start + layer * self.width for layer in location.domains] or [start]
+        places = [
+            (group * len(self.domains) + layer) * self.width + 1 + location.stratum
+            for layer in location.domains or (0,)
+        ]
         sums = []
         for values in columns:
             flat = sums_by(places[0], values, groups * self.size)
