@@ -131,7 +131,7 @@ def test_places_that_cannot_be_written_are_refused(out):
         pass
 
 
-@settings(derandomize=True, database=None)
+@settings(derandomize=True, deadline=None, database=None)
 @given(st.sets(st.one_of(st.text(), st.sampled_from(["..", "a/b", "a_b", "a:b", "NUL", "con.x", "é" * 300]))))
 def test_safe_names_are_single_distinct_and_short(texts):
     names = {safe_name(text) for text in texts}

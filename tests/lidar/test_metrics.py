@@ -34,7 +34,9 @@ def test_every_metric_equals_its_definition(tmp_path, size, min_height):
 
 def test_open_land_is_zero_and_no_echoes_is_nodata(tmp_path):
     result = (
-        grid_metrics(write(tmp_path / "a.las", few([0.2, 1.29])), cell_size=16).to_array().to_numpy()[:, 0]
+        grid_metrics(write(tmp_path / "a.las", few([0.2, 1.29])), cell_size=16)
+        .to_dataarray()
+        .to_numpy()[:, 0]
     )
     np.testing.assert_array_equal(result[:, -1], 2 * ([2] + [0] * 23))
     assert np.isnan(result[:, 1:-1]).all()
