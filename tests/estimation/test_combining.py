@@ -8,10 +8,11 @@ from scipy.spatial import KDTree
 from sylvest.estimation.combining import (
     Draws,
     Survey,
-    combined_sample,
     covariance,
+    design_total,
     inclusion,
-    pooled_combination,
+    pooled_variances,
+    pooled_weights,
 )
 from sylvest.estimation.variance import local_mean, with_replacement
 from sylvest.frame.inclusion import InclusionZones
@@ -37,33 +38,39 @@ def found(counts):
     return VALUES[rows], [Survey(own[rows], design) for own, design in zip(counts, designs, strict=True)]
 
 
+def pooled_total(values, surveys, count):
+    return pooled_weights(values, surveys, count) @ [design_total(values, [each], count) for each in surveys]
+
+
 @pytest.mark.parametrize(("count", "most"), [("single", 1), ("multiple", 9)])
 def test_the_combined_design_and_its_estimators_equal_full_enumeration(count, most):
     taken, union = np.minimum(np.sum(OUTCOMES, axis=1), most), DESIGNS[0] + DESIGNS[1]
     assert inclusion(union, count) == pytest.approx(taken.mean(axis=0))
     assert covariance(union, count) == pytest.approx(np.cov(taken.T, ddof=0))
-    totals, variances = np.transpose([combined_sample(*found(counts), count) for counts in OUTCOMES])
+    samples = [found(counts) for counts in OUTCOMES]
+    totals = np.array([design_total(*each, count) for each in samples])
     assert totals.mean() == pytest.approx(VALUES.sum())
-    assert variances.mean() == pytest.approx(totals.var())
+    joined = [(values, [Survey(a.counts + b.counts, a.design + b.design)]) for values, (a, b) in samples]
+    assert np.mean([pooled_variances(*each, count) for each in joined]) == pytest.approx(totals.var())
 
 
 def test_a_national_frame_loses_no_precision():
     survey = Survey(np.ones(3), [Draws(1000, np.eye(3) * 1e-12)])
     by_plot = np.append(VALUES / 1e-12, np.zeros(997))
     for count in ("single", "multiple"):
-        assert combined_sample(VALUES, [survey], count).variance == pytest.approx(by_plot.var(ddof=1) / 1000)
+        assert pooled_variances(VALUES, [survey], count)[0] == pytest.approx(by_plot.var(ddof=1) / 1000)
 
 
 def test_surveys_with_one_design_are_pooled_with_equal_weights_whatever_they_found():
     surveys = [Survey(np.array(counts), [Draws(10, np.eye(3) / 100)]) for counts in ([1, 0, 1], [0, 1, 0])]
-    assert pooled_combination(VALUES, surveys, "multiple").total == pytest.approx((100 + 10) / 2)
+    assert pooled_total(VALUES, surveys, "multiple") == pytest.approx((100 + 10) / 2)
 
 
 def test_a_survey_of_part_of_the_population_joins_the_sample_but_cannot_be_pooled():
     whole, part = Draws(10, np.eye(3) / 100), Draws(10, np.diag([0.01, 0, 0]))
     surveys = [Survey(np.array([0, 1, 1]), [whole]), Survey(np.array([1, 0, 0]), [part])]
-    assert combined_sample(VALUES, surveys, "multiple").total == pytest.approx(3 / 0.2 + 8 / 0.1)
-    assert np.isnan(pooled_combination(VALUES, surveys, "multiple").total)
+    assert design_total(VALUES, surveys, "multiple") == pytest.approx(3 / 0.2 + 8 / 0.1)
+    assert np.isnan(pooled_total(VALUES, surveys, "multiple"))
 
 
 @pytest.mark.slow
@@ -99,10 +106,8 @@ def test_pooled_variances_remove_the_bias_for_a_rare_species():
             1 / max(operator.covariance(own), 1e-9) for operator, own in zip(operators, x, strict=True)
         ]
         naive = np.average([own.sum() for own in x], weights=weights)
-        pooled, joint = (
-            way(volumes[rows], surveys, "multiple") for way in (pooled_combination, combined_sample)
-        )
-        results.append((naive, pooled.total, joint.total))
+        pooled, joint = (way(volumes[rows], surveys, "multiple") for way in (pooled_total, design_total))
+        results.append((naive, pooled, joint))
     bias = np.mean(results, axis=0) / volumes.sum() - 1
     print(bias, np.std(results, axis=0) / volumes.sum())
     assert bias[0] < -0.12 and abs(bias[1]) < 0.02 and abs(bias[2]) < 0.02
@@ -112,6 +117,6 @@ def test_a_grid_gets_the_variance_between_its_plots_also_where_they_cover_much_o
     chances = np.array([[1, 0.1, 0], [0.1, 1, 0], [0, 0, 1]]) / 100
     grid = Survey(np.ones(3), [Draws(1, 10 * chances)], stand_in=[Draws(10, chances)])
     by_plot = np.array([3 + 1, 7] + [0] * 8) * 100
-    assert combined_sample(VALUES, [grid], "multiple").variance == pytest.approx(
+    assert pooled_variances(VALUES, [grid], "multiple")[0] == pytest.approx(
         by_plot.var(ddof=1) / 10, rel=0.03
     )

@@ -7,7 +7,7 @@ for each stratum. The combined design is the union of them all.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -35,11 +35,6 @@ class Survey:
     design: Sequence[Draws]
     stand_in: Sequence[Draws] | None = None
     """The design under which to estimate variances, where the true one keeps its plots apart."""
-
-
-class Total(NamedTuple):
-    total: float
-    variance: float
 
 
 def inclusion(design: Sequence[Draws], count: Count) -> NDArray[np.float64]:
@@ -77,44 +72,21 @@ def covariance(design: Sequence[Draws], count: Count, rows: slice = slice(None))
     return np.outer(never[rows], never) * np.expm1(total)
 
 
-def combined_sample(values: ArrayLike, surveys: Sequence[Survey], count: Count) -> Total:
-    """Σ y / π over the distinct units, or Σ y · count / E. Both are unbiased, as are their variances."""
-    values = np.asarray(values, dtype=float)
-    whole = Survey(
-        np.sum([survey.counts for survey in surveys], axis=0),
-        [draws for survey in surveys for draws in survey.design],
-        [draws for survey in surveys for draws in survey.stand_in or survey.design],
-    )
-    return Total(_total(values, whole, count), _variances(values, [whole], count, _stand_ins(surveys))[0])
-
-
-def pooled_combination(values: ArrayLike, surveys: Sequence[Survey], count: Count) -> Total:
-    """The surveys' own estimates, weighted by inverse variances that are estimated from all surveys (eq. 22).
+def pooled_weights(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> NDArray[np.float64]:
+    """Weights for the surveys' own estimates: inverse variances that are estimated from all surveys (eq. 22).
 
     A survey that finds little estimates a small variance for itself, so weighting by that would bias the
-    result downward. Every survey must cover the whole population. NaN where a variance is not positive.
+    result downward. NaN unless every survey covers the whole population and has a positive variance.
     """
-    values = np.asarray(values, dtype=float)
-    if not values.any():
-        return Total(0.0, 0.0)
-    weights = pooled_weights(values, surveys, count)
-    if np.isnan(weights).any():
-        return Total(np.nan, np.nan)
-    totals, own = np.transpose([combined_sample(values, [survey], count) for survey in surveys])
-    return Total(float(weights @ totals), float(weights**2 @ own))
-
-
-def pooled_weights(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> NDArray[np.float64]:
-    """The weights of `pooled_combination`, or NaN."""
     if all(inclusion(survey.design, count).all() for survey in surveys):
-        variances = np.array(_variances(values, surveys, count, _stand_ins(surveys)))
+        variances = np.array(pooled_variances(values, surveys, count))
         if (variances > 0).all():
             return 1 / variances / np.sum(1 / variances)
     return np.full(len(surveys), np.nan)
 
 
 def design_total(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> float:
-    """The total of `combined_sample` alone, which visits no pairs."""
+    """Σ y / π over the distinct units, or Σ y · count / E. Both are unbiased."""
     design = [draws for survey in surveys for draws in survey.design]
     return _total(values, Survey(np.sum([survey.counts for survey in surveys], axis=0), design), count)
 
@@ -149,15 +121,10 @@ def _never_taken(stand_ins: Sequence[Draws], rows: slice) -> NDArray[np.float64]
     return total
 
 
-def _stand_ins(surveys: Sequence[Survey]) -> list[Draws]:
-    return [draws for survey in surveys for draws in survey.stand_in or ()]
-
-
-def _variances(
-    values: np.ndarray, surveys: Sequence[Survey], count: Count, apart: Sequence[Draws]
-) -> list[float]:
+def pooled_variances(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> list[float]:
     """The variance of each survey's total, estimated from the pairs that all of them found."""
     designs = [survey.stand_in or survey.design for survey in surveys]
+    apart = [draws for survey in surveys for draws in survey.stand_in or ()]
     union = [draws for design in designs for draws in design]
     found = values * _taken(np.sum([survey.counts for survey in surveys], axis=0), count)
     expanded, expected = [_expanded(found, design, count) for design in designs], inclusion(union, count)
