@@ -26,7 +26,7 @@ from sylvest.lidar.catalog import Catalog
 from sylvest.lidar.names import is_metric
 from sylvest.workflow.area import Area, footprint, load_frame, load_zones
 from sylvest.workflow.change_checks import check_change, second_catalog
-from sylvest.workflow.field_sample import FieldSample, check_strips_given
+from sylvest.workflow.field_sample import FieldSample
 from sylvest.workflow.flight import load_strips
 from sylvest.workflow.inputs import (
     check_plot_size,
@@ -37,6 +37,7 @@ from sylvest.workflow.inputs import (
     survey_grid,
 )
 from sylvest.workflow.predictors import open_predictor
+from sylvest.workflow.sample_checks import check_strips_given
 from sylvest.workflow.sections import Section
 from sylvest.workflow.survey import AreaSection, Survey, ZonesSection, load_survey
 from sylvest.workflow.variables import check_variable, predictors_of

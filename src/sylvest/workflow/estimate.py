@@ -19,12 +19,13 @@ from sylvest.models.model import Model
 from sylvest.models.values import from_table
 from sylvest.workflow.area import Area, load_area, load_frame
 from sylvest.workflow.estimating import make_study
-from sylvest.workflow.field_sample import FieldSample, check_strips_given
+from sylvest.workflow.field_sample import FieldSample
 from sylvest.workflow.flight import load_strips
 from sylvest.workflow.inputs import in_frame, load_sample, near_plot_size, own_grid, with_strips
 from sylvest.workflow.maps import variable_maps
 from sylvest.workflow.predictors import RasterPredictors
 from sylvest.workflow.result import Findings, Result
+from sylvest.workflow.sample_checks import check_strips_given
 from sylvest.workflow.seen_plots import own_held_out
 from sylvest.workflow.survey import MAX_MISSING, PlotsSection, StripsSection, ZonesSection
 from sylvest.workflow.variables import Variable, modelled, report_unmeasured

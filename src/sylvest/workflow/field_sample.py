@@ -15,20 +15,19 @@ from sylvest.estimation.design import PlotDesign
 from sylvest.frame.discs import Outline
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.zones import UNCLASSIFIED
-from sylvest.io.crs import crs_name, transformer
-from sylvest.io.plots import ID_NAMES, explain_outside, plot_ids, read_plots
+from sylvest.io.plots import ID_NAMES, plot_ids, read_plots
 from sylvest.io.sources import source_name
 from sylvest.io.tables import find_column, labels, match_labels, numbers, read_table, row_name
-from sylvest.sampling.reach import check_reach
 from sylvest.sampling.result import Sample
 from sylvest.sampling.stored import StoredDesign, stored_design
+from sylvest.workflow.sample_checks import check_drawn_over, report_doubtful_crs, report_outside
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
     from sylvest.frame.frame import Frame
     from sylvest.workflow.area import Area
-    from sylvest.workflow.survey import PlotsSection, StripsSection
+    from sylvest.workflow.survey import PlotsSection
 
 # A raster of strata that was clipped to the boundary leaves a rim of nodata, which was no stratum of the draw.
 _RIM = 0.02
@@ -119,7 +118,7 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
         **section.model_dump(include={"id", "x", "y"}),
     )
     if plots.attrs.get("assumed") and section.crs is None:
-        _report_doubtful_crs(plots, area)
+        report_doubtful_crs(plots, area)
     if section.values is not None:
         plots = _with_values(plots, section.values, section.id)
     radius = _radii(plots, section.radius or (stored.radius if stored else None))
@@ -134,7 +133,7 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
         x, y = drawn["x"].to_numpy(), drawn["y"].to_numpy()
         share = Outline(area.boundary).disc_areas(x, y, radius) / (np.pi * radius**2)
         drawn["edge"], inside = share * zones.plot_factors(x, y, radius), share > 1e-3
-    _report_outside(plots, inside, area)
+    report_outside(plots, inside, area)
     return FieldSample(
         plots[inside].reset_index(drop=True),
         plots[~inside].reset_index(drop=True),
@@ -147,14 +146,6 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
         zones,
         drawn_in_strips=bool(stored and stored.frame == "strips"),
     )
-
-
-def check_strips_given(sample: FieldSample, strips: StripsSection | None) -> None:
-    if sample.drawn_in_strips and strips is None:
-        raise InputError(
-            f"{sample.source}: was drawn within a sample of strips, and its standard errors depend on them. "
-            "Name their file under [strips]."
-        )
 
 
 def standing_for_all(rows: pd.DataFrame, used: np.ndarray, source: str) -> pd.DataFrame:
@@ -200,46 +191,6 @@ def with_strata_drawn(sample: FieldSample, frame: Frame, cells: pd.Series | None
         unit = pd.factorize(drawn.get("cluster", drawn.index))[0]
         drawn["probability"] = 1 / by_size.weights(drawn, unit, sample.source)
     return replace(sample, drawn=drawn)
-
-
-def check_drawn_over(stored: StoredDesign, area: Area) -> None:
-    """A sample says nothing of land where none of it could fall."""
-    check_reach(stored, area.boundary, area.crs, area.assumed)
-    if stored.boundary is None:
-        return
-    missed = area.boundary.difference(stored.boundary.to_crs(area.crs).union_all()).area
-    if missed > 0.01 * area.boundary.area:
-        raise InputError(
-            f"{stored.name}: was drawn in an area that leaves out {missed / 1e4:,.1f} ha "
-            f"({missed / area.boundary.area:.0%}) of this boundary, where no {stored.kind} could fall. "
-            "Use the boundary that the sample was drawn in, or a part of it."
-        )
-
-
-def _report_doubtful_crs(plots: GeoDataFrame, area: Area) -> None:
-    """Two datums of one zone put plots some metres apart, and both within the boundary."""
-    if area.rival is None:
-        return
-    x, y = plots.geometry.x.to_numpy(), plots.geometry.y.to_numpy()
-    east, north = transformer(area.rival, area.crs).transform(
-        *transformer(area.crs, area.assumed).transform(x, y)
-    )
-    shift = np.median(np.hypot(east - x, north - y))
-    if shift > 1 and shapely.intersects_xy(area.boundary, east, north).mean() > 0.5:
-        warn(
-            f"{source_name(plots)}: declares no CRS, and was read in the predictors', {crs_name(area.assumed)}. "
-            f"In the boundary's, {crs_name(area.rival)}, the plots would lie {shift:,.0f} m away. "
-            "Say which is right with `crs` under [plots]."
-        )
-
-
-def _report_outside(plots: GeoDataFrame, inside: np.ndarray, area: Area) -> None:
-    if inside.all():
-        return
-    finding = explain_outside(plots, area.boundary) or ""
-    if not inside.any():
-        raise InputError(finding)
-    warn(f"{finding} Until then they are left out of the models and the estimates.")
 
 
 def _with_values(plots: GeoDataFrame, source: object, id: str | None) -> GeoDataFrame:

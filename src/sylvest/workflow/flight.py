@@ -14,7 +14,8 @@ from sylvest.io.crs import transformer
 from sylvest.io.sources import source_name
 from sylvest.io.vectors import read_layer
 from sylvest.sampling.stored import stored_design
-from sylvest.workflow.field_sample import check_drawn_over, layer_of
+from sylvest.workflow.field_sample import layer_of
+from sylvest.workflow.sample_checks import check_drawn_over
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

@@ -21,9 +21,10 @@ from sylvest.lidar.catalog import Catalog, open_catalog
 from sylvest.lidar.names import COMMON_METRICS, is_metric
 from sylvest.lidar.scan import Scan, scan
 from sylvest.workflow.area import Area, load_area, load_frame, scanned_area
-from sylvest.workflow.field_sample import FieldSample, check_strips_given, load_plots, with_strata_drawn
+from sylvest.workflow.field_sample import FieldSample, load_plots, with_strata_drawn
 from sylvest.workflow.flight import lay_out_strips, load_strips
 from sylvest.workflow.predictors import JoinedPredictors, RasterPredictors, open_predictor
+from sylvest.workflow.sample_checks import check_strips_given
 from sylvest.workflow.tallying import stratum_sizes
 from sylvest.workflow.trees import with_tree_values
 from sylvest.workflow.variables import check_variable, predictors_of
