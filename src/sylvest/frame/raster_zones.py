@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -64,10 +63,9 @@ class RasterZones:
     @property
     def pixels(self) -> Grid:
         """The raster's own lattice, where it is square, upright and not far finer than the cells."""
-        size, turn, west, shear, down, north = self.raster.transform[:6]
-        upright = turn == shear == 0 and math.isclose(size, -down, rel_tol=1e-9)
-        if upright and size >= self.grid.cell_size / _FINEST and same_crs(self.raster.crs, self.grid.crs):
-            return Grid(size, self.grid.crs, (west, north))
+        size, transform = self.raster.pixel_size, self.raster.transform
+        if size and size >= self.grid.cell_size / _FINEST and same_crs(self.raster.crs, self.grid.crs):
+            return Grid(size, self.grid.crs, (transform.c, transform.f))
         return replace(self.grid, cell_size=self.grid.cell_size / _SAMPLES)
 
     def under(self, window: Window) -> Pixels:

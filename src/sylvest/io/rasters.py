@@ -46,6 +46,12 @@ class Raster:
         x, y = _apply(self.transform, *_outline(self.shape, 2))
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
+    @property
+    def pixel_size(self) -> float | None:
+        """The side of its pixels, if they are upright squares."""
+        size, turn, _, shear, down, _ = self.transform[:6]
+        return size if turn == shear == 0 and math.isclose(size, -down) else None
+
     def read_onto(
         self, transform: Affine, shape: tuple[int, int], crs: object, *, categorical: bool = False
     ) -> np.ndarray:

@@ -201,8 +201,7 @@ def _lends_cells(found: Findings, crs: str | None) -> bool:
     own = raster.crs or crs
     with suppress(InputError):
         if own is not None and same_crs(own, crs or own) and same_crs(own, working_crs(own, raster.bounds)):
-            size, turn, _, shear, down, _ = raster.transform[:6]
-            return turn == shear == 0 and math.isclose(size, -down)
+            return raster.pixel_size is not None
     return False
 
 

@@ -132,9 +132,8 @@ def near_plot_size(pixels: Grid, sample: FieldSample | None) -> Grid:
 
 def own_grid(raster: Raster, area: Area) -> Grid | None:
     """A raster's pixels as cells, if they are upright squares in the working CRS."""
-    size, turn, west, shear, down, north = raster.transform[:6]
-    if turn == shear == 0 and math.isclose(size, -down) and same_crs(raster.crs or area.crs, area.crs):
-        return Grid(size, area.crs, (west, north))
+    if raster.pixel_size and same_crs(raster.crs or area.crs, area.crs):
+        return Grid(raster.pixel_size, area.crs, (raster.transform.c, raster.transform.f))
     return None
 
 
