@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy import sparse
 
 from sylvest.errors import InputError
@@ -88,11 +88,13 @@ def pooled_weights(values: np.ndarray, surveys: Sequence[Survey], count: Count) 
 def design_total(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> float:
     """Σ y / π over the distinct units, or Σ y · count / E. Both are unbiased."""
     design = [draws for survey in surveys for draws in survey.design]
-    return _total(values, Survey(np.sum([survey.counts for survey in surveys], axis=0), design), count)
+    return float(_expanded(_found(values, surveys, count), design, count).sum())
 
 
-def _taken(counts: ArrayLike, count: Count) -> NDArray[np.float64]:
-    return np.minimum(np.asarray(counts, dtype=float), 1 if count == "single" else np.inf)
+def _found(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> NDArray[np.float64]:
+    """Each value, as often as it counts in all the surveys together."""
+    counts = np.sum([survey.counts for survey in surveys], axis=0, dtype=float)
+    return values * np.minimum(counts, 1 if count == "single" else np.inf)
 
 
 def _expanded(values: np.ndarray, design: Sequence[Draws], count: Count) -> NDArray[np.float64]:
@@ -102,10 +104,6 @@ def _expanded(values: np.ndarray, design: Sequence[Draws], count: Count) -> NDAr
             "A unit was found that its survey's design cannot take. Check the frame and the radius."
         )
     return np.divide(values, expected, out=np.zeros(len(values)), where=values != 0)
-
-
-def _total(values: np.ndarray, survey: Survey, count: Count) -> float:
-    return float(_expanded(values * _taken(survey.counts, count), survey.design, count).sum())
 
 
 def _never_taken(stand_ins: Sequence[Draws], rows: slice) -> NDArray[np.float64]:
@@ -126,7 +124,7 @@ def pooled_variances(values: np.ndarray, surveys: Sequence[Survey], count: Count
     designs = [survey.stand_in or survey.design for survey in surveys]
     apart = [draws for survey in surveys for draws in survey.stand_in or ()]
     union = [draws for design in designs for draws in design]
-    found = values * _taken(np.sum([survey.counts for survey in surveys], axis=0), count)
+    found = _found(values, surveys, count)
     expanded, expected = [_expanded(found, design, count) for design in designs], inclusion(union, count)
     variances, step = [0.0] * len(designs), PAIRS_AT_ONCE // max(len(values), 1) + 1
     for start in range(0, len(values), step):
