@@ -38,8 +38,9 @@ def headline(table: pd.DataFrame) -> pd.DataFrame:
     A multiple of another of the table's variables shows only the whole.
     """
     multiples = [f"{name}{ending}" for name in table["variable"].unique() for ending in MULTIPLES]
-    whole_in = table[["domain", "stratum"]].eq(WHOLE).sum(axis="columns")
-    return table[table["recommended"] & (whole_in > table["variable"].isin(multiples))]
+    whole = table[["domain", "stratum"]].eq(WHOLE)
+    shown = np.where(table["variable"].isin(multiples), whole.all(axis="columns"), whole.any(axis="columns"))
+    return table[table["recommended"] & shown]
 
 
 def of_whole(table: pd.DataFrame) -> pd.DataFrame:

@@ -45,15 +45,11 @@ def terrain_at(
     del mesh
     rest = np.flatnonzero(np.isnan(z))
     if len(rest):
-        z[rest] = _Shores.around(queries[rest], _USUAL_GAP, ground_in).mesh.interpolate(
-            queries[rest], _USUAL_GAP
-        )[0]
+        z[rest] = _across_usual_gaps(queries[rest], ground_in)
         rest = rest[np.isnan(z[rest])]
     distances = np.zeros(len(z))
     if len(rest):
-        z[rest], distances[rest] = _across_gaps(
-            queries[rest], _Shores.around(queries[rest], WIDEST, ground_in)
-        )
+        z[rest], distances[rest] = _across_gaps(queries[rest], ground_in)
     return z, distances
 
 
@@ -115,8 +111,14 @@ class _Shores(NamedTuple):
         return cls(box, ground, lowest, Triangulation(shore, box))
 
 
-def _across_gaps(queries: np.ndarray, shores: _Shores) -> tuple[np.ndarray, np.ndarray]:
-    box, ground, lowest, mesh = shores
+def _across_usual_gaps(queries: np.ndarray, ground_in: Callable[[Box], np.ndarray]) -> np.ndarray:
+    return _Shores.around(queries, _USUAL_GAP, ground_in).mesh.interpolate(queries, _USUAL_GAP)[0]
+
+
+def _across_gaps(
+    queries: np.ndarray, ground_in: Callable[[Box], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    box, ground, lowest, mesh = _Shores.around(queries, WIDEST, ground_in)
     z, triangles = mesh.interpolate(queries, WIDEST)
     distances = np.zeros(len(z))
     outside = np.flatnonzero(np.isnan(z))
