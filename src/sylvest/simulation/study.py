@@ -112,8 +112,8 @@ def _template(formula: str | Model | None, link: str, population: Population) ->
 
 
 def _check_parts(analysis: Analysis, design: Design, population: Population) -> None:
-    if analysis.model is None and (design.strips or design.points or analysis.baseline or analysis.fit_in):
-        raise InputError("Strips, points, `baseline` and `fit_in` all need a model. Give a `formula`.")
+    if analysis.model is None and (design.points or analysis.baseline or analysis.fit_in):
+        raise InputError("Points, `baseline` and `fit_in` all need a model. Give a `formula`.")
     if analysis.baseline and not (design.strips or design.points):
         raise InputError(
             "A `baseline` assists a model that is known only on strips or points. Give one of those."

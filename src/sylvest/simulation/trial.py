@@ -19,6 +19,7 @@ from sylvest.estimation.assisted import Fit, Sums
 from sylvest.estimation.design import PlotDesign, StripDesign
 from sylvest.estimation.evidence import SecondSource
 from sylvest.estimation.hierarchical import Moments
+from sylvest.estimation.strips import hold_the_plots
 from sylvest.models.model import Model
 from sylvest.sampling.classic import simple_random
 from sylvest.simulation.design import Design, Plots
@@ -78,8 +79,9 @@ class Trial:
         )
         return totals / np.where(cells > 0, cells, np.nan)
 
-    def figures(self, rng: np.random.Generator) -> Figures:
-        layout, design = self.population.layout, self.design
+    def draw(self, rng: np.random.Generator) -> tuple[NDArray[np.intp], NDArray[np.intp] | None, Plots]:
+        """The flown strips, the cells of any first phase, and the plots."""
+        design = self.design
         flown = design.draw_strips(self._probabilities, rng)
         first = simple_random(len(self.population), design.points, seed=rng) if design.points else None
         if first is None:
@@ -88,6 +90,11 @@ class Trial:
             plots = Plots(first[simple_random(len(first), design.plots, seed=rng)])
         if len(plots.cells) < 2:
             raise InputError("Fewer than 2 plots fell in the area. Draw more.")
+        return flown, first, plots
+
+    def figures(self, rng: np.random.Generator) -> Figures:
+        layout, design = self.population.layout, self.design
+        flown, first, plots = self.draw(rng)
         columns = self.population.columns(plots.cells)
         units = self._units(plots, columns[self.population.response])
         parts: dict[str, Any] = {}
@@ -109,6 +116,10 @@ class Trial:
                     )
                 parts |= self._predictions(model, base, flown, first)
         parts |= {"variance": self.analysis.variance, "estimators": self.analysis.estimators}
+        unassisted = design.strips and not self.analysis.model
+        if unassisted and hold_the_plots(parts["strips"], (parts["strip"] >= 0).mean()):
+            nothing = Sums(self._cells[flown], 0 * self._cells[flown])
+            parts |= {"fit": Fit(0 * units.values), "sums": nothing, "estimators": ["field"]}
         return estimate_arrays(units, self._sizes, zones=self.zones, **parts)
 
     @cached_property

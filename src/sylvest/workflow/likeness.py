@@ -142,7 +142,7 @@ def design_of(study: Study, variable: Variable, lattice: Lattice, predictors: Se
     if sample.design.kind == "purposive":
         raise InputError("the plots are not a probability sample, so there is no design to repeat.")
     options: dict[str, Any] = {"plots": len(drawn), "plot_design": sample.design.kind}
-    if variable.model and study.frame.strips:
+    if study.frame.strips:
         options |= _strips(study.frame, drawn, lattice.layout)
     if variable.model and sample.two_phase:
         options["points"] = len(sample.drawn)
