@@ -18,14 +18,14 @@ import shapely
 
 from sylvest.errors import SylvestWarning
 from sylvest.estimation.rows import intervals
-from sylvest.simulation.demo import write_demo
-from sylvest.simulation.landscape import make_landscape
-from sylvest.workflow.change import class_areas, fit_section, net_change
-from sylvest.workflow.change_checks import second_catalog
-from sylvest.workflow.change_predictors import read_two_dates
-from sylvest.workflow.estimating import make_study
-from sylvest.workflow.inputs import Machine, load_inputs
-from sylvest.workflow.survey import load_survey
+from sylvest.simulation.demo.files import write_demo
+from sylvest.simulation.demo.landscape import make_landscape
+from sylvest.workflow.analysis.estimating import make_study
+from sylvest.workflow.change.checks import second_catalog
+from sylvest.workflow.change.estimating import class_areas, fit_section, net_change
+from sylvest.workflow.change.predictors import read_two_dates
+from sylvest.workflow.config.survey import load_survey
+from sylvest.workflow.inputs.opening import Machine, load_inputs
 
 SIZE, PLOTS = 0.38, 200
 SPACING = 6.0  # metres between the places where a plot may fall

@@ -9,18 +9,18 @@ from scipy.spatial import KDTree
 
 from sylvest.estimation.arrays import Figures, Units, estimate_arrays
 from sylvest.estimation.assisted import Fit, Sums
-from sylvest.estimation.design import StripDesign
+from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.core.lattice import on_grid
+from sylvest.estimation.core.tally import Tally
+from sylvest.estimation.core.variance import double_sampled, local_mean
 from sylvest.estimation.estimate import half_width
 from sylvest.estimation.evidence import SecondSource
 from sylvest.estimation.hierarchical import Moments
 from sylvest.estimation.inventory import inventory
-from sylvest.estimation.lattice import on_grid
-from sylvest.estimation.tally import Tally
-from sylvest.estimation.variance import double_sampled, local_mean
-from sylvest.models.regression import regress
-from sylvest.sampling.classic import random_pps
-from sylvest.sampling.pivotal import local_pivotal
-from sylvest.simulation.fields import gaussian_field
+from sylvest.models.fitting.regression import regress
+from sylvest.sampling.designs.classic import random_pps
+from sylvest.sampling.designs.pivotal import local_pivotal
+from sylvest.simulation.populations.fields import gaussian_field
 
 ROWS, COLUMNS, FLOWN = 624, 240, 52
 SHARES = np.array([0.25, 0.4, 0.25, 0.1])  # of the strata; the last is the one reported beside the whole

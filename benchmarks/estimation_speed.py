@@ -10,9 +10,9 @@ import pandas as pd
 
 from sylvest.estimation.arrays import Units, estimate_arrays
 from sylvest.estimation.assisted import Fit, Sums
-from sylvest.estimation.design import StripDesign
+from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.inventory import inventory
-from sylvest.estimation.tally import Tally
 
 STRIPS, STRATA, DOMAINS, PLOTS = 1000, 20, 500, 50_000
 

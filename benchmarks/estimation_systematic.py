@@ -6,11 +6,11 @@ Run: python benchmarks/estimation_systematic.py
 
 import numpy as np
 
-from sylvest.estimation import variance
+from sylvest.estimation.core import variance
+from sylvest.estimation.core.lattice import on_grid
+from sylvest.estimation.core.scores import Scores
 from sylvest.estimation.estimate import half_width
-from sylvest.estimation.lattice import on_grid
-from sylvest.estimation.scores import Scores
-from sylvest.simulation.fields import gaussian_field
+from sylvest.simulation.populations.fields import gaussian_field
 
 SPACING = 12
 STRIPS, SIDE = 52, 15  # flown strips; plots along a side of the grid

@@ -12,7 +12,7 @@ import pandas as pd
 import statsmodels.api as sm
 
 from sylvest.models.fit import fit
-from sylvest.models.regression import regress
+from sylvest.models.fitting.regression import regress
 
 PLOTS, PREDICTORS = 1300, 5
 

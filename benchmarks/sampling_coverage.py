@@ -18,7 +18,7 @@ from scipy import ndimage
 
 import sylvest as sv
 from sylvest.frame.disc_cells import tract_means
-from sylvest.io.rasters import open_raster
+from sylvest.io.raster.reading import open_raster
 
 CRS, RADIUS, SIDE = "EPSG:25832", 9, 200
 RANDOM = np.random.default_rng(1)

@@ -22,9 +22,9 @@ from scipy.spatial import KDTree
 
 from sylvest.frame.disc_cells import tract_means
 from sylvest.frame.tracts import Tract
-from sylvest.io.rasters import open_raster
-from sylvest.sampling.pivotal import local_pivotal
-from sylvest.sampling.poisson import correlated_poisson
+from sylvest.io.raster.reading import open_raster
+from sylvest.sampling.designs.pivotal import local_pivotal
+from sylvest.sampling.designs.poisson import correlated_poisson
 
 RANDOM = np.random.default_rng(1)
 SIDE = 8192

@@ -19,10 +19,10 @@ import rasterio
 import shapely
 from rasterio.windows import Window
 
-from sylvest.workflow.inputs import Machine, load_inputs, read_predictors
-from sylvest.workflow.survey import load_survey
-from sylvest.workflow.tallying import tally_cells
-from sylvest.workflow.variables import fit_variable
+from sylvest.workflow.analysis.tallying import tally_cells
+from sylvest.workflow.analysis.variables import fit_variable
+from sylvest.workflow.config.survey import load_survey
+from sylvest.workflow.inputs.opening import Machine, load_inputs, read_predictors
 
 CRS, CELL, WEST, NORTH, BLOCK = "EPSG:25832", 16, 425_984, 6_799_360, 512
 BANDS = ("height", "density")

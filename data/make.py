@@ -6,7 +6,7 @@ from pathlib import Path
 import geopandas as gpd
 
 import sylvest as sv
-from sylvest.simulation.demo import write_demo
+from sylvest.simulation.demo.files import write_demo
 
 here = Path(__file__).parent
 with tempfile.TemporaryDirectory() as scratch:

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import sylvest as sv
-from sylvest.simulation.demo import write_demo
+from sylvest.simulation.demo.files import write_demo
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -4,10 +4,10 @@ import pytest
 
 from sylvest.cli.printing import format_table
 from sylvest.errors import InputError, SylvestWarning
-from sylvest.estimation.design import StripDesign
+from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.rows import COLUMNS
-from sylvest.estimation.tally import Tally
-from sylvest.workflow.phases import estimate_phases
+from sylvest.workflow.tables.phases import estimate_phases
 from tests.estimation.surveys import of_strips, row, strip_survey
 
 GRISONS = "tvol ~ mean + stddev + max + q75"

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sylvest.sampling.result import load_sample
+from sylvest.sampling.saved.sample import load_sample
 from tests.sampling.conftest import CRS, forest, height, stands  # noqa: F401
 
 SURVEY = """

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from sylvest.estimation.design import StripDesign
+from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.inventory import inventory
-from sylvest.estimation.tally import Tally
 
 
 def strip_survey(seed=0, *, strips=12, plots=150, domains=3):

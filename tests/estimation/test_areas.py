@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from sylvest.estimation.areas import stratified_areas
-from sylvest.estimation.design import PlotDesign
+from sylvest.estimation.core.design import PlotDesign
 from sylvest.estimation.error_matrix import error_matrix
 from sylvest.estimation.inventory import inventory
 

@@ -4,10 +4,10 @@ import pytest
 
 from sylvest.errors import InputError
 from sylvest.estimation.change import allowing_for_rare_errors, by_mapped_class, overlapping_change
-from sylvest.estimation.design import PlotDesign, StripDesign
+from sylvest.estimation.core.design import PlotDesign, StripDesign
+from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.estimate import half_width
 from sylvest.estimation.inventory import inventory
-from sylvest.estimation.tally import Tally
 
 STRIPS, LENGTH = 60, 200
 

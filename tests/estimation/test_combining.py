@@ -14,7 +14,7 @@ from sylvest.estimation.combining import (
     pooled_variances,
     pooled_weights,
 )
-from sylvest.estimation.variance import local_mean, with_replacement
+from sylvest.estimation.core.variance import local_mean, with_replacement
 from sylvest.frame.inclusion import InclusionZones
 
 VALUES = np.array([3.0, 1.0, 7.0])

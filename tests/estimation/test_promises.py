@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from sylvest.errors import SylvestWarning
-from sylvest.estimation.design import PlotDesign
+from sylvest.estimation.core.design import PlotDesign
+from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.inventory import inventory
 from sylvest.estimation.rows import COLUMNS
-from sylvest.estimation.tally import Tally
 from tests.estimation.surveys import of_strips, strip_survey
 
 

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 from sylvest.errors import InputError
-from sylvest.estimation.columns import factorize
-from sylvest.estimation.design import StripDesign
+from sylvest.estimation.core.columns import factorize
+from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.core.lattice import on_grid
+from sylvest.estimation.core.tally import Tally
+from sylvest.estimation.core.variance import local_mean, successive_differences, with_replacement
 from sylvest.estimation.estimate import Estimate
-from sylvest.estimation.lattice import on_grid
-from sylvest.estimation.tally import Tally
-from sylvest.estimation.variance import local_mean, successive_differences, with_replacement
 from sylvest.io.tables import read_table
 
 PAIR = Estimate([120, 0.8], [[25, 0.06], [0.06, 0.0004]], labels=["biomass", "forest"], df=[40, 50])

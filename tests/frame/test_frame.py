@@ -12,7 +12,7 @@ from sylvest.frame.grid import Grid
 from sylvest.frame.raster_zones import RasterZones
 from sylvest.frame.strips import spaced_strips
 from sylvest.frame.zones import polygon_zones
-from sylvest.io.rasters import open_raster
+from sylvest.io.raster.reading import open_raster
 from tests.frame.shapes import blob
 
 UTM = CRS.from_epsg(25832)

@@ -10,7 +10,7 @@ from sylvest.frame.disc_cells import tract_means
 from sylvest.frame.discs import disc_areas
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.tracts import Tract
-from sylvest.io.rasters import open_raster
+from sylvest.io.raster.reading import open_raster
 from tests.sampling.conftest import CRS, SOUTH, WEST, placed, write_raster
 
 FRAME = shapely.Polygon([(0, 0), (60, 0), (60, 20), (30, 30), (20, 50), (0, 50)]) - shapely.box(

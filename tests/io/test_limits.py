@@ -10,7 +10,7 @@ from affine import Affine
 
 from sylvest.errors import InputError
 from sylvest.io import limits
-from sylvest.io.rasters import open_raster
+from sylvest.io.raster.reading import open_raster
 from sylvest.io.tables import read_table
 from sylvest.io.vectors import read_layer
 

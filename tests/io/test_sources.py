@@ -6,7 +6,7 @@ import pytest
 
 from sylvest.errors import InputError
 from sylvest.io.plots import read_plots
-from sylvest.io.rasters import open_raster
+from sylvest.io.raster.reading import open_raster
 from sylvest.io.sources import is_raster, local_file, source_name, split_layer
 from sylvest.io.tables import read_table
 from sylvest.io.vectors import read_layer

@@ -8,7 +8,7 @@ import pyogrio
 import pytest
 
 from sylvest.errors import InputError, SylvestWarning
-from sylvest.io import delimited
+from sylvest.io.sheets import delimited
 from sylvest.io.tables import (
     find_column,
     holds_numbers,

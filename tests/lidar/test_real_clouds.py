@@ -9,7 +9,7 @@ from scipy.ndimage import binary_erosion
 from sylvest.errors import InputError
 from sylvest.io.crs import transformer
 from sylvest.lidar.api import grid_metrics, plot_metrics, terrain_raster
-from sylvest.lidar.catalog import open_catalog
+from sylvest.lidar.reading.catalog import open_catalog
 from tests.lidar.clouds import cells, irregular
 
 pytestmark = pytest.mark.filterwarnings("ignore::sylvest.errors.SylvestWarning")

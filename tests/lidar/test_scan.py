@@ -15,12 +15,13 @@ import xarray as xr
 
 from sylvest.errors import InputError
 from sylvest.frame.grid import Grid, Window
-from sylvest.io import points as reader
-from sylvest.lidar import pieces, schedule, store
+from sylvest.io.las import records as reader
+from sylvest.lidar import schedule
 from sylvest.lidar.api import grid_metrics
-from sylvest.lidar.catalog import open_catalog
+from sylvest.lidar.reading import pieces, store
+from sylvest.lidar.reading.catalog import open_catalog
+from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.scan import scan
-from sylvest.lidar.settings import LidarSettings
 from tests.lidar.clouds import SOUTH, UTM, WEST, forest, hills, write, write_parts
 
 PLOTS = gpd.GeoDataFrame(geometry=gpd.points_from_xy([WEST + 500, WEST + 2200], [SOUTH + 20] * 2), crs=UTM)

@@ -4,9 +4,9 @@ import pytest
 import xarray as xr
 
 from sylvest.errors import SylvestWarning
-from sylvest.io import points as reader
-from sylvest.lidar import cloud
+from sylvest.io.las import records as reader
 from sylvest.lidar.api import grid_metrics, plot_metrics
+from sylvest.lidar.reading import cloud
 from tests.lidar.clouds import SOUTH, WEST, forest, hills, irregular, write, write_parts
 
 PLOTS = pd.DataFrame({"x": WEST + np.array([48, 20, 95]), "y": SOUTH + np.array([32, 70, 3])})

@@ -11,7 +11,7 @@ import pytest
 import rasterio
 
 import sylvest as sv
-from sylvest.simulation.demo import write_demo
+from sylvest.simulation.demo.files import write_demo
 from tests.qgis_plugin.headless import in_qgis, qgis_program
 
 # Stands in for a command that is half done, and then says nothing for longer than the test may take.

@@ -27,7 +27,7 @@ def finished(county, *, published=True, **changes):
         if published:
             county.run(**changes)
         else:
-            with mock.patch("sylvest.workflow.result.publish"):
+            with mock.patch("sylvest.workflow.outputs.result.publish"):
                 county.run(**changes)
     return county.folder / "out"
 

@@ -4,10 +4,10 @@ import pytest
 
 from sylvest.errors import InputError, SylvestWarning
 from sylvest.estimation.overlap import Occasion, overlapping_totals
-from sylvest.sampling.balance import standardise
 from sylvest.sampling.change import estimate_coordinated
 from sylvest.sampling.comparison import compare_strategies
-from sylvest.sampling.monitoring import STRATEGIES, draw_series
+from sylvest.sampling.designs.balance import standardise
+from sylvest.sampling.designs.monitoring import STRATEGIES, draw_series
 from sylvest.sampling.plots import sample
 from tests.sampling.conftest import SOUTH, WEST, write_raster
 from tests.sampling.frequencies import assert_frequencies, assert_unbiased

@@ -7,8 +7,8 @@ from sylvest.errors import InputError, SylvestWarning
 from sylvest.frame.discs import disc_areas
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.tracts import Tract
+from sylvest.sampling.designs.points import grid_points, uniform_points
 from sylvest.sampling.plots import sample
-from sylvest.sampling.points import grid_points, uniform_points
 from sylvest.sampling.strips import sample_strips
 from tests.sampling.conftest import CRS, SOUTH, WEST, placed, write_raster
 from tests.sampling.frequencies import assert_frequencies, assert_unbiased

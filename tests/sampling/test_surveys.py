@@ -6,8 +6,8 @@ from scipy.spatial import KDTree
 
 from sylvest.errors import InputError
 from sylvest.frame.tracts import Tract
+from sylvest.sampling.designs.points import uniform_points
 from sylvest.sampling.plots import sample
-from sylvest.sampling.points import uniform_points
 from sylvest.sampling.surveys import FieldSurvey, combine_surveys
 from tests.sampling.conftest import CRS, SOUTH, WEST
 from tests.sampling.frequencies import assert_unbiased

@@ -6,10 +6,10 @@ import shapely
 from affine import Affine
 from geopandas import GeoDataFrame
 
-from sylvest.simulation.fields import Patchiness
-from sylvest.workflow.audit import audit_study, audit_summary
+from sylvest.simulation.populations.fields import Patchiness
 from sylvest.workflow.run import open_study
-from sylvest.workflow.subjects import load_subject
+from sylvest.workflow.simulate.audit import audit_study, audit_summary
+from sylvest.workflow.simulate.scenario import load_subject
 
 WEST, NORTH, SIDE = 600_000, 6_700_000, 80
 SURVEY = """

@@ -3,7 +3,7 @@ import pytest
 
 from sylvest.errors import InputError
 from sylvest.simulation.design import Design
-from sylvest.simulation.population import Layout, Population
+from sylvest.simulation.populations.population import Layout, Population
 
 
 @pytest.fixture(scope="module")

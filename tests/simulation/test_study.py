@@ -5,15 +5,15 @@ import pandas as pd
 import pytest
 
 from sylvest.errors import InputError
-from sylvest.estimation.design import StripDesign
+from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.estimators import ESTIMATORS
 from sylvest.estimation.inventory import inventory
-from sylvest.estimation.tally import Tally
 from sylvest.models.fit import fit
 from sylvest.simulation.audit import audit
 from sylvest.simulation.design import Design
 from sylvest.simulation.papers.hedmark import FORMULA, UNITS
-from sylvest.simulation.population import Layout
+from sylvest.simulation.populations.population import Layout
 from sylvest.simulation.study import simulate
 from sylvest.simulation.trial import Analysis, Trial
 

@@ -120,8 +120,8 @@ class County:
 
     def findings(self, **changes):
         """As `run`, without the time that writing the outputs takes."""
-        from sylvest.workflow.inputs import Machine, load_inputs
+        from sylvest.workflow.config.survey import load_survey
+        from sylvest.workflow.inputs.opening import Machine, load_inputs
         from sylvest.workflow.run import analyse
-        from sylvest.workflow.survey import load_survey
 
         return analyse(load_inputs(load_survey(self.survey(**changes))), Machine(workers=1))

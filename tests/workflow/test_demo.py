@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 
 import sylvest as sv
-from sylvest.simulation.demo import write_demo
+from sylvest.simulation.demo.files import write_demo
 
 
 def test_the_demo_finds_the_truth_and_spares_the_users_files(tmp_path, command, monkeypatch):

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from sylvest.estimation.design import PlotDesign
+from sylvest.estimation.core.design import PlotDesign
+from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.error_matrix import ErrorMatrix, error_matrix
 from sylvest.estimation.estimate import Estimate
 from sylvest.estimation.inventory import inventory
 from sylvest.estimation.results import Inventory
-from sylvest.estimation.tally import Tally
 
 HECTARE = 10_000
 

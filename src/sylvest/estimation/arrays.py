@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from sylvest.estimation.assisted import Fit, Sums
-from sylvest.estimation.design import StripDesign
+from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.core.reporting_units import Location, Targets
+from sylvest.estimation.core.sample import DrawnSample
+from sylvest.estimation.core.variance import Operator, with_replacement
 from sylvest.estimation.estimators import ESTIMATORS, Estimators
 from sylvest.estimation.evidence import Evidence, Points, SecondSource
 from sylvest.estimation.recommend import preferences, recommend
 from sylvest.estimation.rows import intervals, span_of
-from sylvest.estimation.sample import DrawnSample
 from sylvest.estimation.strips import StripTotals
-from sylvest.estimation.targets import Location, Targets
-from sylvest.estimation.variance import Operator, with_replacement
 
 
 @dataclass(frozen=True, eq=False)

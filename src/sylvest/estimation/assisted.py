@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sylvest.estimation.linearised import Linearised, Source
-from sylvest.estimation.sample import DrawnSample
-from sylvest.estimation.scores import Scores, quotient, sums_by
-from sylvest.estimation.variance import independent
+from sylvest.estimation.core.linearised import Linearised, Source
+from sylvest.estimation.core.sample import DrawnSample
+from sylvest.estimation.core.scores import Scores, quotient, sums_by
+from sylvest.estimation.core.variance import independent
 
 PLOTS = "plots"
 MODEL = "model"

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, listed
+from sylvest.estimation.core.linearised import Linearised, Source
+from sylvest.estimation.core.scores import Scores, scatter
+from sylvest.estimation.core.tally import Tally
+from sylvest.estimation.core.variance import independent
 from sylvest.estimation.inventory import inventory
-from sylvest.estimation.linearised import Linearised, Source
 from sylvest.estimation.results import Inventory
-from sylvest.estimation.scores import Scores, scatter
-from sylvest.estimation.tally import Tally
-from sylvest.estimation.variance import independent
 
 RARE_ERRORS = "the variance allows for two more misclassified plots than were found"
 BY_MAP = "classes are those of the map, which differ from the true ones"

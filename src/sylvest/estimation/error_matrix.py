@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-from sylvest.estimation.columns import WHOLE, positions
-from sylvest.estimation.design import PlotDesign
+from sylvest.estimation.core.columns import WHOLE, positions
+from sylvest.estimation.core.design import PlotDesign
+from sylvest.estimation.core.reporting_units import Targets
+from sylvest.estimation.core.sample import DrawnSample
+from sylvest.estimation.core.scores import dense, quotient, scatter
 from sylvest.estimation.inventory import PLOTS, RANDOM
-from sylvest.estimation.sample import DrawnSample
-from sylvest.estimation.scores import dense, quotient, scatter
-from sylvest.estimation.targets import Targets
 
 
 @dataclass(frozen=True, eq=False, repr=False)

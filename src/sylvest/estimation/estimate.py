@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from sylvest.errors import InputError, suggest
+from sylvest.estimation.core.scores import quotient
 from sylvest.estimation.figures import estimate_html, plot_estimate
-from sylvest.estimation.scores import quotient
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,11 +8,11 @@ import numpy as np
 
 from sylvest.errors import listed
 from sylvest.estimation import assisted, poststrata, strips
+from sylvest.estimation.core.linearised import Linearised
+from sylvest.estimation.core.scores import quotient, sums_by
 from sylvest.estimation.evidence import Evidence
 from sylvest.estimation.hierarchical import hierarchical as hierarchical_mean
-from sylvest.estimation.linearised import Linearised
 from sylvest.estimation.outcome import Outcome, Remark
-from sylvest.estimation.scores import quotient, sums_by
 
 ONE_STRIP = "its plots lie in one strip, which cannot show how strips differ"
 CLUSTERED = "plots lie in the strips, and count as clustered by them"

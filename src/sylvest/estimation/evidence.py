@@ -9,12 +9,12 @@ import numpy as np
 
 from sylvest.errors import InputError, suggest
 from sylvest.estimation.assisted import VARIANCES, Fit, Sums
+from sylvest.estimation.core.linearised import Linearised
+from sylvest.estimation.core.reporting_units import Targets
+from sylvest.estimation.core.sample import DrawnSample, Sample
 from sylvest.estimation.hierarchical import Moments
-from sylvest.estimation.linearised import Linearised
 from sylvest.estimation.poststrata import pool
-from sylvest.estimation.sample import DrawnSample, Sample
 from sylvest.estimation.strips import StripPlots, StripTotals
-from sylvest.estimation.targets import Targets
 
 POINTS = "first phase"
 

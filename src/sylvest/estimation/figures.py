@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from sylvest.estimation.columns import WHOLE
+from sylvest.estimation.core.columns import WHOLE
 from sylvest.estimation.display import (
     GREEN,
     GREY,

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from sylvest.errors import InputError, listed
 from sylvest.estimation.assisted import coefficient_error, inverse
-from sylvest.estimation.design import StripDesign
-from sylvest.estimation.linearised import Linearised, Source
-from sylvest.estimation.scores import Scores
-from sylvest.estimation.variance import with_replacement
+from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.core.linearised import Linearised, Source
+from sylvest.estimation.core.scores import Scores
+from sylvest.estimation.core.variance import with_replacement
 
 LIDAR = "LiDAR sample"
 

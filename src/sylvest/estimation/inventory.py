@@ -10,20 +10,20 @@ from numpy.typing import ArrayLike
 
 from sylvest.errors import InputError, warn
 from sylvest.estimation.assisted import Fit, Sums
-from sylvest.estimation.columns import column, finite, gradient_columns, source_of
-from sylvest.estimation.design import PlotDesign, StripDesign
+from sylvest.estimation.core.columns import column, finite, gradient_columns, source_of
+from sylvest.estimation.core.design import PlotDesign, StripDesign
+from sylvest.estimation.core.reporting_units import Targets
+from sylvest.estimation.core.sample import DrawnSample
+from sylvest.estimation.core.scores import sums_by
+from sylvest.estimation.core.tally import SOURCE as TALLY
+from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.estimators import ESTIMATORS, Estimators
 from sylvest.estimation.evidence import Evidence, Points, SecondSource
 from sylvest.estimation.hierarchical import Moments
 from sylvest.estimation.recommend import preferences
 from sylvest.estimation.results import Inventory
 from sylvest.estimation.rows import span_of
-from sylvest.estimation.sample import DrawnSample
-from sylvest.estimation.scores import sums_by
 from sylvest.estimation.strips import StripPlots, StripTotals
-from sylvest.estimation.tally import SOURCE as TALLY
-from sylvest.estimation.tally import Tally
-from sylvest.estimation.targets import Targets
 
 PLOTS, SIZES, POINTS = "The table of plots", "The table of sizes", "The table of points"
 RANDOM = PlotDesign()

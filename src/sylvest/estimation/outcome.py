@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
-from sylvest.estimation.linearised import Linearised
+from sylvest.estimation.core.linearised import Linearised
+from sylvest.estimation.core.scores import quotient
 from sylvest.estimation.poststrata import ENOUGH_PLOTS
-from sylvest.estimation.scores import quotient
 
 # With 2 to 4 plots, a variance this far under the whole sample's (a tenth of the time, if they are alike) is luck.
 _FEW = np.arange(1, ENOUGH_PLOTS - 1)

@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sylvest.errors import InputError
+from sylvest.estimation.core.variance import local_mean
 from sylvest.estimation.estimate import Estimate
-from sylvest.estimation.variance import local_mean
 
 NEIGHBOURS = 4
 

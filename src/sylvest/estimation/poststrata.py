@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sylvest.estimation.linearised import Linearised
-from sylvest.estimation.scores import quotient, scatter
-from sylvest.estimation.targets import Targets
+from sylvest.estimation.core.linearised import Linearised
+from sylvest.estimation.core.reporting_units import Targets
+from sylvest.estimation.core.scores import quotient, scatter
 
 ENOUGH_PLOTS = 5
 ENOUGH_STRIPS = 2

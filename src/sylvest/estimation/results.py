@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, suggest
-from sylvest.estimation.columns import WHOLE
+from sylvest.estimation.core.columns import WHOLE
+from sylvest.estimation.core.reporting_units import Targets
+from sylvest.estimation.core.sample import DrawnSample
 from sylvest.estimation.estimate import Estimate
 from sylvest.estimation.figures import inventory_html, plot_inventory
 from sylvest.estimation.outcome import Outcome, Remark
 from sylvest.estimation.recommend import recommend
 from sylvest.estimation.rows import COLUMNS, DETAILS, joined, rows
-from sylvest.estimation.sample import DrawnSample
-from sylvest.estimation.targets import Targets
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

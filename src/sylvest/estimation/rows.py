@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from sylvest.estimation.assisted import MODEL
+from sylvest.estimation.core.scores import quotient
 from sylvest.estimation.estimate import half_width
 from sylvest.estimation.outcome import Outcome, Remark
 from sylvest.estimation.poststrata import ENOUGH_PLOTS
-from sylvest.estimation.scores import quotient
 
 COLUMNS = (
     *("variable", "domain", "stratum", "estimator", "recommended", "mean", "se_mean", "total", "se_total"),

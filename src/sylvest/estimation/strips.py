@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from sylvest.estimation.design import StripDesign
-from sylvest.estimation.linearised import Linearised, Source
-from sylvest.estimation.sample import Sample
-from sylvest.estimation.scores import Matrix, Scores, quotient, scatter, sums_by
-from sylvest.estimation.variance import Operator, independent, with_replacement
+from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.core.linearised import Linearised, Source
+from sylvest.estimation.core.sample import Sample
+from sylvest.estimation.core.scores import Matrix, Scores, quotient, scatter, sums_by
+from sylvest.estimation.core.variance import Operator, independent, with_replacement
 
 BETWEEN = "strips"
 

@@ -13,7 +13,7 @@ from rasterio.features import geometry_mask
 from sylvest.errors import InputError
 from sylvest.io.crs import same_crs, transformer, working_crs
 from sylvest.io.limits import CELLS
-from sylvest.io.rasters import Raster
+from sylvest.io.raster.reading import Raster
 
 MAX_CLASSES = 250
 _BLOCK = 1024

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sylvest.frame.tracts import Tract
 from sylvest.io.crs import same_crs, transformer
 from sylvest.io.limits import Limit
-from sylvest.io.rasters import Raster
+from sylvest.io.raster.reading import Raster
 
 PATCH = 1024
 """Cells along the side of a piece of raster that is read at once."""

@@ -76,7 +76,7 @@ class InclusionZones:
         The raster must be in the frame's CRS.
         """
         from sylvest.frame.disc_cells import disc_sums
-        from sylvest.io.rasters import open_raster
+        from sylvest.io.raster.reading import open_raster
 
         plots = self.tract.plots(np.column_stack(_locations(x, y, radius)[:2])).reshape(-1, 2)
         sums = disc_sums(open_raster(raster), plots, radius, None, partial(self._cell_factors, radius))

@@ -18,7 +18,7 @@ from sylvest.frame.zones import UNCLASSIFIED
 from sylvest.io.crs import same_crs
 
 if TYPE_CHECKING:
-    from sylvest.io.rasters import Raster
+    from sylvest.io.raster.reading import Raster
 
 # A raster that cannot be read on its own pixels is sampled this many times along a cell's side.
 _SAMPLES = 4

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, listed, suggest, warn
-from sylvest.io.columns import match_column
-from sylvest.io.delimited import read_rows
-from sylvest.io.layout import find_table
+from sylvest.io.sheets.columns import match_column
+from sylvest.io.sheets.delimited import read_rows
+from sylvest.io.sheets.layout import find_table
+from sylvest.io.sheets.values import Spelling, are_codes, label, looks_like_number, spelling, truth_values
 from sylvest.io.sources import VECTOR_SUFFIXES, first_bytes, local_file, source_name, split_layer
-from sylvest.io.values import Spelling, are_codes, label, looks_like_number, spelling, truth_values
 
 # A spreadsheet runs a cell that starts so. An apostrophe in front keeps it text, and comes off on reading.
 _FORMULA = r"'*\s*[=+\-@]"
@@ -183,7 +183,7 @@ def _read_file(source: object, name: str, text: list[str]) -> pd.DataFrame:
 
         return read_features(source, geometry=False)
     if first_bytes(path, 4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        from sylvest.io.workbooks import read_sheet
+        from sylvest.io.sheets.workbooks import read_sheet
 
         cells, mark = find_table(read_sheet(path, layer, name, text), name, text), "."
     else:

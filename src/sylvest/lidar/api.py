@@ -12,10 +12,10 @@ from sylvest.errors import InputError, listed, warn
 from sylvest.frame.grid import Grid, resolve_cell_size
 from sylvest.io.limits import CELLS_IN_MEMORY
 from sylvest.io.outputs import whole_file
-from sylvest.lidar.catalog import Files
 from sylvest.lidar.flight import Flight, Options, open_flight
 from sylvest.lidar.jobs import Elevation, Measure, Metrics
-from sylvest.lidar.names import DEFAULT_METRICS, check_metrics
+from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
+from sylvest.lidar.reading.catalog import Files
 from sylvest.lidar.scan import Custom, Scan, cell_layout, metrics_to_measure, plot_layout
 
 if TYPE_CHECKING:

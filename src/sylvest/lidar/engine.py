@@ -12,19 +12,19 @@ import numpy as np
 from pyproj import CRS
 
 from sylvest.errors import InputError, listed, warn
-from sylvest.io.points import batches, chunk_bounds
-from sylvest.io.points_header import PointFile, read_chunks
+from sylvest.io.las.header import PointFile, read_chunks
+from sylvest.io.las.records import batches, chunk_bounds
 from sylvest.lidar import jobs
-from sylvest.lidar.catalog import Catalog, boxes_in
-from sylvest.lidar.heights import Heights, Method, choose_method, review_method
-from sylvest.lidar.lattice import METRE, Box
-from sylvest.lidar.pieces import ECHO, GROUND, Census, Piece, unpack
+from sylvest.lidar.metrics.units import Layout
 from sylvest.lidar.pool import Pool
+from sylvest.lidar.reading.catalog import Catalog, boxes_in
+from sylvest.lidar.reading.lattice import METRE, Box
+from sylvest.lidar.reading.pieces import ECHO, GROUND, Census, Piece, unpack
+from sylvest.lidar.reading.settings import LidarSettings
+from sylvest.lidar.reading.store import load_arrays
 from sylvest.lidar.schedule import Job, Schedule, Work
-from sylvest.lidar.settings import LidarSettings
-from sylvest.lidar.store import load_arrays
-from sylvest.lidar.terrain import FARTHEST
-from sylvest.lidar.units import Layout
+from sylvest.lidar.terrain.heights import Heights, Method, choose_method, review_method
+from sylvest.lidar.terrain.surface import FARTHEST
 
 _PROBES = 3
 _SLACK = METRE  # for the rounding of a header's bounds
@@ -56,7 +56,7 @@ class Engine:
         self._regions = np.concatenate([layout.regions for layout in layouts])
         self._model = None
         if settings.terrain_model:
-            from sylvest.lidar.terrain_model import open_terrain_model
+            from sylvest.lidar.terrain.raster import open_terrain_model
 
             self._model = open_terrain_model(settings.terrain_model, crs=crs, assume_crs=catalog.crs)
 

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 from pyproj import CRS
 
 from sylvest.errors import suggest
-from sylvest.lidar.catalog import Catalog, Files, open_catalog
 from sylvest.lidar.jobs import Measure
+from sylvest.lidar.metrics.units import Layout
+from sylvest.lidar.reading.catalog import Catalog, Files, open_catalog
+from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.scan import Scan, scan_layouts
-from sylvest.lidar.settings import LidarSettings
-from sylvest.lidar.units import Layout
 
 if TYPE_CHECKING:
     from distributed import Client

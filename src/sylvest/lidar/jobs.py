@@ -10,12 +10,12 @@ from typing import Protocol
 
 import numpy as np
 
-from sylvest.lidar.cloud import Cloud
-from sylvest.lidar.echoes import Echoes, custom_metrics
-from sylvest.lidar.heights import Heights
-from sylvest.lidar.lattice import METRE, NO_HEIGHT, TRAITS, Z, kernel
-from sylvest.lidar.metrics import Canopies, CanopyCollector
-from sylvest.lidar.units import Cells, Units
+from sylvest.lidar.metrics.echoes import Echoes, custom_metrics
+from sylvest.lidar.metrics.statistics import Canopies, CanopyCollector
+from sylvest.lidar.metrics.units import Cells, Units
+from sylvest.lidar.reading.cloud import Cloud
+from sylvest.lidar.reading.lattice import METRE, NO_HEIGHT, TRAITS, Z, kernel
+from sylvest.lidar.terrain.heights import Heights
 
 # Counts that a job reports, for the warnings. The last two are taken only over a terrain model.
 PLACED, NO_TERRAIN, EXTRAPOLATED, DUPLICATES, CHECKED, MISFITS = range(6)

@@ -19,11 +19,11 @@ from sylvest.io.plots import read_plots
 from sylvest.io.tables import find_column, labels, optional_column
 from sylvest.io.vectors import read_layer
 from sylvest.lidar.api import with_metrics
-from sylvest.lidar.catalog import Files
 from sylvest.lidar.flight import Options, open_flight
-from sylvest.lidar.names import DEFAULT_METRICS, check_metrics
+from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
+from sylvest.lidar.metrics.units import OutlineLayout, Outlines
+from sylvest.lidar.reading.catalog import Files
 from sylvest.lidar.scan import Custom, metrics_to_measure
-from sylvest.lidar.units import OutlineLayout, Outlines
 
 _LONGEST = 1000
 

@@ -20,17 +20,17 @@ from pyproj import CRS
 
 from sylvest.errors import InputError
 from sylvest.frame.grid import BLOCK, Bounds, Grid, Window
-from sylvest.io.geotiff import RasterWriter
-from sylvest.lidar.catalog import Catalog
-from sylvest.lidar.echoes import Echoes
+from sylvest.io.raster.geotiff import RasterWriter
 from sylvest.lidar.engine import Engine, Outcome
 from sylvest.lidar.jobs import Measure, Metrics
-from sylvest.lidar.lattice import Box
-from sylvest.lidar.names import DEFAULT_METRICS, check_metrics, is_metric
+from sylvest.lidar.metrics.echoes import Echoes
+from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics, is_metric
+from sylvest.lidar.metrics.units import EVERYWHERE, CellLayout, Cells, Layout, OutlineLayout, Outlines
 from sylvest.lidar.pool import open_pool
-from sylvest.lidar.settings import LidarSettings
-from sylvest.lidar.store import load_arrays
-from sylvest.lidar.units import EVERYWHERE, CellLayout, Cells, Layout, OutlineLayout, Outlines
+from sylvest.lidar.reading.catalog import Catalog
+from sylvest.lidar.reading.lattice import Box
+from sylvest.lidar.reading.settings import LidarSettings
+from sylvest.lidar.reading.store import load_arrays
 
 if TYPE_CHECKING:
     import geopandas as gpd

@@ -15,16 +15,16 @@ from pathlib import Path
 import numpy as np
 
 from sylvest.errors import InputError
-from sylvest.lidar.catalog import refuse_unreadable
-from sylvest.lidar.cloud import Cloud
-from sylvest.lidar.heights import Heights
 from sylvest.lidar.jobs import Measure
-from sylvest.lidar.lattice import BIN, BLOCK, Box
-from sylvest.lidar.pieces import ECHO, USE, Piece, unpack
+from sylvest.lidar.metrics.units import Block, Cells, Layout, Units
 from sylvest.lidar.pool import Pool
 from sylvest.lidar.progress import progress
-from sylvest.lidar.store import digest, save_arrays
-from sylvest.lidar.units import Block, Cells, Layout, Units
+from sylvest.lidar.reading.catalog import refuse_unreadable
+from sylvest.lidar.reading.cloud import Cloud
+from sylvest.lidar.reading.lattice import BIN, BLOCK, Box
+from sylvest.lidar.reading.pieces import ECHO, USE, Piece, unpack
+from sylvest.lidar.reading.store import digest, save_arrays
+from sylvest.lidar.terrain.heights import Heights
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import pandas as pd
 from sylvest.errors import InputError, listed, warn
 from sylvest.io.sources import source_name
 from sylvest.io.tables import find_column, labels, match_labels, read_table
-from sylvest.models.expression import parse_expression
-from sylvest.models.field import name_rows, observe, per_row
+from sylvest.models.fitting.field import name_rows, observe, per_row
+from sylvest.models.formulas.expression import parse_expression
 from sylvest.models.values import Floats, as_classes
 
 OTHER_SPECIES = "*"

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, listed
-from sylvest.models.accuracy import measure_accuracy
-from sylvest.models.columns import defined_rows, expand
-from sylvest.models.equation import Support, find_support
-from sylvest.models.field import FieldPlots
+from sylvest.models.fitting.accuracy import measure_accuracy
+from sylvest.models.fitting.columns import defined_rows, expand
+from sylvest.models.fitting.equation import Support, find_support
+from sylvest.models.fitting.field import FieldPlots
+from sylvest.models.fitting.training import FOLDS, Observations, Recipe, Training, train
 from sylvest.models.model import Model, Part
-from sylvest.models.training import FOLDS, Observations, Recipe, Training, train
 from sylvest.models.values import Values, from_arrays, missing, take
 
 MIN_PLOTS = 5

@@ -11,10 +11,10 @@ import pandas as pd
 
 from sylvest.errors import InputError, listed, suggest, warn
 from sylvest.io.sources import source_name
-from sylvest.models.dates import at_date, between_dates
-from sylvest.models.field import observe
 from sylvest.models.fit import fit
-from sylvest.models.formula import Formula, parse_formula
+from sylvest.models.fitting.field import observe
+from sylvest.models.formulas.dates import at_date, between_dates
+from sylvest.models.formulas.formula import Formula, parse_formula
 from sylvest.models.model import Model
 from sylvest.models.values import Floats, Values, as_classes, by_class, from_table, missing
 

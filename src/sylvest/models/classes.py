@@ -12,7 +12,7 @@ import pandas as pd
 
 from sylvest.errors import InputError, listed, warn
 from sylvest.io.sources import source_name
-from sylvest.models.columns import (
+from sylvest.models.fitting.columns import (
     Column,
     column_name,
     defined_rows,
@@ -20,11 +20,11 @@ from sylvest.models.columns import (
     expand,
     independent_columns,
 )
-from sylvest.models.expression import Expression, parse_expression
-from sylvest.models.field import check_domains, observe, read_units, read_weights
-from sylvest.models.formula import Formula, parse_formula
-from sylvest.models.multinomial import multinomial
-from sylvest.models.training import Observations
+from sylvest.models.fitting.field import check_domains, observe, read_units, read_weights
+from sylvest.models.fitting.multinomial import multinomial
+from sylvest.models.fitting.training import Observations
+from sylvest.models.formulas.expression import Expression, parse_expression
+from sylvest.models.formulas.formula import Formula, parse_formula
 from sylvest.models.values import Floats, Values, from_arrays, from_table, missing, precision, take
 
 MAX_CLASSES = 20

@@ -12,13 +12,13 @@ from sylvest.errors import InputError, suggest, warn
 from sylvest.io.sources import source_name
 from sylvest.io.tables import read_table
 from sylvest.models.assembly import assemble, plots_needed
-from sylvest.models.curves import LINKS
-from sylvest.models.field import FieldPlots, read_field_plots
-from sylvest.models.formula import Formula, as_powers, parse_formula
+from sylvest.models.fitting.curves import LINKS
+from sylvest.models.fitting.field import FieldPlots, read_field_plots
+from sylvest.models.fitting.regressors import choose_regressor
+from sylvest.models.fitting.selection import CRITERIA
+from sylvest.models.fitting.training import Recipe
+from sylvest.models.formulas.formula import Formula, as_powers, parse_formula
 from sylvest.models.model import Model
-from sylvest.models.regressors import choose_regressor
-from sylvest.models.selection import CRITERIA
-from sylvest.models.training import Recipe
 
 
 def fit(

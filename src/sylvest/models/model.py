@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sylvest.models.accuracy import Accuracy
 from sylvest.models.applying import apply_to
-from sylvest.models.equation import Equation, Support, variance_from_coefficients
 from sylvest.models.figures import model_html, plot_model
-from sylvest.models.formula import Formula
-from sylvest.models.regressors import Trained
-from sylvest.models.training import Recipe
+from sylvest.models.fitting.accuracy import Accuracy
+from sylvest.models.fitting.equation import Equation, Support, variance_from_coefficients
+from sylvest.models.fitting.regressors import Trained
+from sylvest.models.fitting.training import Recipe
+from sylvest.models.formulas.formula import Formula
 from sylvest.models.values import Floats, Values, by_class, from_arrays, precision, take
 
 if TYPE_CHECKING:

@@ -14,15 +14,15 @@ import numpy as np
 
 from sylvest.errors import InputError, warn
 from sylvest.io.outputs import whole_file
-from sylvest.models.accuracy import Accuracy
-from sylvest.models.columns import Level
-from sylvest.models.curves import LINKS, TRANSFORMS, Curve
-from sylvest.models.equation import Equation, Support
-from sylvest.models.expression import Expression, parse_expression
 from sylvest.models.fit import make_recipe
-from sylvest.models.formula import parse_formula
+from sylvest.models.fitting.accuracy import Accuracy
+from sylvest.models.fitting.columns import Level
+from sylvest.models.fitting.curves import LINKS, TRANSFORMS, Curve
+from sylvest.models.fitting.equation import Equation, Support
+from sylvest.models.fitting.regressors import Regressor, Trained
+from sylvest.models.formulas.expression import Expression, parse_expression
+from sylvest.models.formulas.formula import parse_formula
 from sylvest.models.model import Model, Part
-from sylvest.models.regressors import Regressor, Trained
 from sylvest.models.values import Floats
 
 KIND = "sylvest model"

@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, suggest
+from sylvest.io.sheets.values import label
 from sylvest.io.tables import find_column, holds_numbers, numbers
-from sylvest.io.values import label
 
 Floats = NDArray[np.floating]
 Values = Mapping[str, Any]

@@ -18,7 +18,7 @@ from sylvest.report.precision import variance_parts, worth
 from sylvest.report.rasters import Preview
 from sylvest.report.results import Results, plain_notes
 from sylvest.report.zone_tables import zone_table
-from sylvest.sampling.map_panels import MOST_PANELS, views_of
+from sylvest.sampling.saved.map_panels import MOST_PANELS, views_of
 
 MOST_DRAWN = 6  # variables with figures, each of which takes most of a second
 MOST_ROWS = 40

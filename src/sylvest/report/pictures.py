@@ -17,8 +17,8 @@ from matplotlib.patches import Patch
 from sylvest.estimation.display import GREY, WIDTH, label, with_unit
 from sylvest.estimation.figures import of_whole, plot_estimators
 from sylvest.models.figures import plot_predictions
-from sylvest.sampling.figures import LAND, plot_design
-from sylvest.sampling.map_panels import draw_polygons, map_panels, views_of
+from sylvest.sampling.saved.figures import LAND, plot_design
+from sylvest.sampling.saved.map_panels import draw_polygons, map_panels, views_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -25,8 +25,8 @@ from sylvest.report.qgis_styles import (
 )
 from sylvest.report.rasters import RAMPS, Preview
 from sylvest.report.results import LAYERS, Results
-from sylvest.sampling.figures import STRIP_COLOUR, ZONE_COLOURS
-from sylvest.sampling.map_panels import views_of
+from sylvest.sampling.saved.figures import STRIP_COLOUR, ZONE_COLOURS
+from sylvest.sampling.saved.map_panels import views_of
 
 _VERSION = "3.28.0"  # QGIS warns of a project that is newer than itself
 _MOST_CATEGORIES = 100

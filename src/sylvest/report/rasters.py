@@ -12,7 +12,7 @@ import rasterio
 from rasterio.windows import Window
 
 from sylvest.report.results import Results
-from sylvest.sampling.map_panels import MOST_PANELS, Bounds, views_of
+from sylvest.sampling.saved.map_panels import MOST_PANELS, Bounds, views_of
 
 _LONGEST_SIDE = 700  # pixels
 _TAIL = 1  # per cent of the cells at each end, which take the end's colour

@@ -11,7 +11,7 @@ from xlsxwriter import Workbook
 from xlsxwriter.exceptions import FileCreateError
 from xlsxwriter.worksheet import Worksheet
 
-from sylvest.estimation.columns import WHOLE
+from sylvest.estimation.core.columns import WHOLE
 from sylvest.estimation.display import GREEN, printable
 from sylvest.report.methods import methods, references
 from sylvest.report.quantities import decimals

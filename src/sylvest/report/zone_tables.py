@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sylvest.estimation.columns import WHOLE
+from sylvest.estimation.core.columns import WHOLE
 from sylvest.estimation.figures import headline, of_whole
 from sylvest.report.results import Results, plain_notes
 

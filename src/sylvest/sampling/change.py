@@ -11,7 +11,7 @@ from sylvest.estimation.estimate import Estimate
 from sylvest.estimation.overlap import NEIGHBOURS, Occasion, overlapping_totals
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.io.tables import numbers
-from sylvest.sampling.result import Sample, load_sample
+from sylvest.sampling.saved.sample import Sample, load_sample
 
 
 def estimate_coordinated(

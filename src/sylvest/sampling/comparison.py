@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError
-from sylvest.sampling.balance import spatial_balance
+from sylvest.sampling.designs.balance import spatial_balance
+from sylvest.sampling.designs.monitoring import STRATEGIES, draw_series
+from sylvest.sampling.designs.probabilities import Seed, proportional
 from sylvest.sampling.frames import TableFrame, open_frame
-from sylvest.sampling.monitoring import STRATEGIES, draw_series
-from sylvest.sampling.probabilities import Seed, proportional
 from sylvest.sampling.request import check_positive, recorded
 from sylvest.sampling.variables import COORDINATES, spread_matrix, variable
 

@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, warn
+from sylvest.sampling.designs.monitoring import draw_panel, kept_count, refill
 from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, TableFrame, Units
-from sylvest.sampling.monitoring import draw_panel, kept_count, refill
-from sylvest.sampling.result import Sample
+from sylvest.sampling.saved.sample import Sample
 from sylvest.sampling.selection import Groups
 
 

@@ -12,16 +12,16 @@ import shapely
 
 from sylvest.errors import InputError, warn
 from sylvest.frame.zones import UNCLASSIFIED
-from sylvest.io.rasters import Raster
+from sylvest.io.raster.reading import Raster
 from sylvest.io.tables import optional_column
-from sylvest.sampling.balance import spatial_balance
 from sylvest.sampling.coordination import frame_record, same_units, split_panel
+from sylvest.sampling.designs.balance import spatial_balance
 from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, TableFrame, Units
-from sylvest.sampling.reach import reach_of
 from sylvest.sampling.request import SPREADING, Request
-from sylvest.sampling.result import Sample
+from sylvest.sampling.saved.sample import Sample
 from sylvest.sampling.selection import groups_of, probabilities_of, select, select_grids
 from sylvest.sampling.strata import PolygonStrata, Strata
+from sylvest.sampling.undercoverage import reach_of
 from sylvest.sampling.variables import COORDINATES, spread_matrix, spread_names, with_rasters
 
 _AREA_NAMES = ("area", "area_ha", "ha", "hectares", "area_m2", "shape_area", "acres")

@@ -15,17 +15,17 @@ from numpy.typing import NDArray
 from pyproj import CRS
 
 from sylvest.errors import InputError, listed, warn
-from sylvest.estimation.columns import WHOLE
+from sylvest.estimation.core.columns import WHOLE
 from sylvest.frame.disc_cells import upright
 from sylvest.io import limits
 from sylvest.io.crs import parse_crs, working_crs
 from sylvest.io.plots import ID_NAMES, coordinate_columns, read_plots
-from sylvest.io.rasters import Raster, open_raster
+from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.io.sources import VECTOR_SUFFIXES, is_path, is_raster, source_name, split_layer
 from sylvest.io.tables import find_column, optional_column, read_table
 from sylvest.io.vectors import as_features, look_like_degrees, read_layer, read_polygons
-from sylvest.sampling.classic import simple_random
-from sylvest.sampling.points import grid_points, uniform_points
+from sylvest.sampling.designs.classic import simple_random
+from sylvest.sampling.designs.points import grid_points, uniform_points
 from sylvest.sampling.strata import PolygonStrata, Strata
 
 HECTARE = 10_000

@@ -14,13 +14,13 @@ from sylvest.frame.tracts import Tract
 from sylvest.io.sources import RASTER_SUFFIXES, VECTOR_SUFFIXES, split_layer
 from sylvest.io.tables import find_column, warn_of_case
 from sylvest.io.vectors import read_polygons
+from sylvest.sampling.designs.probabilities import Seed
 from sylvest.sampling.draw import Draw, draw_units
 from sylvest.sampling.frames import AreaFrame, Frame, RasterFrame, TableFrame, open_frame
 from sylvest.sampling.layout import plot_tables
-from sylvest.sampling.probabilities import Seed
 from sylvest.sampling.request import Request, recorded
-from sylvest.sampling.result import Sample, load_sample
-from sylvest.sampling.stored import StoredDesign, stored_design
+from sylvest.sampling.saved.sample import Sample, load_sample
+from sylvest.sampling.saved.stored import StoredDesign, stored_design
 from sylvest.sampling.strata import PolygonStrata, RasterStrata, Strata, named, read_strata
 from sylvest.sampling.variables import open_rasters
 

@@ -12,7 +12,7 @@ import numpy as np
 from sylvest.errors import InputError, suggest
 from sylvest.frame.tracts import Tract
 from sylvest.io.limits import Limit
-from sylvest.sampling.probabilities import Seed
+from sylvest.sampling.designs.probabilities import Seed
 
 DESIGNS = ("lpm", "scps", "random", "stratified", "systematic", "one-per-stratum", "pps")
 SPREADING = ("lpm", "scps", "one-per-stratum")

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from sylvest.errors import InputError, listed, suggest, warn
 from sylvest.io.tables import match_labels
-from sylvest.sampling.classic import compact_strata, random_pps, systematic
+from sylvest.sampling.designs.classic import compact_strata, random_pps, systematic
+from sylvest.sampling.designs.pivotal import local_pivotal
+from sylvest.sampling.designs.poisson import correlated_poisson
+from sylvest.sampling.designs.probabilities import allocate, checked_probabilities, proportional
 from sylvest.sampling.frames import HECTARE, AreaFrame, RasterFrame, Units
-from sylvest.sampling.pivotal import local_pivotal
-from sylvest.sampling.poisson import correlated_poisson
-from sylvest.sampling.probabilities import allocate, checked_probabilities, proportional
 from sylvest.sampling.request import PLOTS, Request, check_positive
 from sylvest.sampling.strata import PolygonStrata, Strata
 from sylvest.sampling.variables import variable

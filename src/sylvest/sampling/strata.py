@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sylvest.errors import InputError, listed
 from sylvest.frame.zones import UNCLASSIFIED, polygon_zones
-from sylvest.io.rasters import Raster, open_raster
+from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.io.sources import is_raster, source_name
 from sylvest.io.tables import labels
 from sylvest.io.vectors import read_polygons

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from sylvest.errors import InputError, suggest
-from sylvest.estimation.design import STRIP_KINDS
+from sylvest.estimation.core.design import STRIP_KINDS
 from sylvest.frame.strips import Heading, tile_strips
-from sylvest.sampling.classic import random_pps, systematic
+from sylvest.sampling.designs.classic import random_pps, systematic
+from sylvest.sampling.designs.probabilities import Seed, proportional
 from sylvest.sampling.frames import HECTARE, AreaFrame, open_frame
-from sylvest.sampling.probabilities import Seed, proportional
 from sylvest.sampling.request import check_positive, recorded
-from sylvest.sampling.result import Sample
-from sylvest.sampling.stored import StoredDesign
+from sylvest.sampling.saved.sample import Sample
+from sylvest.sampling.saved.stored import StoredDesign
 
 
 def sample_strips(

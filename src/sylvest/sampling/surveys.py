@@ -13,10 +13,10 @@ from pyproj import CRS
 from scipy.spatial import KDTree
 
 from sylvest.errors import InputError, suggest
-from sylvest.estimation.columns import WHOLE
 from sylvest.estimation.combining import Draws, Survey, design_total, inclusion, pooled_weights
+from sylvest.estimation.core.columns import WHOLE
+from sylvest.estimation.core.scores import quotient
 from sylvest.estimation.estimate import half_width
-from sylvest.estimation.scores import quotient
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.tracts import Tract
 from sylvest.io.limits import Limit
@@ -26,7 +26,7 @@ from sylvest.io.tables import numbers, optional_column, read_table
 from sylvest.io.vectors import read_layer, read_polygons
 from sylvest.sampling.frames import HECTARE, AreaFrame, open_frame
 from sylvest.sampling.request import DESIGNS
-from sylvest.sampling.stored import StoredDesign, stored_design
+from sylvest.sampling.saved.stored import StoredDesign, stored_design
 from sylvest.sampling.strata import PolygonStrata, read_strata
 
 TREES = Limit(50_000, "trees with a value", "Every pair is visited: combine the surveys region by region.")

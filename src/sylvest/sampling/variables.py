@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from sylvest.errors import InputError, listed, suggest, warn
 from sylvest.frame.disc_cells import tract_means
 from sylvest.frame.tracts import Tract
-from sylvest.io.rasters import Raster, open_raster
+from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.io.sources import is_path, is_raster
 from sylvest.io.tables import numbers
-from sylvest.sampling.balance import standardise
+from sylvest.sampling.designs.balance import standardise
 from sylvest.sampling.frames import Frame, RasterFrame, Units, open_bands
 from sylvest.sampling.request import SPREADING, Request
 

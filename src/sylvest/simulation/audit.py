@@ -5,9 +5,9 @@ import pandas as pd
 
 from sylvest.models.model import Model
 from sylvest.simulation.design import Design
-from sylvest.simulation.likeness import Likeness
 from sylvest.simulation.monte_carlo import Progress
-from sylvest.simulation.population import Population
+from sylvest.simulation.populations.model import Likeness
+from sylvest.simulation.populations.population import Population
 from sylvest.simulation.study import simulate
 
 LEAST_COVERAGE = 0.93

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, suggest
-from sylvest.estimation.design import STRIP_KINDS
-from sylvest.sampling import classic
-from sylvest.sampling.balance import standardise
-from sylvest.sampling.probabilities import allocate, proportional
-from sylvest.simulation.population import Layout, Population
+from sylvest.estimation.core.design import STRIP_KINDS
+from sylvest.sampling.designs import classic
+from sylvest.sampling.designs.balance import standardise
+from sylvest.sampling.designs.probabilities import allocate, proportional
+from sylvest.simulation.populations.population import Layout, Population
 
 PLOT_DESIGNS = ("random", "stratified", "systematic", "spread")
 
@@ -129,7 +129,9 @@ class Design:
         )
 
     def _spread(self, population: Population, frame: _Frame, rng: np.random.Generator) -> Plots:
-        from sylvest.sampling.pivotal import local_pivotal  # loads numba, which the other designs do without
+        from sylvest.sampling.designs.pivotal import (
+            local_pivotal,  # loads numba, which the other designs do without
+        )
 
         count = min(frame.size, _CANDIDATES * self.plots)
         cells = frame.cells(classic.simple_random(frame.size, count, seed=rng))

@@ -16,9 +16,9 @@ from sylvest.errors import InputError
 from sylvest.models.model import Model
 from sylvest.simulation.costs import FEWEST_PLOTS, FEWEST_STRIPS, Options, Precision
 from sylvest.simulation.design import Design
-from sylvest.simulation.likeness import Likeness
 from sylvest.simulation.monte_carlo import Progress
-from sylvest.simulation.population import Population
+from sylvest.simulation.populations.model import Likeness
+from sylvest.simulation.populations.population import Population
 from sylvest.simulation.study import simulate
 from sylvest.simulation.trial import RECOMMENDED
 

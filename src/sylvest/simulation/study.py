@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from sylvest.errors import InputError, listed, suggest
 from sylvest.estimation.estimators import ESTIMATORS
 from sylvest.models.fit import fit
-from sylvest.models.formula import parse_formula
+from sylvest.models.formulas.formula import parse_formula
 from sylvest.models.model import Model
-from sylvest.sampling.classic import simple_random
+from sylvest.sampling.designs.classic import simple_random
 from sylvest.simulation.design import Design
-from sylvest.simulation.likeness import Likeness
 from sylvest.simulation.monte_carlo import Progress, check_settings, repeat, summarise
-from sylvest.simulation.population import Population
+from sylvest.simulation.populations.model import Likeness
+from sylvest.simulation.populations.population import Population
 from sylvest.simulation.trial import RECOMMENDED, Analysis, Trial
 
 POPULATIONS = 25

@@ -16,14 +16,14 @@ from scipy import sparse
 from sylvest.errors import InputError, SylvestWarning
 from sylvest.estimation.arrays import Figures, Units, Zones, estimate_arrays
 from sylvest.estimation.assisted import Fit, Sums
-from sylvest.estimation.design import PlotDesign, StripDesign
+from sylvest.estimation.core.design import PlotDesign, StripDesign
 from sylvest.estimation.evidence import SecondSource
 from sylvest.estimation.hierarchical import Moments
 from sylvest.estimation.strips import hold_the_plots
 from sylvest.models.model import Model
-from sylvest.sampling.classic import simple_random
+from sylvest.sampling.designs.classic import simple_random
 from sylvest.simulation.design import Design, Plots
-from sylvest.simulation.population import Population
+from sylvest.simulation.populations.population import Population
 
 RECOMMENDED = "recommended"
 """Stands for whichever estimator the rule picks in each sample."""

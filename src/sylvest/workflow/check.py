@@ -16,19 +16,21 @@ from sylvest.errors import InputError, Problems
 from sylvest.frame.frame import Frame
 from sylvest.frame.grid import Grid
 from sylvest.io.crs import transformer
-from sylvest.io.delimited import read_text
 from sylvest.io.plots import read_plots
-from sylvest.io.rasters import Raster, open_raster
+from sylvest.io.raster.reading import Raster, open_raster
+from sylvest.io.sheets.delimited import read_text
 from sylvest.io.sources import is_raster, source_name
 from sylvest.io.tables import find_column, read_table
 from sylvest.io.vectors import read_layer, read_polygons
-from sylvest.lidar.catalog import Catalog
-from sylvest.lidar.names import is_metric
-from sylvest.workflow.area import Area, footprint, load_frame, load_zones
-from sylvest.workflow.change_checks import check_change, second_catalog
-from sylvest.workflow.field_sample import FieldSample
-from sylvest.workflow.flight import load_strips
-from sylvest.workflow.inputs import (
+from sylvest.lidar.metrics.names import is_metric
+from sylvest.lidar.reading.catalog import Catalog
+from sylvest.workflow.analysis.variables import check_variable, predictors_of
+from sylvest.workflow.change.checks import check_change, second_catalog
+from sylvest.workflow.config.sections import Section
+from sylvest.workflow.config.survey import AreaSection, Survey, ZonesSection, load_survey
+from sylvest.workflow.inputs.area import Area, footprint, load_frame, load_zones
+from sylvest.workflow.inputs.field_sample import FieldSample
+from sylvest.workflow.inputs.opening import (
     check_plot_size,
     in_frame,
     load_catalog,
@@ -36,11 +38,9 @@ from sylvest.workflow.inputs import (
     survey_area,
     survey_grid,
 )
-from sylvest.workflow.predictors import open_predictor
-from sylvest.workflow.sample_checks import check_strips_given
-from sylvest.workflow.sections import Section
-from sylvest.workflow.survey import AreaSection, Survey, ZonesSection, load_survey
-from sylvest.workflow.variables import check_variable, predictors_of
+from sylvest.workflow.inputs.predictors import open_predictor
+from sylvest.workflow.inputs.sample_checks import check_strips_given
+from sylvest.workflow.inputs.strips import load_strips
 
 # Stands in for a cell size that could not be had. Zones are the same on any grid.
 _ANY_CELL = 50.0

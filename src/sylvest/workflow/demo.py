@@ -10,8 +10,8 @@ import pandas as pd
 
 from sylvest.errors import InputError, listed
 from sylvest.estimation.figures import headline
-from sylvest.simulation.demo import write_demo
-from sylvest.workflow.result import SUMMARY
+from sylvest.simulation.demo.files import write_demo
+from sylvest.workflow.outputs.result import SUMMARY
 from sylvest.workflow.run import run
 
 _LAYERS = ("boundary", "flown", "cover", "municipalities")

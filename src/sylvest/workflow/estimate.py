@@ -11,24 +11,24 @@ import pandas as pd
 
 from sylvest.errors import InputError, recorded_warnings
 from sylvest.frame.grid import Grid
-from sylvest.io.rasters import Raster, open_raster
+from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.io.tables import optional_column
-from sylvest.models.expression import parse_expression
-from sylvest.models.field import observe
+from sylvest.models.fitting.field import observe
+from sylvest.models.formulas.expression import parse_expression
 from sylvest.models.model import Model
 from sylvest.models.values import from_table
-from sylvest.workflow.area import Area, load_area, load_frame
-from sylvest.workflow.estimating import make_study
-from sylvest.workflow.field_sample import FieldSample
-from sylvest.workflow.flight import load_strips
-from sylvest.workflow.inputs import in_frame, load_sample, near_plot_size, own_grid, with_strips
-from sylvest.workflow.maps import variable_maps
-from sylvest.workflow.predictors import RasterPredictors
-from sylvest.workflow.result import Findings, Result
-from sylvest.workflow.sample_checks import check_strips_given
-from sylvest.workflow.seen_plots import own_held_out
-from sylvest.workflow.survey import MAX_MISSING, PlotsSection, StripsSection, ZonesSection
-from sylvest.workflow.variables import Variable, modelled, report_unmeasured
+from sylvest.workflow.analysis.estimating import make_study
+from sylvest.workflow.analysis.training_plots import own_held_out
+from sylvest.workflow.analysis.variables import Variable, modelled, report_unmeasured
+from sylvest.workflow.config.survey import MAX_MISSING, PlotsSection, StripsSection, ZonesSection
+from sylvest.workflow.inputs.area import Area, load_area, load_frame
+from sylvest.workflow.inputs.field_sample import FieldSample
+from sylvest.workflow.inputs.opening import in_frame, load_sample, near_plot_size, own_grid, with_strips
+from sylvest.workflow.inputs.predictors import RasterPredictors
+from sylvest.workflow.inputs.sample_checks import check_strips_given
+from sylvest.workflow.inputs.strips import load_strips
+from sylvest.workflow.outputs.maps import variable_maps
+from sylvest.workflow.outputs.result import Findings, Result
 
 _MAPPED = "prediction"
 

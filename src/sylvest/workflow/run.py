@@ -9,14 +9,14 @@ from pathlib import Path
 from sylvest.errors import InputError, recorded_warnings
 from sylvest.io.outputs import refuse_overwriting, whole_folder
 from sylvest.simulation.audit import LIMITS
-from sylvest.workflow.audit import audit_study
-from sylvest.workflow.change import analyse_change
-from sylvest.workflow.estimating import Study, make_study
-from sylvest.workflow.inputs import Inputs, Machine, load_inputs, read_predictors, with_strips
-from sylvest.workflow.maps import variable_maps
-from sylvest.workflow.result import AUDIT, Findings, Result, warn_of_leftovers, write_outputs
-from sylvest.workflow.survey import Survey, load_survey
-from sylvest.workflow.variables import fit_variable, predictors_used
+from sylvest.workflow.analysis.estimating import Study, make_study
+from sylvest.workflow.analysis.variables import fit_variable, predictors_used
+from sylvest.workflow.change.estimating import analyse_change
+from sylvest.workflow.config.survey import Survey, load_survey
+from sylvest.workflow.inputs.opening import Inputs, Machine, load_inputs, read_predictors, with_strips
+from sylvest.workflow.outputs.maps import variable_maps
+from sylvest.workflow.outputs.result import AUDIT, Findings, Result, warn_of_leftovers, write_outputs
+from sylvest.workflow.simulate.audit import audit_study
 
 _CACHE = ".sylvest-cache"
 _ALWAYS_WRITTEN = ("estimates.csv", "survey.gpkg", "run.json")

@@ -13,7 +13,7 @@ from sylvest.estimation.display import html_table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from sylvest.workflow.survey import Survey
+    from sylvest.workflow.config.survey import Survey
 
 
 def survey_html(survey: Survey) -> str:
@@ -25,9 +25,9 @@ def survey_html(survey: Survey) -> str:
 
 def plot_survey(survey: Survey) -> Figure:
     """Reads the layers, and no points. Strips that are laid out by a spacing are known only after a run."""
-    from sylvest.sampling.figures import plot_design
-    from sylvest.workflow.inputs import load_inputs
-    from sylvest.workflow.layers import zone_outlines
+    from sylvest.sampling.saved.figures import plot_design
+    from sylvest.workflow.inputs.opening import load_inputs
+    from sylvest.workflow.outputs.layers import zone_outlines
 
     inputs = load_inputs(survey)
     frame, sample = inputs.frame, inputs.sample

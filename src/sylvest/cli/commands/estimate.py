@@ -66,7 +66,7 @@ def strips(
     """Estimate from a sample of strips with plots inside them."""
     from functools import partial
 
-    from sylvest.workflow.tables import estimate_strips
+    from sylvest.workflow.tables.strips import estimate_strips
 
     estimate = partial(
         estimate_strips,
@@ -141,7 +141,7 @@ def phases(
     """Estimate from points with predictors, some of which are field plots."""
     from functools import partial
 
-    from sylvest.workflow.phases import estimate_phases
+    from sylvest.workflow.tables.phases import estimate_phases
 
     estimate = partial(
         estimate_phases,
@@ -192,7 +192,7 @@ def areas(
     from sylvest.cli.printing import print_table
     from sylvest.io.outputs import whole_file
     from sylvest.io.tables import write_csv
-    from sylvest.workflow.areas import estimate_areas
+    from sylvest.workflow.tables.areas import estimate_areas
 
     pairs = [pair.partition("=") for pair in names.split(",")] if names else []
     if not all(code.strip() and name.strip() for code, _, name in pairs):

@@ -21,7 +21,7 @@ def init(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing survey.toml.")] = False,
 ) -> None:
     """Write a commented survey.toml from the files in a folder."""
-    from sylvest.workflow.init import init_survey
+    from sylvest.workflow.init.draft import init_survey
 
     path = init_survey(folder, crs=crs, radius=radius, overwrite=overwrite)
     print(f"Wrote {path}. Read it through, then run `sylvest check` on it.")

@@ -84,7 +84,7 @@ def _write_cells(
     from sylvest.lidar import api
     from sylvest.lidar.flight import open_flight
     from sylvest.lidar.jobs import Elevation, Measure
-    from sylvest.lidar.names import DEFAULT_METRICS, check_metrics
+    from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
     from sylvest.lidar.scan import metrics_to_measure
 
     if surface not in (None, "terrain", "canopy") or (surface and metrics):
@@ -105,7 +105,7 @@ def _write_plots(
     from sylvest.io.tables import write_csv
     from sylvest.io.vectors import write_layers
     from sylvest.lidar.api import plot_metrics
-    from sylvest.lidar.names import DEFAULT_METRICS
+    from sylvest.lidar.metrics.names import DEFAULT_METRICS
 
     with whole_file(out, inputs=[plots, options["heights"]]) as path:
         names = DEFAULT_METRICS if metrics is None else metrics

@@ -54,10 +54,10 @@ def plan(
 ) -> None:
     """Find the cheapest survey that reaches a standard error, or the most precise within a budget."""
     from sylvest.cli.printing import print_table
-    from sylvest.workflow import studies
+    from sylvest.workflow.simulate import commands
 
     with progress_bar("Trying designs") as progress:
-        found = studies.plan(
+        found = commands.plan(
             source,
             plot_cost=plot_cost,
             km_cost=km_cost,

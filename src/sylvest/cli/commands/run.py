@@ -23,9 +23,9 @@ def run(
     """Run a survey: from LiDAR and field plots to estimates, maps and a report."""
     from sylvest.cli.printing import print_table
     from sylvest.estimation.figures import headline
-    from sylvest.workflow.audit import audit_summary
-    from sylvest.workflow.result import SUMMARY
+    from sylvest.workflow.outputs.result import SUMMARY
     from sylvest.workflow.run import run as run_survey
+    from sylvest.workflow.simulate.audit import audit_summary
 
     result = run_survey(survey, out=out, audit=audit, workers=workers, scheduler=scheduler, cache=cache)
     print_table(headline(result.table)[[*SUMMARY, "area_ha", "notes"]])

@@ -80,7 +80,7 @@ def sample(
     from sylvest.errors import warn
     from sylvest.io.outputs import refuse_overwriting
     from sylvest.sampling import plots, strips
-    from sylvest.sampling.result import check_target
+    from sylvest.sampling.saved.sample import check_target
 
     gpx = out.with_suffix(".gpx") if out.name else out
     if out.suffix.lower() != ".gpkg":

@@ -78,10 +78,10 @@ def simulate(
     A paper's name alone runs that paper's study. With a design, it lends its population.
     """
     from sylvest.cli.printing import print_table
-    from sylvest.workflow import studies
+    from sylvest.workflow.simulate import commands
 
     with progress_bar("Simulating") as progress:
-        table = studies.simulate(
+        table = commands.simulate(
             source,
             plots=_counts(plots, "plots"),
             strips=_counts(strips, "strips"),

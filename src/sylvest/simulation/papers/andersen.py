@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 from scipy import stats
 
-from sylvest.simulation.copula import copula
 from sylvest.simulation.design import Design
-from sylvest.simulation.fields import Patchiness
 from sylvest.simulation.monte_carlo import Progress
 from sylvest.simulation.papers.comparison import Comparison
-from sylvest.simulation.population import Population, copula_population
+from sylvest.simulation.populations.copula import copula
+from sylvest.simulation.populations.fields import Patchiness
+from sylvest.simulation.populations.population import Population, copula_population
 from sylvest.simulation.study import simulate
 
 FORMULA = "agb ~ radar"

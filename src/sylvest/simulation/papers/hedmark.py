@@ -14,10 +14,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import stats
 
-from sylvest.simulation.copula import Empirical, copula
-from sylvest.simulation.donors import Donors
-from sylvest.simulation.fields import gaussian_field
-from sylvest.simulation.population import Layout, Population
+from sylvest.simulation.populations.copula import Empirical, copula
+from sylvest.simulation.populations.donors import Donors
+from sylvest.simulation.populations.fields import gaussian_field
+from sylvest.simulation.populations.population import Layout, Population
 
 STRIPS = 625
 FORMULA = "agb ~ north + log_d10 + d90 + h_max + log_elevation"

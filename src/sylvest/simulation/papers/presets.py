@@ -7,7 +7,7 @@ import pandas as pd
 
 from sylvest.simulation.design import Design
 from sylvest.simulation.papers import andersen, hedmark, ringvall, zhao
-from sylvest.simulation.population import Population
+from sylvest.simulation.populations.population import Population
 
 
 class Preset(NamedTuple):

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from sylvest.estimation.overlap import Occasion, overlapping_totals
-from sylvest.sampling.balance import spatial_balance, standardise
-from sylvest.sampling.classic import simple_random
-from sylvest.sampling.monitoring import draw_series
-from sylvest.sampling.pivotal import local_pivotal
-from sylvest.simulation.copula import copula
-from sylvest.simulation.fields import Patchiness, gaussian_field
+from sylvest.sampling.designs.balance import spatial_balance, standardise
+from sylvest.sampling.designs.classic import simple_random
+from sylvest.sampling.designs.monitoring import draw_series
+from sylvest.sampling.designs.pivotal import local_pivotal
 from sylvest.simulation.monte_carlo import Progress, Trial, repeat, summarise
 from sylvest.simulation.papers.comparison import Comparison
+from sylvest.simulation.populations.copula import copula
+from sylvest.simulation.populations.fields import Patchiness, gaussian_field
 
 _SIDE, _TRACTS, _SAMPLE, _PLOTS = 100, 10_000, 100, 12
 _CHANCES = np.full(_TRACTS, _SAMPLE / _TRACTS)

@@ -1,0 +1,1 @@
+"""What all estimators share: tallies, samples, designs and linearised errors."""

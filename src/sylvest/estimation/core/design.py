@@ -1,0 +1,157 @@
+"""How the strips and the plots were chosen. A design supplies the weights and the variance operator."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError, listed, suggest
+from sylvest.estimation.core import variance
+from sylvest.estimation.core.columns import ABOVE_ZERO, finite, positions, source_of
+from sylvest.estimation.core.lattice import on_grid
+from sylvest.estimation.core.scores import quotient, sums_by
+
+STRIP_KINDS = ("random", "systematic", "pps")
+PLOT_KINDS = ("random", "systematic", "spread", "purposive")
+NEIGHBOURS = {"systematic": 5, "spread": 4}  # five make a cross on a square grid, which cancels a trend
+
+
+@dataclass(frozen=True, eq=False)
+class StripDesign:
+    """The flown `strips`, in spatial order, out of a `population` of M.
+
+    Each had the probability m / M, unless `probabilities` gives them; the kind "pps" needs those.
+
+    >>> StripDesign(["a", "b", "c"], population=12, kind="systematic").inclusion
+    array([0.25, 0.25, 0.25])
+    """
+
+    strips: Sequence[str]
+    _: KW_ONLY
+    population: float | None = None
+    kind: str = "random"
+    probabilities: Sequence[float] | np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "strips", tuple(str(strip) for strip in self.strips))
+        flown = len(self.strips)
+        _check_kind(self.kind, STRIP_KINDS, "strips")
+        if not flown:
+            raise InputError("The design has no flown strips.")
+        if len(set(self.strips)) < flown:
+            twice = self._index[self._index.duplicated()].unique()
+            raise InputError(f"The design lists the strips {listed(twice)} more than once. List each once.")
+        if self.population is not None and not flown <= self.population < np.inf:
+            raise InputError(
+                f"{flown:,} strips were flown, but the population is said to hold {self.population:g}. "
+                "Give the number of strips that would cover the whole area."
+            )
+        if self.probabilities is None and self.kind == "pps":
+            raise InputError("A pps design needs the inclusion probability of each strip. Add `probability`.")
+        if self.probabilities is None and self.population is None:
+            raise InputError("Give the number of strips in the population, or each strip's probability.")
+        if self.inclusion.shape != (flown,) or not ((self.inclusion > 0) & (self.inclusion <= 1)).all():
+            raise InputError(
+                f"Each of the {flown:,} strips needs one inclusion probability, above 0 and at most 1."
+            )
+
+    @cached_property
+    def inclusion(self) -> np.ndarray:
+        """Each flown strip's inclusion probability."""
+        if self.probabilities is not None:
+            return np.asarray(self.probabilities, float)
+        return np.full(len(self.strips), len(self.strips) / (self.population or np.nan))
+
+    @cached_property
+    def operator(self) -> variance.Operator:
+        """The variance between strips, of values already divided by their probabilities."""
+        if self.kind == "systematic":
+            return variance.successive_differences(self.inclusion)
+        return variance.without_replacement(self.inclusion)
+
+    def locate(self, table: pd.DataFrame, source: str) -> np.ndarray:
+        """The position of each row's `strip`."""
+        return positions(table, "strip", self._index, source, "is not among the flown strips")
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.strips, dtype=object)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlotDesign:
+    """How plots, or first-phase points, were chosen.
+
+    `kind` is "random"; "systematic", a grid; "spread", well spread in the columns `spread`; or "purposive",
+    no probability sample at all. The middle two use the local-mean variance over `neighbours` units.
+    `candidates` counts the random points that a spread sample was picked from, if not the whole population.
+
+    The table's own columns do the rest: `cluster`, `probability` (any multiple of it) and `pre_stratum`, the
+    stratum that the plot was drawn in. `pre_strata` gives those strata's sizes, in place of `probability`.
+    """
+
+    kind: str = "random"
+    spread: Sequence[str] = ("x", "y")
+    neighbours: int | None = None
+    candidates: int | None = None
+    pre_strata: Mapping[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        _check_kind(self.kind, PLOT_KINDS, "plots")
+        if self.neighbours is not None and self.neighbours < 2:
+            raise InputError(
+                f"A local mean needs at least 2 neighbours, counting the plot, not {self.neighbours}."
+            )
+        if self.pre_strata is not None and not all(0 <= size < np.inf for size in self.pre_strata.values()):
+            raise InputError("Each stratum that plots were drawn in needs a size of 0 or more.")
+
+    def weights(self, table: pd.DataFrame, unit: np.ndarray, source: str) -> np.ndarray:
+        """Each row's design weight, up to a constant."""
+        if "probability" in table:
+            return 1 / finite(table, "probability", source, least=ABOVE_ZERO)
+        if self.pre_strata is None:
+            if "pre_stratum" in table:
+                raise InputError(
+                    f"{source_of(table, source)} has the column 'pre_stratum', but the weight of a plot is "
+                    "unknown. Give the sizes of these strata, or a column 'probability'."
+                )
+            return np.ones(len(table))
+        names = pd.Index([str(name) for name in self.pre_strata], dtype=object)
+        sizes = np.array(list(self.pre_strata.values()), float)
+        stratum = positions(table, "pre_stratum", names, source, "has no size")
+        counts = sums_by(stratum[np.unique(unit, return_index=True)[1]], None, len(names))
+        if len(empty := names[(counts == 0) & (sizes > 0)]):
+            raise InputError(
+                f"{source_of(table, source)}: no plot was drawn in {listed(empty)}, so nothing stands for that "
+                "area. Merge it with a similar stratum, or leave it out of the area."
+            )
+        return quotient(sizes, counts)[stratum]
+
+    def operator(
+        self, table: pd.DataFrame, unit: np.ndarray, groups: np.ndarray, source: str
+    ) -> variance.Operator:
+        """The variance between units. `unit` is each row's, and `groups` each unit's pre-stratum."""
+        if self.kind not in NEIGHBOURS:
+            return variance.with_replacement(groups)
+        rows = sums_by(unit, None, len(groups))
+        places = np.column_stack(
+            [sums_by(unit, finite(table, name, source), len(groups)) / rows for name in self.spread]
+        )
+        if self.kind == "spread" and tuple(self.spread) != ("x", "y"):
+            places = quotient(places - places.mean(axis=0), places.std(axis=0))
+        local = on_grid if self.kind == "systematic" else variance.local_mean
+        operator = local(places, self.neighbours or NEIGHBOURS[self.kind], groups)
+        if self.candidates is None:
+            return operator
+        if self.candidates < len(groups):
+            raise InputError(f"{len(groups):,} units cannot be picked from {self.candidates:,} candidates.")
+        return variance.double_sampled(operator, len(groups) / self.candidates)
+
+
+def _check_kind(kind: str, known: Sequence[str], what: str) -> None:
+    if kind not in known:
+        raise InputError(f"{kind!r} is not a design for {what}. {suggest(kind, known)}")

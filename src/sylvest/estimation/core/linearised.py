@@ -1,0 +1,111 @@
+"""Estimates that remember where their error comes from, so that estimators compose by arithmetic."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from sylvest.estimation.core.scores import Matrix, Scores, quotient, scatter
+from sylvest.estimation.core.variance import Operator
+
+
+@dataclass(frozen=True)
+class Source:
+    """One source of error, such as the choice of strips: its scores, their operator and each target's df."""
+
+    scores: Scores
+    operator: Operator
+    df: np.ndarray
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        return self.operator.variances(self.scores)
+
+    def __add__(self, other: Source) -> Source:
+        return Source(self.scores + other.scores, self.operator, np.minimum(self.df, other.df))
+
+    def mixed(self, weights: Matrix) -> Source:
+        """Linear combinations of targets that share no units, with Satterthwaite's degrees of freedom."""
+        squares = weights * weights
+        spread = (self.variances**2 / np.maximum(self.df, 1)) @ (squares * squares)
+        df = quotient((self.variances @ squares) ** 2, spread, 1.0)
+        return Source(self.scores.mixed(weights), self.operator, df)
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """A value for each target, and its sources of error by name.
+
+    Sources of different names are independent. Those of one name share their units, so their scores add,
+    and every covariance between targets, estimators and variables follows from that.
+    """
+
+    values: np.ndarray
+    sources: Mapping[str, Source] = field(default_factory=dict)
+    most_df: np.ndarray | float = np.inf
+
+    def __add__(self, other: Linearised) -> Linearised:
+        sources = dict(self.sources)
+        for name, source in other.sources.items():
+            sources[name] = sources[name] + source if name in sources else source
+        return Linearised(self.values + other.values, sources, np.minimum(self.most_df, other.most_df))
+
+    def __mul__(self, factors: np.ndarray | float) -> Linearised:
+        return replace(self.error_times(factors), values=self.values * factors)
+
+    def __truediv__(self, other: Linearised) -> Linearised:
+        """The ratio R = a / b, whose error is that of (a − R b) / b."""
+        inverse = quotient(1.0, other.values)
+        ratio = quotient(self.values, other.values, np.nan)
+        error = self.error_times(inverse) + other.error_times(-np.nan_to_num(ratio) * inverse)
+        return replace(error, values=ratio)
+
+    def error_times(self, factors: np.ndarray | float) -> Linearised:
+        """The same values, with each target's standard error times its factor."""
+        sources = {name: replace(s, scores=s.scores.scaled(factors)) for name, s in self.sources.items()}
+        return replace(self, sources=sources)
+
+    def mixed(self, weights: Matrix) -> Linearised:
+        """Linear combinations of the targets, one for each column of `weights`."""
+        values = np.nan_to_num(self.values) @ weights
+        values[np.isnan(self.values) @ abs(weights) > 0] = np.nan
+        return Linearised(values, {name: source.mixed(weights) for name, source in self.sources.items()})
+
+    def with_df(self, name: str, df: np.ndarray) -> Linearised:
+        return replace(self, sources={**self.sources, name: replace(self.sources[name], df=df)})
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        return sum((source.variances for source in self.sources.values()), np.zeros(len(self.values)))
+
+    @cached_property
+    def df(self) -> np.ndarray:
+        """Satterthwaite's degrees of freedom, and at least 1."""
+        if not self.sources:
+            return np.full(len(self.values), np.nan)
+        parts = np.abs([source.variances for source in self.sources.values()])
+        each = np.maximum([source.df for source in self.sources.values()], 1)
+        spread = (parts**2 / each).sum(axis=0)
+        df = np.where(spread > 0, quotient(parts.sum(axis=0) ** 2, spread), each.min(axis=0))
+        return np.maximum(np.minimum(df, self.most_df), 1)
+
+    @cached_property
+    def variances_if_random(self) -> np.ndarray | None:
+        """The variances by the random-sampling formulas, where the design uses others."""
+        sources = self.sources.values()
+        if all(source.operator.if_random is None for source in sources):
+            return None
+        parts = [
+            s.operator.if_random.variances(s.scores) if s.operator.if_random else s.variances for s in sources
+        ]
+        return np.sum(parts, axis=0)
+
+    def covariance(self, columns: np.ndarray) -> np.ndarray:
+        """The covariance matrix of some of the targets."""
+        count = len(columns)
+        pick = scatter(np.ones(count), columns, np.arange(count), (len(self.values), count))
+        parts = (s.operator.covariance(s.scores.mixed(pick).to_array()) for s in self.sources.values())
+        return sum(parts, np.zeros((count, count)))

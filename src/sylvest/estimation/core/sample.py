@@ -1,0 +1,166 @@
+"""A sample of plots or points laid over the targets, and its design-weighted mean."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError
+from sylvest.estimation.core.columns import factorize, finite, source_of
+from sylvest.estimation.core.design import PlotDesign
+from sylvest.estimation.core.linearised import Linearised, Source
+from sylvest.estimation.core.reporting_units import Location, Targets
+from sylvest.estimation.core.scores import Matrix, Scores, quotient, scatter, sums_by
+from sylvest.estimation.core.variance import Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Rows with their weights, each part of one sampling unit: a plot, or a cluster of plots.
+
+    An entry is a row within one of the targets that hold it.
+    """
+
+    targets: Targets
+    location: Location
+    weight: np.ndarray
+    unit: np.ndarray
+    unequal: bool = field(default=False, kw_only=True)  # whether the rows' probabilities differ
+
+    @cached_property
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the target of each entry."""
+        row, target = self.targets.members(self.location)
+        counted = self.weight[row] > 0
+        return (row, target) if counted.all() else (row[counted], target[counted])
+
+    @cached_property
+    def units(self) -> int:
+        return int(self.unit.max(initial=-1)) + 1
+
+    @cached_property
+    def first_of_unit(self) -> np.ndarray:
+        """1 for one entry of each unit in each target, and 0 for its others."""
+        return np.ones(len(self.entries[0])) if self.units == len(self.unit) else self.first_of(self.unit)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The units in each target."""
+        return sums_by(self.entries[1], self.first_of_unit, self.targets.size)
+
+    @cached_property
+    def weight_sums(self) -> np.ndarray:
+        row, target = self.entries
+        return sums_by(target, self.weight[row], self.targets.size)
+
+    def first_of(self, codes: np.ndarray) -> np.ndarray:
+        row, target = self.entries
+        return (~pd.Index(codes[row] * self.targets.size + target).duplicated()).astype(float)
+
+    def distinct(self, codes: np.ndarray) -> np.ndarray:
+        """How many different codes each target's rows have."""
+        return sums_by(self.entries[1], self.first_of(codes), self.targets.size)
+
+    def average(self, values: np.ndarray) -> np.ndarray:
+        """Σ w y / Σ w in each target, and 0 in one with no rows."""
+        row, target = self.entries
+        return quotient(sums_by(target, (self.weight * values)[row], self.targets.size), self.weight_sums)
+
+    def deviations(self, values: np.ndarray) -> np.ndarray:
+        """Each entry's part in the error of its target's average: w (y − ȳ) / Σ w."""
+        row, target = self.entries
+        return self.weight[row] * (values[row] - self.average(values)[target]) / self.weight_sums[target]
+
+    def by_unit(self, values: np.ndarray) -> Matrix:
+        """The entries' values, summed into units × targets."""
+        row, target = self.entries
+        return scatter(values, self.unit[row], target, (self.units, self.targets.size))
+
+    def of_units(self, values: np.ndarray) -> np.ndarray:
+        """Each unit's value of something that its rows share."""
+        shared = np.zeros(self.units, values.dtype)
+        shared[self.unit] = values
+        return shared
+
+
+@dataclass(frozen=True, eq=False)
+class DrawnSample(Sample):
+    """A sample with the design that drew it."""
+
+    operator: Operator
+    pre_stratum: np.ndarray  # of each row
+    plot: np.ndarray  # of each row
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, targets: Targets, design: PlotDesign, source: str) -> DrawnSample:
+        plot = np.arange(len(table))
+        if "share" in table:  # without shares, a repeated `plot` is only a numbering that starts anew
+            plot = _codes(table, "plot", source, plot)
+        unit = _codes(table, "cluster", source, plot)
+        pre_stratum = _codes(table, "pre_stratum", source, np.zeros(len(table), int))
+        groups = pre_stratum[np.unique(unit, return_index=True)[1]]
+        if (groups[unit] != pre_stratum).any():
+            raise InputError(
+                f"{source_of(table, source)}: a cluster or plot has rows in two of the strata that the sample was "
+                "drawn in. Give all its rows the stratum of the point that was drawn."
+            )
+        weight = design.weights(table, unit, source)
+        unequal = bool(np.ptp(weight) > 1e-6 * weight.max())
+        if "share" in table:
+            weight = weight * finite(table, "share", source, least=0)
+        operator = design.operator(table, unit, groups, source)
+        return cls(
+            targets, targets.locate(table, source), weight, unit, operator, pre_stratum, plot, unequal=unequal
+        )
+
+    @cached_property
+    def plots(self) -> np.ndarray:
+        """The plots in each target."""
+        return self.counts if self.plot is self.unit else self.distinct(self.plot)
+
+    @cached_property
+    def group_sizes(self) -> np.ndarray:
+        """The units in each pre-stratum."""
+        return np.bincount(self.of_units(self.pre_stratum))
+
+    def over_groups(self, values: np.ndarray) -> np.ndarray:
+        """The sum of a value of each pre-stratum, over those that each target reaches into."""
+        if len(values) == 1:
+            return values[0] * (self.counts > 0)
+        row, target = self.entries
+        return sums_by(
+            target, self.first_of(self.pre_stratum) * values[self.pre_stratum[row]], self.targets.size
+        )
+
+    @cached_property
+    def df(self) -> np.ndarray:
+        """The effective number of units (Kish's, so fewer where weights differ), less the means fitted."""
+        weights = self.by_unit(self.weight[self.entries[0]])
+        effective = quotient(self.weight_sums**2, (weights * weights).sum(axis=0)).round(6)
+        means = self.over_groups(np.ones(len(self.group_sizes)))
+        return np.minimum(effective - 1, self.counts - means) * self.operator.df_share
+
+    def mean(self, values: np.ndarray, name: str, errors: np.ndarray | None = None) -> Linearised:
+        """Each target's weighted mean of `values`, with the variance that `errors` show, if given.
+
+        A target's variance is scaled by nₜ / (nₜ − 1) in place of the whole sample's n / (n − 1). Under simple
+        random sampling that makes it s² / nₜ, from the target's own plots.
+        """
+        around = self.over_groups(self.group_sizes)
+        small = np.sqrt(quotient(self.counts * (around - 1), (self.counts - 1) * around))
+        deviations = self.deviations(values if errors is None else errors) * small[self.entries[1]]
+        source = Source(Scores.of(self.by_unit(deviations)), self.operator, self.df)
+        return Linearised(np.where(self.counts > 0, self.average(values), np.nan), {name: source})
+
+
+def _codes(table: pd.DataFrame, name: str, source: str, otherwise: np.ndarray) -> np.ndarray:
+    if name not in table:
+        return otherwise
+    if empty := int(table[name].isna().sum()):
+        raise InputError(
+            f"{source_of(table, source)}: {name!r} is empty in {empty:,} rows. Give every row one."
+        )
+    return factorize(table[name])[0]

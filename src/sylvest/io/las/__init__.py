@@ -1,0 +1,1 @@
+"""LAS, LAZ and COPC files: their headers, their CRS and their records."""

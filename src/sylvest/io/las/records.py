@@ -1,0 +1,154 @@
+"""Point records from LAS, LAZ and COPC files, a few chunks at a time."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import replace
+
+import lazrs
+import numpy as np
+
+from sylvest.errors import warn
+from sylvest.io.crs import Bounds
+from sylvest.io.las.header import PointFile, damaged, read_chunks, reading
+
+BATCH = 800_000
+"""Points that are in memory at once: 16 chunks of the usual size, which cores share evenly."""
+
+_ERASED = b"\xff" * 256
+_USED_FIELDS = (
+    lazrs.SELECTIVE_DECOMPRESS_XY_RETURNS_CHANNEL
+    | lazrs.SELECTIVE_DECOMPRESS_Z
+    | lazrs.SELECTIVE_DECOMPRESS_CLASSIFICATION
+    | lazrs.SELECTIVE_DECOMPRESS_FLAGS
+    | lazrs.SELECTIVE_DECOMPRESS_INTENSITY
+    | lazrs.SELECTIVE_DECOMPRESS_GPS_TIME
+)
+
+
+def batches(chunks: np.ndarray) -> list[np.ndarray]:
+    """Chunks in groups of about `BATCH` points."""
+    group = (np.cumsum(chunks[:, 2]) - chunks[:, 2]) // BATCH
+    return np.split(chunks, np.flatnonzero(np.diff(group)) + 1) if len(chunks) else []
+
+
+def read_records(
+    file: PointFile, chunks: np.ndarray, *, threads: int | None = None, fields: int = _USED_FIELDS
+) -> np.ndarray:
+    """The bytes of each point of these chunks, decompressed on `threads` cores or on all."""
+    records = np.empty((int(chunks[:, 2].sum()), file.record_size), np.uint8)
+    with reading(file.path) as stream:
+        if not file.is_chunked:
+            stream.seek(file.start)
+            lazrs.LasZipDecompressor(stream, file.laszip).decompress_many(records.reshape(-1))
+            return records
+        step, done = threads or len(chunks), 0
+        for group in np.split(chunks, range(step, len(chunks), step)):
+            target = records[done : done + group[:, 2].sum()].reshape(-1)
+            done += group[:, 2].sum()
+            data = target if file.laszip is None else np.empty(group[:, 1].sum(), np.uint8)
+            filled = 0
+            for run in np.split(group, np.flatnonzero(group[1:, 0] != group[:-1, :2].sum(axis=1)) + 1):
+                stream.seek(run[0, 0])
+                filled += stream.readinto(data[filled : filled + run[:, 1].sum()])  # type: ignore[attr-defined]
+            if filled != len(data):
+                raise damaged(file.path, "is truncated")
+            if file.laszip is not None:
+                # Erased flash memory reads so, and lazrs recurses on it until the process dies.
+                if data.tobytes().find(_ERASED if file.point_format < 6 else 4 * _ERASED) >= 0:
+                    raise damaged(file.path, "is corrupt (a stretch of it is erased)")
+                table = [(count, size) for _, size, count in group.tolist()]
+                selection = lazrs.DecompressionSelection(fields)
+                lazrs.decompress_points_with_chunk_table(data, file.laszip, target, table, selection)
+    return records
+
+
+def stored_xyz(records: np.ndarray) -> np.ndarray:
+    """A view of the three integers that every point format starts with."""
+    return records[:, :12].view("<i4")
+
+
+def within_header(file: PointFile, low: np.ndarray, high: np.ndarray) -> bool:
+    """Whether the header's box holds these stored x, y and z, but for rounding."""
+    corners = np.array([low, high]) * file.scales + file.offsets
+    least, most = np.array([*file.bounds[:2], file.z_range[0]]), np.array([*file.bounds[2:], file.z_range[1]])
+    slack = 2 * np.abs(file.scales)
+    return bool(((corners >= least - slack) & (corners <= most + slack)).all())
+
+
+def check_intact(file: PointFile, chunks: np.ndarray) -> None:
+    """Tell a wrong header from corrupt points, both of which put points outside the header's box.
+
+    LAZ has no checksum, and damaged bytes often decode without an error. But the points they give do not
+    compress back to the chunk's length.
+    """
+    if file.laszip is None or not file.is_chunked:
+        return
+    for chunk in chunks:
+        records = read_records(file, chunk[None], fields=lazrs.SELECTIVE_DECOMPRESS_ALL)
+        xyz = stored_xyz(records)
+        if within_header(file, xyz.min(axis=0), xyz.max(axis=0)):
+            continue
+        with reading(file.path):
+            again = lazrs.compress_points(lazrs.LazVlr(file.laszip), records.reshape(-1), False)
+        if abs(struct.unpack_from("<q", again)[0] - 8 - chunk[1]) > 4:
+            raise damaged(file.path, f"is corrupt (the chunk at byte {chunk[0]:,} decodes to nonsense)")
+
+
+def with_true_bounds(file: PointFile) -> PointFile:
+    """The header, with bounds measured from the points if a sample of them shows its own to be far off."""
+    chunks = read_chunks(file)
+    if not len(chunks) or _bounds_are_plausible(file, chunks):
+        return file
+    corners = []
+    for batch in batches(chunks):
+        xyz = stored_xyz(read_records(file, batch))
+        corners += [xyz.min(axis=0), xyz.max(axis=0)]
+    check_intact(file, chunks)
+    scaled = np.array(corners) * file.scales + file.offsets
+    (west, south, low), (east, north, high) = scaled.min(axis=0).tolist(), scaled.max(axis=0).tolist()
+    if not np.allclose((west, south, east, north), file.bounds, rtol=0, atol=2 * abs(file.scales[0])):
+        warn(f"{file.path.name}: the bounds in its header are wrong. Those of its points are used instead.")
+    return replace(file, bounds=(west, south, east, north), z_range=(low, high))
+
+
+def _bounds_are_plausible(file: PointFile, chunks: np.ndarray) -> bool:
+    """The first point of every chunk is stored uncompressed, so a sample of them costs nothing."""
+    sample = []
+    with reading(file.path) as stream:
+        for start in chunks[np.unique(np.linspace(0, len(chunks) - 1, 12).astype(int)), 0]:
+            stream.seek(start)
+            sample.append(struct.unpack("<2i", stream.read(8)))
+    xy = np.array(sample) * file.scales[:2] + file.offsets[:2]
+    margins = np.concatenate([xy.min(axis=0) - file.bounds[:2], file.bounds[2:] - xy.max(axis=0)])
+    widest = 2 if file.crs is not None and file.crs.is_geographic else 100_000
+    return bool(((margins >= -2 * abs(file.scales[0])) & (margins < widest)).all())
+
+
+def chunk_bounds(file: PointFile, chunks: np.ndarray) -> np.ndarray:
+    """A box for each chunk: its node's in a COPC file, and otherwise the file's."""
+    nodes = _copc_nodes(file) if file.is_copc else {}
+    return np.array([nodes.get(start, file.bounds) for start in chunks[:, 0].tolist()]).reshape(-1, 4)
+
+
+def _copc_nodes(file: PointFile) -> dict[int, Bounds]:
+    """Each node's box by its first byte. A file that another program has rewritten may have a stale index."""
+    nodes, seen = {}, set()
+    with reading(file.path) as stream:
+        stream.seek(375 + 54)  # the COPC record must come first, after a header of LAS 1.4
+        x, y, _, half, _, *root = struct.unpack("<5d2Q", stream.read(56))
+        pages = [tuple(root)]
+        while pages:
+            start, size = pages.pop()
+            if start in seen or size % 32 or not file.start < start <= file.stamp[0] - size:
+                return {}
+            seen.add(start)
+            stream.seek(start)
+            for level, col, row, _, place, length, count in struct.iter_unpack("<4iQ2i", stream.read(size)):
+                if count == -1:
+                    pages.append((place, length))
+                elif count > 0:
+                    side = 2 * half / 2.0**level
+                    west, south = x - half + col * side, y - half + row * side
+                    nodes[place] = (west, south, west + side, south + side)
+    return nodes

@@ -1,0 +1,1 @@
+"""From the text of CSV files and workbooks to columns of values."""

@@ -1,0 +1,1 @@
+"""From heights to the metrics of cells, plots and segments."""

@@ -1,0 +1,184 @@
+"""The things that get metrics (cells, plots and segments of profiles), and the block that each belongs to."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from sylvest.frame.grid import EDGE_TOLERANCE, Grid, Window
+from sylvest.lidar.reading.lattice import BLOCK, COLUMNS, METRE, Box, X, Y, kernel
+
+Block = tuple[int, int]
+
+EVERYWHERE = Box(-(2**60), -(2**60), 2**60, 2**60)
+
+
+class Units(Protocol):
+    """Those of one block, numbered from 0."""
+
+    def __len__(self) -> int: ...
+
+    @property
+    def box(self) -> Box: ...
+
+    @property
+    def identity(self) -> object: ...
+
+    def select(self, points: np.ndarray, origin: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        """Points and the unit of each, or -1. A point that is in two units comes twice."""
+
+
+class Layout(Protocol):
+    """All the units of one kind."""
+
+    @property
+    def overhang(self) -> int:
+        """How far a unit can reach out of its block."""
+
+    @property
+    def regions(self) -> np.ndarray:
+        """Boxes that hold every unit."""
+
+    def units(self, block: Block) -> Units | None: ...
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Numbered row by row."""
+
+    grid: Grid
+    window: Window
+    block: Block
+
+    def __len__(self) -> int:
+        return self.window.height * self.window.width
+
+    @property
+    def box(self) -> Box:
+        return Box.around(*self.grid.bounds(self.window))
+
+    @property
+    def identity(self) -> object:
+        return float(self.grid.cell_size), tuple(map(float, self.grid.origin)), self.window
+
+    def select(self, points: np.ndarray, origin: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        ids, size = np.empty(len(points), np.int32), self.grid.cell_size
+        x, y = self.grid.origin
+        shifts = ((EDGE_TOLERANCE - x) / size, (EDGE_TOLERANCE + y) / size)
+        window = (self.window.row, self.window.col, *self.window.shape)
+        _locate(points, origin, 1 / (size * METRE), shifts, window, ids)
+        return points, ids
+
+    def centres(self) -> np.ndarray:
+        """As points, counted from the block's corner."""
+        x, y = np.meshgrid(*self.grid.centres(self.window))
+        points = np.zeros((x.size, COLUMNS), np.int32)
+        points[:, X] = np.rint(x.ravel() * METRE) - self.block[0] * BLOCK
+        points[:, Y] = np.rint(y.ravel() * METRE) - self.block[1] * BLOCK
+        return points
+
+
+@dataclass(frozen=True)
+class CellLayout:
+    """A cell belongs to the block that holds its centre. Only the blocks that meet `within` are computed."""
+
+    grid: Grid
+    within: Box = EVERYWHERE
+
+    @property
+    def overhang(self) -> int:
+        return math.ceil(self.grid.cell_size * METRE / 2) + 4
+
+    @property
+    def regions(self) -> np.ndarray:
+        return np.array([self.within.grown(self.overhang).snapped(BLOCK).grown(self.overhang).edges])
+
+    def units(self, block: Block) -> Cells | None:
+        west, south, east, north = (edge / METRE for edge in Box.square(*block, BLOCK).edges)
+        (x, y), size = self.grid.origin, self.grid.cell_size
+        col, end_col = (math.ceil((edge - x) / size - 0.5) for edge in (west, east))
+        row, end_row = (math.ceil((y - edge) / size - 0.5) for edge in (north, south))
+        cells = Cells(self.grid, Window(row, col, end_row - row, end_col - col), block)
+        wanted = row < end_row and col < end_col and self.within.meets(np.array([cells.box.edges]))[0]
+        return cells if wanted else None
+
+
+@dataclass(frozen=True, eq=False)
+class Outlines:
+    """Rows of x, y, x, y and a reach, in metres.
+
+    Where the two places are one, it is a disc of that radius. Otherwise it is the band that reaches so far to
+    each side of the line between them, and holds its start but not its end.
+    """
+
+    rows: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def boxes(self) -> np.ndarray:
+        starts, ends, reach = self.rows[:, :2], self.rows[:, 2:4], self.rows[:, 4:]
+        low, high = np.minimum(starts, ends) - reach, np.maximum(starts, ends) + reach
+        return np.hstack([np.floor(low * METRE) - 1, np.ceil(high * METRE) + 2]).astype(np.int64)
+
+    @property
+    def box(self) -> Box:
+        boxes = self.boxes
+        return Box(*boxes[:, :2].min(axis=0).tolist(), *boxes[:, 2:].max(axis=0).tolist())
+
+    @property
+    def identity(self) -> object:
+        return self.rows.tobytes()
+
+    def select(self, points: np.ndarray, origin: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        by_x = np.argsort(points[:, X])
+        x, y = (points[by_x, axis] + np.int64(origin[axis]) for axis in (X, Y))
+        members = []
+        for (west, south, east, north), row in zip(self.boxes, self.rows, strict=True):
+            start, end = np.searchsorted(x, (west, east))
+            near = start + np.flatnonzero((y[start:end] >= south) & (y[start:end] < north))
+            members.append(by_x[near[_inside(x[near] / METRE, y[near] / METRE, *row)]])
+        ids = np.repeat(np.arange(len(members), dtype=np.int32), [len(each) for each in members])
+        return points[np.concatenate(members)], ids
+
+
+class OutlineLayout:
+    """An outline belongs to the block that holds its start."""
+
+    def __init__(self, outlines: Outlines) -> None:
+        self._rows, self.regions = outlines.rows, outlines.boxes
+        self.overhang = int((self.regions[:, 2:] - self.regions[:, :2]).max(initial=0))
+        self.members: dict[Block, list[int]] = {}
+        for number, (col, row) in enumerate((self._rows[:, :2] * METRE // BLOCK).astype(np.int64).tolist()):
+            self.members.setdefault((col, row), []).append(number)
+
+    def units(self, block: Block) -> Outlines | None:
+        return Outlines(self._rows[self.members[block]]) if block in self.members else None
+
+
+def _inside(
+    x: np.ndarray, y: np.ndarray, x0: float, y0: float, x1: float, y1: float, reach: float
+) -> np.ndarray:
+    x, y, length = x - x0, y - y0, math.hypot(x1 - x0, y1 - y0)
+    if length == 0:
+        return x * x + y * y <= (reach + 1e-9) ** 2
+    east, north = (x1 - x0) / length, (y1 - y0) / length
+    along = x * east + y * north + EDGE_TOLERANCE
+    return (along >= 0) & (along < length) & (np.abs(x * north - y * east) <= reach + EDGE_TOLERANCE)
+
+
+@kernel
+def _locate(
+    points: np.ndarray, origin: tuple[int, int], scale: float, shifts: tuple[float, float],
+    window: tuple[int, int, int, int], ids: np.ndarray,
+) -> None:  # fmt: skip
+    """As Grid.locate. From whole coordinates of the CRS, so that two blocks cannot both claim a point."""
+    top, left, height, width = window
+    for i in range(len(points)):
+        col = math.floor((points[i, X] + origin[0]) * scale + shifts[0]) - left
+        row = math.floor(shifts[1] - (points[i, Y] + origin[1]) * scale) - top
+        ids[i] = row * width + col if 0 <= row < height and 0 <= col < width else -1

@@ -1,0 +1,1 @@
+"""From files to the points of any box, each decompressed once."""

@@ -1,0 +1,165 @@
+"""The point files of a survey, known from their headers alone."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from pyproj import CRS
+
+from sylvest.errors import InputError, listed, warn
+from sylvest.io.crs import Bounds, crs_name, parse_crs, same_crs, transformer, working_crs
+from sylvest.io.las.crs import metres_per_z
+from sylvest.io.las.header import PointFile, read_header
+from sylvest.io.las.records import with_true_bounds
+from sylvest.io.sources import is_path, local_file
+
+Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+_SUFFIXES = (".las", ".laz")
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """Files that hold points, each with a CRS and a unit of z. `crs` is the one that most of them have."""
+
+    tiles: tuple[PointFile, ...]
+    crs: CRS
+
+    @property
+    def paths(self) -> list[Path]:
+        return [tile.path for tile in self.tiles]
+
+    @property
+    def count(self) -> int:
+        return sum(tile.count for tile in self.tiles)
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.bounds_in(self.crs)
+
+    def bounds_in(self, crs: CRS) -> Bounds:
+        boxes = np.concatenate([boxes_in(crs, tile, np.array([tile.bounds])) for tile in self.tiles])
+        (west, south), (east, north) = boxes[:, :2].min(axis=0).tolist(), boxes[:, 2:].max(axis=0).tolist()
+        return west, south, east, north
+
+    def working_crs(self, crs: object = None) -> CRS:
+        """`crs`, or else the files' own, made metric and true in area."""
+        wanted = self.crs if crs is None else parse_crs(crs)
+        return working_crs(wanted, self.bounds_in(wanted))
+
+
+def open_catalog(files: Files | Catalog, *, assume_crs: object = None) -> Catalog:
+    """From a file, a folder, a pattern such as "laz/**/*.laz", or a list of these.
+
+    Every file that cannot be read is named in one error. `assume_crs` is the CRS of files that declare none.
+    """
+    if isinstance(files, Catalog):
+        return files
+    headers, problems = [], []
+    for path in find_point_files(files):
+        try:
+            headers.append(with_true_bounds(read_header(path)))
+        except InputError as error:
+            problems.append(str(error))
+    refuse_unreadable(problems)
+    empty = listed(header.path.name for header in headers if not header.count)
+    if not any(header.count for header in headers):
+        raise InputError(f"{empty}: no points are in there. Name files that hold the survey's points.")
+    if empty:
+        warn(f"{empty}: no points are in there.")
+    tiles = _georeferenced([header for header in headers if header.count], assume_crs)
+    weights: Counter[str] = Counter()
+    for tile in tiles:
+        weights[str(tile.crs)] += tile.count
+    crs = parse_crs(weights.most_common(1)[0][0])
+    if others := [tile.path.name for tile in tiles if not same_crs(tile.crs, crs)]:
+        warn(
+            f"{listed(others)}: not in {crs_name(crs)}, as most of the points are. Their x and y are "
+            "converted, but z is taken to have the same datum in all files."
+        )
+    return Catalog(tiles, crs)
+
+
+def find_point_files(files: Files) -> list[Path]:
+    """Each file once, in an order that does not depend on how they were named."""
+    found: set[Path] = set()
+    for source in [files] if is_path(files) else files:  # type: ignore[union-attr]
+        path = Path(source).expanduser()  # type: ignore[arg-type]
+        if path.is_dir():
+            matches = [each for each in path.rglob("*") if each.suffix.lower() in _SUFFIXES]
+        elif not path.exists() and any(sign in str(path) for sign in "*?["):
+            matches = _matches(path)
+        else:
+            found.add(local_file(path).resolve())
+            continue
+        # macOS leaves a "._name" beside each file that it copies.
+        matches = [each for each in matches if not each.is_dir() and not each.name.startswith("._")]
+        if not matches:
+            raise InputError(
+                f"{source}: no LAS or LAZ file is there. Check the path; ** also looks in subfolders."
+            )
+        found.update(each.resolve() for each in matches)
+    if not found:
+        raise InputError("No point files were named. Give LAS or LAZ files, a folder or a pattern.")
+    return sorted(found)
+
+
+def refuse_unreadable(problems: Sequence[str], closing: str = "") -> None:
+    """One error for all the files that cannot be read."""
+    if problems:
+        lines = [*problems[:20], *([f"So it is with {len(problems) - 20:,} more."] if problems[20:] else [])]
+        raise InputError("\n".join([*lines, closing]).strip())
+
+
+def boxes_in(crs: CRS, tile: PointFile, boxes: np.ndarray) -> np.ndarray:
+    """Boxes in a tile's CRS, as boxes in another that hold them."""
+    if same_crs(tile.crs, crs):
+        return boxes
+    across, up = (each.ravel() for each in np.meshgrid(np.linspace(0, 1, 5), np.linspace(0, 1, 5)))
+    west, south, east, north = boxes.T[:, :, None]
+    x, y = transformer(tile.crs, crs).transform(west + (east - west) * across, south + (north - south) * up)
+    if not (np.isfinite(x).all() and np.isfinite(y).all()):
+        raise InputError(
+            f"{tile.path}: its coordinates, near ({tile.bounds[0]:.10g}, {tile.bounds[1]:.10g}), cannot be "
+            f"converted from {crs_name(parse_crs(tile.crs))} to {crs_name(crs)}. Check both CRSs."
+        )
+    return np.column_stack([x.min(axis=1), y.min(axis=1), x.max(axis=1), y.max(axis=1)])
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """Folders that exist are taken literally, so that one named "survey [2024]" is no pattern."""
+    root = next(parent for parent in pattern.parents if parent.is_dir() or parent == parent.parent)
+    names = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
+    paths = [root / name for name in names]
+    return [path for path in paths if path.suffix.lower() in (*_SUFFIXES, pattern.suffix.lower() or None)]
+
+
+def _georeferenced(headers: list[PointFile], assume_crs: object) -> tuple[PointFile, ...]:
+    assumed = None if assume_crs is None else parse_crs(assume_crs)
+    tiles, guessed = [], []
+    for header in headers:
+        crs = header.crs or assumed
+        if crs is None:
+            known = next((crs_name(each.crs) for each in headers if each.crs), None)
+            raise InputError(
+                f"{listed(each.path.name for each in headers if each.crs is None)}: no CRS could be read "
+                "from the header. Say which it is, with --crs or with `crs` under [area]"
+                + (f". The other files are in {known}." if known else ", as in EPSG:25832.")
+            )
+        if crs.is_geocentric:
+            raise InputError(
+                f"{header.path}: is geocentric, so z is no height. Convert it to a map projection."
+            )
+        z_unit = header.z_unit or metres_per_z(crs)
+        if header.z_unit is None and z_unit != 1 and len(crs.axis_info) < 3:
+            guessed.append(header.path.name)
+        tiles.append(replace(header, crs=crs, z_unit=z_unit))
+    if guessed:
+        warn(f"{listed(guessed)}: no unit is declared for z. It is taken to be feet, like that of x and y.")
+    return tuple(tiles)

@@ -1,0 +1,255 @@
+"""Pieces of files: each is decompressed once, and its points wait on disk, sorted by place."""
+
+from __future__ import annotations
+
+from dataclasses import astuple, dataclass, fields
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from pyproj import CRS
+
+from sylvest.errors import InputError
+from sylvest.io.crs import crs_name, same_crs, transformer
+from sylvest.io.las.header import PointFile
+from sylvest.io.las.records import check_intact, read_records, stored_xyz, within_header
+from sylvest.lidar.reading.lattice import BIN, COLUMNS, METRE, PULSE, TRAITS, X, Y, Z, inline, kernel
+from sylvest.lidar.reading.settings import GROUND_CLASSES
+from sylvest.lidar.reading.store import appearing, digest, load_arrays, save_arrays
+
+# What a point is used as. One that is neither is left out.
+ECHO, GROUND = 1, 2
+
+# The columns of a piece's index, after each bin's west, south, east and north.
+USE, START, END = 4, 5, 6
+
+_BIN_BITS = 23  # ±134,000 km
+
+
+@dataclass(frozen=True)
+class Census:
+    """Counts of points that tell what z is, and what is odd about a file. They add."""
+
+    echoes: int = 0
+    low_echoes: int = 0  # z within 2 m of 0
+    no_tree_echoes: int = 0  # z below -5 m or above 120 m
+    odd_returns: int = 0
+    ground: int = 0  # class 2
+    flat_ground: int = 0  # z within 0.3 m of 0
+    low_ground: int = 0  # z within 2 m of 0
+    off_earth: int = 0
+    outside_header: int = 0
+
+    def __add__(self, other: Census) -> Census:
+        return Census(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Some chunks of a file.
+
+    `rank` numbers the files, and `uses` says whether it gives echoes, ground or both.
+    """
+
+    file: PointFile
+    chunks: np.ndarray
+    crs: CRS
+    drop_classes: tuple[int, ...]
+    rank: int
+    uses: int
+    folder: Path
+
+    @cached_property
+    def key(self) -> str:
+        file = self.file
+        described = (
+            str(file.path),
+            file.stamp,
+            file.count,
+            file.scales,
+            file.offsets,
+            str(file.crs),
+            file.z_unit,
+        )
+        return digest(described, self.chunks.tobytes(), str(self.crs), self.drop_classes, self.uses)
+
+    @property
+    def count(self) -> int:
+        return int(self.chunks[:, 2].sum())
+
+    @property
+    def points_path(self) -> Path:
+        return self.folder / f"{self.key}.points"
+
+    @property
+    def index_path(self) -> Path:
+        """Outlives the points, so that a later run knows what lies where without reading."""
+        return self.folder / f"{self.key}.index"
+
+    def census(self) -> Census:
+        return Census(*load_arrays(self.index_path, 1)[0].tolist())
+
+    def index(self) -> np.ndarray:
+        return load_arrays(self.index_path, 2)[1]
+
+
+def unpack(piece: Piece, threads: int | None) -> None:
+    """Decompress a piece, and write its points and their index."""
+    file = piece.file
+    records = read_records(file, piece.chunks, threads=threads)
+    scales, offsets = np.array(file.scales), np.array(file.offsets)
+    moved = not same_crs(file.crs, piece.crs)
+    if moved:
+        xyz = stored_xyz(records)
+        extremes = np.array([xyz.min(axis=0), xyz.max(axis=0)])
+        scales[:2], offsets[:2] = _reproject(piece, xyz)
+    units = np.array([METRE, METRE, METRE * (file.z_unit or 1)])
+    points, index, counts, seen = _sort(records, piece, scales * units, offsets * units)
+    if not within_header(file, *(extremes if moved else seen)):
+        check_intact(file, piece.chunks)
+        level = np.array([(np.mean(file.z_range) - file.offsets[2]) / file.scales[2]] * 2)
+        counts[-1] = not within_header(file, *np.column_stack([(extremes if moved else seen)[:, :2], level]))
+    with appearing(piece.points_path) as stream:
+        stream.write(points.data)
+    save_arrays(piece.index_path, counts, index)
+
+
+def _reproject(piece: Piece, xyz: np.ndarray) -> tuple[float, np.ndarray]:
+    """Overwrite the stored x and y with those of the working CRS, and give their new scale and offsets."""
+    file = piece.file
+    stored = (xyz[:, axis] * file.scales[axis] + file.offsets[axis] for axis in (X, Y))
+    xy = np.rint(np.array(transformer(file.crs, piece.crs).transform(*stored)) * METRE)
+    if not np.isfinite(xy).all():
+        check_intact(file, piece.chunks)
+        raise InputError(
+            f"{file.path}: some points cannot be converted to {crs_name(piece.crs)}. Check its CRS."
+        )
+    corner = xy.min(axis=1)
+    step = (xy.max(axis=1) - corner).max() // 2**31 + 1
+    xyz[:, :2] = np.rint((xy.T - corner) / step)
+    return step / METRE, corner / METRE
+
+
+def _sort(
+    records: np.ndarray, piece: Piece, scales: np.ndarray, offsets: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    count, size = records.shape
+    point_format = piece.file.point_format
+    layout = (size, int(point_format >= 6), 22 if point_format >= 6 else 0 if point_format in (0, 2) else 20)
+    uses = np.full((2, 256), ECHO, np.uint8)  # by withheld and class
+    uses[0, list(piece.drop_classes)] = 0
+    uses[0, GROUND_CLASSES] |= GROUND
+    uses[1] = 0 if piece.drop_classes else ECHO
+    raw, bins = records.reshape(-1), np.empty(count, np.int32)
+    keys, sizes = np.empty(count, np.int64), np.empty(count, np.int64)
+    counts, seen = np.zeros(len(fields(Census)), np.int64), np.empty((2, 3), np.int64)
+    slots = np.zeros(2 << count.bit_length(), np.int32)
+    found = _find_bins(raw, layout, scales, offsets, uses, slots, bins, keys, sizes, counts, seen)
+    keys, sizes = keys[:found], sizes[:found]
+    order = np.argsort(keys)
+    starts = np.empty(found, np.int64)
+    starts[order] = np.cumsum(sizes[order]) - sizes[order]
+    row, col = ((keys >> shift) % (1 << _BIN_BITS) - (1 << _BIN_BITS - 1) for shift in (_BIN_BITS + 2, 2))
+    index = np.column_stack(
+        [col * BIN, row * BIN, (col + 1) * BIN, (row + 1) * BIN, keys & 3, starts, starts + sizes]
+    )
+    points = np.empty((sizes.sum(), COLUMNS), np.int32)
+    _fill_bins(raw, layout, scales, offsets, bins, starts, points)
+    return points, index[order], counts, seen
+
+
+@inline
+def _int32(raw: np.ndarray, at: int) -> int:
+    low = raw[np.uint64(at)] | np.uint64(raw[np.uint64(at + 1)]) << 8
+    return np.int32(low | np.uint64(raw[np.uint64(at + 2)]) << 16 | np.uint64(raw[np.uint64(at + 3)]) << 24)  # type: ignore[return-value]
+
+
+@inline
+def _traits(raw: np.ndarray, at: int, wide: int) -> tuple[int, int, int, int]:
+    """The return number, number of returns, class and withheld flag. Formats from 6 on are `wide`."""
+    word = np.int64(_int32(raw, at + 14))
+    if wide:
+        return word & 15, word >> 4 & 15, word >> 16 & 255, word >> 10 & 1  # type: ignore[return-value]
+    return word & 7, word >> 3 & 7, word >> 8 & 31, word >> 15 & 1  # type: ignore[return-value]
+
+
+@kernel
+def _find_bins(
+    raw: np.ndarray, layout: tuple[int, int, int], scales: np.ndarray, offsets: np.ndarray, uses: np.ndarray,
+    slots: np.ndarray, bins: np.ndarray, keys: np.ndarray, sizes: np.ndarray, counts: np.ndarray,
+    seen: np.ndarray,
+) -> int:  # fmt: skip
+    """Number each point's bin and use, through the hash table `slots`.
+
+    Also take the census and the extremes.
+    """
+    size, wide, _ = layout
+    half, mask = 1 << _BIN_BITS - 1, len(slots) - 1
+    found = echoes = low = no_tree = odd = ground = flat_ground = low_ground = off_earth = 0
+    west = south = bottom = 2**31
+    east = north = top = -(2**31)
+    for i in range(len(bins)):
+        at = i * size
+        sx, sy, sz = _int32(raw, at), _int32(raw, at + 4), _int32(raw, at + 8)
+        west, south, bottom = min(west, sx), min(south, sy), min(bottom, sz)
+        east, north, top = max(east, sx), max(north, sy), max(top, sz)
+        # Half a unit is added twice: to round, and to keep the product clear of a bin's edge.
+        col = np.floor((np.floor(sx * scales[0] + offsets[0] + 0.5) + 0.5) * (1 / BIN))
+        row = np.floor((np.floor(sy * scales[1] + offsets[1] + 0.5) + 0.5) * (1 / BIN))
+        z = sz * scales[2] + offsets[2]
+        number, returns, kind, withheld = _traits(raw, at, wide)
+        use = uses[withheld, kind]
+        bins[i] = -1
+        if use == 0:
+            continue
+        if not (abs(col) < half and abs(row) < half and abs(z) < 2**31 - 1):
+            off_earth += 1
+            continue
+        is_echo, is_ground, is_low = use & ECHO, (kind == 2) & (withheld == 0), abs(z) < 2 * METRE
+        echoes += is_echo
+        low += is_echo & is_low
+        no_tree += is_echo & ((z < -5 * METRE) | (z > 120 * METRE))
+        odd += is_echo & ((number == 0) | (number > returns))
+        ground += is_ground
+        flat_ground += is_ground & (abs(z) < 0.3 * METRE)
+        low_ground += is_ground & is_low
+        key = (int(row) + half << _BIN_BITS | int(col) + half) << 2 | use
+        slot = (int(row) * 40_503 + int(col) * 4 + use) & mask
+        while slots[slot] and keys[slots[slot] - 1] != key:
+            slot = (slot + 7919) & mask
+        if not slots[slot]:
+            keys[found], sizes[found] = key, 0
+            found += 1
+            slots[slot] = found
+        bins[i] = slots[slot] - 1
+        sizes[bins[i]] += 1
+    counts[0], counts[1], counts[2], counts[3] = echoes, low, no_tree, odd
+    counts[4], counts[5], counts[6], counts[7] = ground, flat_ground, low_ground, off_earth
+    seen[0, 0], seen[0, 1], seen[0, 2], seen[1, 0], seen[1, 1], seen[1, 2] = (
+        west,
+        south,
+        bottom,
+        east,
+        north,
+        top,
+    )
+    return found
+
+
+@kernel
+def _fill_bins(
+    raw: np.ndarray, layout: tuple[int, int, int], scales: np.ndarray, offsets: np.ndarray,
+    bins: np.ndarray, free: np.ndarray, points: np.ndarray,
+) -> None:  # fmt: skip
+    """Write each point in its bin. x and y keep their low 32 bits, which suffice beside a near origin."""
+    size, wide, time_at = layout
+    for i in range(len(bins)):
+        if bins[i] < 0:
+            continue
+        at, to = i * size, np.uint64(free[bins[i]])
+        free[bins[i]] += 1
+        for axis in (X, Y, Z):
+            points[to, axis] = int(np.floor(_int32(raw, at + 4 * axis) * scales[axis] + offsets[axis] + 0.5))
+        number, returns, kind, _ = _traits(raw, at, wide)
+        points[to, TRAITS] = number | returns << 4 | kind << 8 | (_int32(raw, at + 12) & 0xFFFF) << 16
+        points[to, PULSE] = _int32(raw, at + time_at) ^ _int32(raw, at + time_at + 4) if time_at else 0

@@ -1,0 +1,81 @@
+"""The choices that turn points into heights."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sylvest.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from sylvest.lidar.reading.catalog import Catalog
+
+HEIGHTS = ("auto", "above_ground", "elevation")
+GROUNDS = ("auto", "classify")
+GROUND_CLASSES = (2, 9)
+NOISE_CLASSES = (7, 18)
+
+
+@dataclass(frozen=True)
+class LidarSettings:
+    """
+    heights
+        What z is: "above_ground", "elevation", "auto" to tell from the ground points, or the path of a
+        terrain model to subtract from it.
+    min_height
+        Echoes at or above it, in metres, are vegetation.
+    drop_classes
+        Classes to leave out. With "none", withheld points are kept too.
+    ground
+        "auto" takes classes 2 and 9, and classifies a cloud that has no class 2. "classify" always
+        classifies.
+    remove_noise
+        Also leave out isolated echoes, high and low.
+    ground_from
+        Other files, whose ground is the terrain: for two dates on one terrain.
+    """
+
+    heights: str | os.PathLike[str] = "auto"
+    min_height: float = 1.3
+    drop_classes: str | Iterable[int] = NOISE_CLASSES
+    ground: str = "auto"
+    remove_noise: bool = False
+    ground_from: Catalog | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "drop_classes", _classes(self.drop_classes))
+        if not -100 <= self.min_height <= 200:
+            raise InputError(
+                f"`min_height` is {self.min_height}, but must be a height in metres, such as 1.3."
+            )
+        if self.ground not in GROUNDS:
+            raise InputError(f"`ground` cannot be {self.ground!r}. {suggest(self.ground, GROUNDS)}")
+        model = self.terrain_model
+        if model is not None and not model.suffix and not model.exists():
+            raise InputError(
+                f"`heights` cannot be {model.name!r}. {suggest(model.name, HEIGHTS)} It may also be the "
+                "path of a terrain model."
+            )
+        if (model or self.heights == "above_ground") and (self.ground != "auto" or self.ground_from):
+            raise InputError(
+                f"`heights` is {str(self.heights)!r}, so no ground points are used. Set it to 'elevation', "
+                "or leave out the settings for the ground."
+            )
+
+    @property
+    def terrain_model(self) -> Path | None:
+        return None if self.heights in HEIGHTS else Path(self.heights)
+
+
+def _classes(given: str | Iterable[int]) -> tuple[int, ...]:
+    if isinstance(given, str) and given.strip().casefold() == "none":
+        return ()
+    words = given.replace(",", " ").split() if isinstance(given, str) else [str(each) for each in given]
+    if not all(word.isdecimal() and len(word) < 4 and int(word) < 256 for word in words):
+        raise InputError(
+            f"`drop_classes` is {given!r}, but must be numbers from 0 to 255, as in 7,18, or none."
+        )
+    return tuple(sorted({int(word) for word in words}))

@@ -1,0 +1,1 @@
+"""From z to height above the ground."""

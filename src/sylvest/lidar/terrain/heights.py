@@ -1,0 +1,129 @@
+"""From z to height above ground: which way a cloud needs, and the ways themselves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from sylvest.errors import InputError, listed, warn
+from sylvest.lidar.reading.cloud import Cloud
+from sylvest.lidar.reading.noise import NOISE_MARGIN
+from sylvest.lidar.reading.pieces import Census
+from sylvest.lidar.reading.settings import LidarSettings
+from sylvest.lidar.terrain.ground import GROUND_MARGIN, classified_ground
+from sylvest.lidar.terrain.surface import TERRAIN_MARGIN, terrain_at
+
+if TYPE_CHECKING:
+    from sylvest.lidar.terrain.raster import TerrainModel
+
+Method = Literal["above_ground", "ground_classes", "classified_ground", "terrain_model"]
+
+_ENOUGH = 100  # points, before one file is judged by itself
+
+
+@dataclass(frozen=True)
+class Heights:
+    """How heights are found. Ground that we classify waits in `scratch` for the neighbouring blocks."""
+
+    method: Method
+    remove_noise: bool
+    scratch: Path
+    model: TerrainModel | None = None
+
+    @property
+    def margin(self) -> int:
+        """How far away a point can be, and still matter to an echo."""
+        reach = {"ground_classes": TERRAIN_MARGIN, "classified_ground": TERRAIN_MARGIN + GROUND_MARGIN}
+        return reach.get(self.method, 0) + NOISE_MARGIN * self.remove_noise
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        return self.method, self.remove_noise, self.model and self.model.identity
+
+    def terrain(self, places: np.ndarray, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
+        """The terrain's z at some places or NaN, and how far it was extrapolated to each."""
+        if self.method == "above_ground":
+            return np.zeros(len(places)), np.zeros(len(places))
+        if self.model is not None:
+            return self.model.elevations(places, cloud.origin), np.zeros(len(places))
+        if self.method == "classified_ground":
+            return terrain_at(
+                places, lambda box: classified_ground(cloud, self.scratch, box.moved(*cloud.origin))
+            )
+        return terrain_at(places, lambda box: cloud.ground(box.moved(*cloud.origin)), cloud.is_ground(places))
+
+
+def choose_method(settings: LidarSettings, total: Census) -> Method:
+    """From the settings and the census of all the files that give the ground, and never file by file."""
+    if settings.terrain_model:
+        return "terrain_model"
+    if settings.heights == "above_ground":
+        return "above_ground"
+    if settings.ground == "classify":
+        return "classified_ground"
+    if settings.heights == "auto" and settings.ground_from is None and _looks_normalised(total):
+        return "above_ground"
+    return "ground_classes" if total.ground else "classified_ground"
+
+
+def review_method(method: Method, settings: LidarSettings, files: Mapping[Path, Census]) -> None:
+    """Say where the files contradict the way that they were read."""
+    total = sum(files.values(), Census())
+    raised = [
+        path.name for path, each in files.items() if _is_raised(each, 1 if len(files) == 1 else _ENOUGH)
+    ]
+    if method == "above_ground" and raised and settings.heights == "auto":
+        raise InputError(
+            f"{listed(raised)}: z is elevation there, but height above ground in most other files. Process "
+            "the two kinds apart, or set `heights` to 'elevation'."
+        )
+    if method == "above_ground" and raised:
+        warn(
+            f"{listed(raised)}: z looks like elevation, as the ground is not near 0, but `heights` says "
+            "that it is height above ground. If so, the metrics are wrong: set `heights` to 'elevation' or "
+            "'auto'."
+        )
+    elif method == "above_ground" and settings.heights == "auto" and total.echoes and not total.ground:
+        warn(
+            "No points are classed as ground. z is taken as height above ground, since it starts near 0. "
+            "If it is elevation, set `heights` to 'elevation'."
+        )
+    elif method == "classified_ground" and settings.ground == "auto" and total.echoes:
+        warn(
+            "No points are classed as ground (class 2), so the ground was found by progressive TIN "
+            "densification."
+        )
+    elif method == "ground_classes":
+        _review_ground(files, bool(raised))
+
+
+def _review_ground(files: Mapping[Path, Census], any_raised: bool) -> None:
+    if bare := [path.name for path, each in files.items() if each.echoes >= _ENOUGH and not each.ground]:
+        warn(
+            f"{listed(bare)}: no points are classed as ground (class 2), so the terrain there rests on "
+            "water and on the neighbouring files. If it is land, set `ground` to 'classify'."
+        )
+    level = [path.name for path, each in files.items() if each.ground >= _ENOUGH and _looks_normalised(each)]
+    if level and any_raised:
+        warn(
+            f"{listed(level)}: the ground is at 0 there, but not in other files. If z is height above "
+            "ground in some files and elevation in others, heights are wrong where they meet: process the "
+            "two kinds apart."
+        )
+
+
+def _looks_normalised(census: Census) -> bool:
+    if census.ground:
+        return census.flat_ground >= 0.9 * census.ground
+    return census.low_echoes >= 0.001 * census.echoes and census.no_tree_echoes <= 0.01 * census.echoes
+
+
+def _is_raised(census: Census, enough: int) -> bool:
+    """Whether z is plainly no height."""
+    if census.ground >= enough:
+        return census.low_ground < 0.5 * census.ground
+    return census.echoes >= enough and census.no_tree_echoes > 0.5 * census.echoes

@@ -1,0 +1,1 @@
+"""From plots to equations, with predictions for plots that they have not seen."""

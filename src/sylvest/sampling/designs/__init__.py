@@ -1,0 +1,1 @@
+"""The selection methods, on plain arrays."""

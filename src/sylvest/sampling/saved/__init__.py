@@ -1,0 +1,1 @@
+"""A drawn sample: its record, its files and its map."""

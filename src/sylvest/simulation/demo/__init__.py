@@ -1,0 +1,1 @@
+"""The demo's landscape, from single trees to files."""

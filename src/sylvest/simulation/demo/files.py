@@ -1,0 +1,93 @@
+"""A whole synthetic survey on disk: LAZ files, polygons, plots, survey.toml and the truth."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from sylvest.frame.strips import tile_strips
+from sylvest.io.outputs import whole_folder
+from sylvest.io.tables import write_csv
+from sylvest.io.vectors import write_layers
+from sylvest.simulation.demo.landscape import Landscape, make_landscape
+from sylvest.simulation.demo.scanner import scan_swath
+from sylvest.simulation.demo.survey_toml import survey_toml
+
+_AZIMUTH = 24.0
+_FLY_EVERY = 4
+_TILE = 750.0
+# More than a cell's diagonal, so that every cell and plot that touches the flown area is whole.
+_OVERSHOOT = 24.0
+
+
+def write_demo(
+    folder: str | PathLike[str],
+    *,
+    seed: int = 0,
+    change: bool = False,
+    wall_to_wall: bool = False,
+    size: float | None = None,
+    n_plots: int = 200,
+) -> pd.DataFrame:
+    """Write a survey of a synthetic landscape, and return its truth (`variable, domain, stratum, mean`).
+
+    One strip in four is flown, and the plots are a simple random sample of the flown area.
+    With `wall_to_wall` everything is flown, and with `change` everything is flown twice.
+    `size` multiplies the landscape's sides. It is 1 (about 1,000 ha) for strips, and otherwise less,
+    so that there are about three million echoes in all.
+    """
+    if size is None:
+        size = 0.38 if change else 0.55 if wall_to_wall else 1.0
+    landscape = make_landscape(seed=seed, size=size, change=change)
+    flight_seed, plot_seed = np.random.default_rng([seed, 1]).integers(2**32, size=2)
+    rng = np.random.default_rng(flight_seed)
+    with whole_folder(Path(folder)) as staging:
+        if change or wall_to_wall:
+            flown, population, swaths = None, None, _tiles(landscape)
+        else:
+            strips = tile_strips(landscape.boundary, azimuth=_AZIMUTH, width=max(32, round(76 * size)))
+            chosen = strips.iloc[rng.integers(_FLY_EVERY) :: _FLY_EVERY]
+            outlines = dict(zip(chosen["strip"], chosen.intersection(landscape.boundary), strict=True))
+            _write_zones(staging / "flown.gpkg", "strip", outlines, landscape)
+            flown, population = shapely.union_all(list(outlines.values())), len(strips)
+            swaths = {f"strip_{name}": outline.buffer(_OVERSHOOT) for name, outline in outlines.items()}
+        _write_clouds(staging / "laz", landscape, swaths, rng)
+        _write_zones(staging / "boundary.gpkg", "name", {"Demo forest": landscape.boundary}, landscape)
+        _write_zones(staging / "cover.gpkg", "class", landscape.cover, landscape)
+        _write_zones(staging / "municipalities.gpkg", "name", landscape.municipalities, landscape)
+        write_csv(landscape.sample_plots(n_plots, within=flown, seed=int(plot_seed)), staging / "plots.csv")
+        truth = landscape.truth()
+        write_csv(truth, staging / "truth.csv")
+        text = survey_toml(landscape.crs, population=population, change=change)
+        (staging / "survey.toml").write_text(text, encoding="utf-8")
+    return truth
+
+
+def _tiles(landscape: Landscape) -> dict[str, shapely.Geometry]:
+    covered = landscape.boundary.buffer(_OVERSHOOT)
+    west, south, east, north = covered.bounds
+    tiles = {
+        f"tile_{x:.0f}_{y:.0f}": covered.intersection(shapely.box(x, y, x + _TILE, y + _TILE))
+        for x in np.arange(west // _TILE * _TILE, east, _TILE)
+        for y in np.arange(south // _TILE * _TILE, north, _TILE)
+    }
+    return {name: tile for name, tile in tiles.items() if tile.area > 20}
+
+
+def _write_clouds(
+    folder: Path, landscape: Landscape, swaths: Mapping[str, shapely.Geometry], rng: np.random.Generator
+) -> None:
+    folders = [folder] if len(landscape.dates) == 1 else [folder / "2015", folder / "2025"]
+    for trees, date_folder in zip(landscape.dates, folders, strict=True):
+        date_folder.mkdir(parents=True)
+        for name, swath in swaths.items():
+            scan_swath(landscape, trees, swath, date_folder / f"{name}.laz", rng)
+
+
+def _write_zones(path: Path, field: str, zones: Mapping[str, shapely.Geometry], landscape: Landscape) -> None:
+    layer = gpd.GeoDataFrame({field: list(zones)}, geometry=list(zones.values()), crs=landscape.crs)
+    write_layers(path, {path.stem: layer})

@@ -1,0 +1,77 @@
+"""The text of the demo's survey.toml."""
+
+from pyproj import CRS
+
+from sylvest.simulation.demo.landscape import PLOT_RADIUS
+
+_AREA = """\
+# A synthetic survey. truth.csv has the true means, summed from every tree.
+# Paths are relative to this file. Run it with: sylvest run survey.toml --out results
+format = 1
+
+[area]
+boundary = "boundary.gpkg"
+cell_size = 16               # metres: about the area of a plot
+crs = "{crs}"           # also that of plots.csv, which cannot declare one
+
+[plots]
+file = "plots.csv"           # a simple random sample of the flown area
+radius = {radius}                # metres: 250 m²
+
+[strata]
+file = "cover.gpkg"
+field = "class"
+
+[domains.municipality]
+file = "municipalities.gpkg"
+field = "name"
+"""
+
+_STRIPS = """
+[strips]
+file = "flown.gpkg"
+design = "systematic"        # every fourth strip, from a random start
+population = {population}              # the strips that it would take to cover the area
+"""
+
+_ONE_DATE = """
+[lidar]
+files = "laz/*.laz"
+heights = "auto"             # these files hold elevations, so the terrain is made from their ground echoes
+min_height = 1.3             # metres: lower echoes are not vegetation
+
+[variables.biomass]
+formula = "agb ~ h_p90_first + d1_first"
+link = "log"
+unit = "Mg/ha"
+
+[variables.forest]           # the mean of a 0/1 column is a share of the area
+formula = "forest ~ cover_first + h_p90_first"
+link = "logit"
+"""
+
+_TWO_DATES = """
+[lidar]
+files = "laz/2015/*.laz"     # the first date, whose ground is the terrain of both
+
+[change]
+files = "laz/2025/*.laz"
+years = 10
+
+[change.classes]
+column = "change_class"      # or rules = { deforestation = "agb_2 < 0.1 * agb_1", ... }
+predictors = "h_p70_first_diff + d0_first_diff + d0_first_1"
+
+[change.variables.biomass]
+formula = "agb ~ h_p70_first * d0_first"   # agb_1 and agb_2, by each date's metrics
+approach = "direct"          # or "ratio", "difference"
+unit = "Mg/ha"
+carbon_fraction = 0.47
+"""
+
+
+def survey_toml(crs: CRS, *, population: int | None, change: bool) -> str:
+    """`population` is the number of strips that tile the area, or None where all of it is flown."""
+    strips = "" if population is None else _STRIPS.format(population=population)
+    area = _AREA.format(crs=crs.to_string(), radius=PLOT_RADIUS)
+    return area + strips + (_TWO_DATES if change else _ONE_DATE)

@@ -1,0 +1,1 @@
+"""Artificial populations, whose every cell is known."""

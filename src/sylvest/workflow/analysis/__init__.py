@@ -1,0 +1,1 @@
+"""From inputs to variables, tallies and estimates."""

@@ -1,0 +1,187 @@
+"""From a frame, its plots and their variables to estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError, warn
+from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.inventory import inventory
+from sylvest.estimation.strips import hold_the_plots
+from sylvest.frame.raster_zones import RasterZones
+from sylvest.frame.zones import UNCLASSIFIED
+from sylvest.models.fitting.field import name_rows
+from sylvest.workflow.analysis.tallying import Tallied, tally_cells
+from sylvest.workflow.analysis.variables import Variable, parametric
+from sylvest.workflow.inputs.field_sample import FieldSample, standing_for_all
+
+if TYPE_CHECKING:
+    from sylvest.estimation.results import Inventory
+    from sylvest.frame.frame import Frame
+    from sylvest.frame.grid import CellSource
+    from sylvest.workflow.config.survey import RatioSection
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A survey once its cells are tallied: all that estimates, maps and an audit are made from."""
+
+    frame: Frame
+    predictors: CellSource
+    sample: FieldSample
+    variables: Mapping[str, Variable]
+    sizes: pd.DataFrame
+    tallied: Mapping[str, Tallied]
+
+    @cached_property
+    def strips(self) -> StripDesign | None:
+        if (flown := self.frame.strips) is None:
+            return None
+        return StripDesign(
+            flown.names, population=flown.population, kind=flown.design, probabilities=flown.probabilities
+        )
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        return self.sample.rows(self.frame)
+
+    def plot_rows(self, name: str) -> pd.DataFrame:
+        """The plots as the estimators take them, measured or not."""
+        variable = self.variables[name]
+        columns = variable.on_plots
+        if variable.baseline:
+            second = variable.baseline.on_plots.drop(columns="observed").add_prefix("baseline_")
+            columns = columns.join(second.rename(columns={"baseline_predicted": "baseline"}))
+        rows = self.rows.join(columns, on="plot")
+        rows.attrs = self.rows.attrs
+        return rows
+
+    def measured_rows(self, name: str, plots: np.ndarray | None = None) -> pd.DataFrame:
+        """The rows of the plots that have a value, or of those marked in `plots`, standing for the rest."""
+        rows = self.plot_rows(name)
+        used = (self.variables[name].measured if plots is None else plots)[rows["plot"]]
+        return standing_for_all(rows, used, self.sample.source).reset_index(drop=True)
+
+    def inventory(self, name: str, plots: np.ndarray | None = None, *, by_strips: bool = False) -> Inventory:
+        """A variable's estimates. `by_strips` gives one with no model the estimators of those that have one."""
+        variable, tallied, rows = self.variables[name], self.tallied[name], self.measured_rows(name, plots)
+        regression, tally = parametric(variable.model), tallied.tally
+        # Plots alone are the case where every prediction is 0. Drawn in the strips, they are clustered by them.
+        unassisted = variable.model is None and self.strips is not None
+        if (
+            unassisted
+            and self.strips
+            and (by_strips or hold_the_plots(self.strips, rows["strip"].notna().mean()))
+        ):
+            rows, tally = rows.assign(predicted=0.0), tallied.bare
+        found = inventory(
+            rows,
+            self.sizes,
+            tally,
+            variable=name,
+            strips=self.strips if tally else None,
+            design=self.sample.design,
+            points=self.plot_rows(name) if self.sample.two_phase and variable.model else None,
+            point_design=self.sample.design,
+            baseline=tallied.baseline,
+            covariance=regression.covariance if regression else None,
+            cell_area=self.frame.grid.cell_area,
+            variance=variable.variance,
+        )
+        if not (unassisted and tally):
+            return found
+        kept = [each for each in found.outcomes if each == "field" or (by_strips and each != "synthetic")]
+        preferences = tuple(each for each in found.preferences if each in kept) or ("field",)
+        return replace(found, outcomes={each: found.outcomes[each] for each in kept}, preferences=preferences)
+
+    def inventories(self, ratios: Mapping[str, RatioSection]) -> dict[str, Inventory]:
+        """Every variable, with its carbon and CO2e if it has a carbon fraction, and then the ratios."""
+        found = {}
+        for name, variable in self.variables.items():
+            found[name] = own = self.inventory(name)
+            if fraction := variable.carbon_fraction:
+                found[f"{name}_carbon"] = own.carbon(fraction=fraction, variable=f"{name}_carbon")
+                found[f"{name}_co2e"] = own.co2e(fraction=fraction, variable=f"{name}_co2e")
+        for name, ratio in ratios.items():
+            both = self.variables[ratio.numerator].measured & self.variables[ratio.denominator].measured
+            parts = ratio.numerator, ratio.denominator
+            assisted = any(self.variables[each].model for each in parts)
+            above, below = (self.inventory(each, both, by_strips=assisted) for each in parts)
+            found[name] = above.per(below, variable=name)
+        return found
+
+
+def make_study(
+    frame: Frame,
+    predictors: CellSource,
+    sample: FieldSample,
+    variables: Sequence[Variable],
+    *,
+    max_missing: float,
+    workers: int | None,
+) -> Study:
+    """Tally the cells, and report or refuse those that should have predictors and have none."""
+    sizes, tallied = tally_cells(frame, predictors, variables, two_phase=sample.two_phase, workers=workers)
+    study = Study(frame, predictors, sample, {each.name: each for each in variables}, sizes, tallied)
+    _report_unclassified(frame, sizes)
+    for variable in variables:
+        _report_missing_cells(variable, tallied[variable.name], frame, max_missing)
+        _report_missing_plots(variable, study, max_missing)
+        variable.plausible.report(variable.name, tallied[variable.name].excess)
+        if sample.two_phase and variable.model:
+            variable.plausible.check(variable.name, variable.on_plots["predicted"].to_numpy())
+    if frame.strips and (unflown := study.rows.loc[study.rows["strip"].isna(), "plot"].nunique()):
+        warn(
+            f"{sample.source}: {unflown:,} of {len(sample.plots):,} plots lie outside the strips, and serve `field`."
+        )
+    return study
+
+
+def _report_unclassified(frame: Frame, sizes: pd.DataFrame) -> None:
+    """A raster's gaps show only now. Those between polygons were reported when they were read."""
+    for column, zones in frame.layers.items():
+        cells = sizes.loc[sizes[column] == UNCLASSIFIED, "cells"]
+        if isinstance(zones, RasterZones) and len(cells):
+            finding = (
+                f"{zones.raster.name}: has no value on {cells.sum() * frame.grid.cell_area / 1e4:,.2f} ha"
+            )
+            if len(cells) == len(sizes):
+                raise InputError(
+                    f"{finding}, the whole area. Check that it is the right raster, in the right CRS."
+                )
+            warn(f"{finding} of the area, which are reported as {UNCLASSIFIED!r}.")
+
+
+def _report_missing_cells(variable: Variable, tallied: Tallied, frame: Frame, most: float) -> None:
+    if tallied.missing < 1e-9:
+        return
+    finding = f"{variable.name}: {tallied.missing_ha:,.2f} ha ({tallied.missing:.1%} of the cells) have no predictors."
+    if tallied.missing > most:
+        cure = "Check that no tile is missing, and the CRS of each file."
+        cure += "" if frame.strips else " If only strips were flown, describe them under [strips]."
+        raise InputError(f"{finding} {cure} To accept more than {most:.0%}, set `max_missing` under [area].")
+    warn(f"{finding} They stay in the area, with the fallback prediction {variable.fallback:.4g}.")
+
+
+def _report_missing_plots(variable: Variable, study: Study, most: float) -> None:
+    if variable.model is None:
+        return
+    lacking = ~variable.on_plots["has_predictors"].to_numpy()
+    if study.frame.strips:
+        lacking &= study.rows.groupby("plot")["strip"].first().notna().to_numpy()
+    if study.sample.two_phase and lacking.mean() > most:
+        raise InputError(
+            f"{variable.name}: {lacking.sum():,} of {len(lacking):,} points have no predictors. Fill them in, or "
+            f"to accept more than {most:.0%}, set `max_missing` under [area]."
+        )
+    if lacking.any():
+        warn(
+            f"{variable.name}: {lacking.sum():,} plots have no predictors ({name_rows(study.sample.plots, lacking)}). "
+            f"They stay in the sample, with the fallback prediction {variable.fallback:.4g}."
+        )

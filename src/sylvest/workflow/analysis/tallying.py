@@ -1,0 +1,206 @@
+"""One pass over the area's cells, block by block, that leaves only tallies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from sylvest.estimation.core.tally import Tally
+from sylvest.estimation.hierarchical import Moments
+from sylvest.estimation.inventory import Baseline
+from sylvest.frame.grid import BLOCK
+from sylvest.frame.raster_zones import RasterZones
+from sylvest.io.cores import usable_cores
+from sylvest.io.memory import reuse_freed_memory
+from sylvest.workflow.analysis.variables import Variable, parametric, predictors_used
+from sylvest.workflow.inputs.area import check_group_count
+from sylvest.workflow.inputs.predictors import JoinedPredictors, cell_values, with_parts_apart
+
+if TYPE_CHECKING:
+    from sylvest.frame.frame import Frame
+    from sylvest.frame.grid import CellSource, Window
+    from sylvest.frame.zoned_cells import ZonedCells
+
+T = TypeVar("T")
+
+_FEW_PREDICTORS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Tallied:
+    """What the cells say of a variable. `missing` is the share of the cells that count that had no predictors."""
+
+    tally: Tally | None = None
+    baseline: Baseline | None = None
+    missing: float = 0.0
+    missing_ha: float = 0.0
+    bare: Tally | None = None
+    """The cells that count, with every prediction 0."""
+    excess: float = 0.0
+    """What implausible predictions add to the mean."""
+
+
+def over_blocks(
+    frame: Frame, work: Callable[[Window], T], workers: int | None, side: int = BLOCK
+) -> Iterator[T]:
+    """`work` on each block of the area, on all cores, in the blocks' order."""
+    _ = frame.outlines
+    reuse_freed_memory()
+    pool = ThreadPoolExecutor(workers or usable_cores())
+    try:
+        # The blocks already fill the cores, and a matrix library's own threads would only fight them.
+        with threadpool_limits(1):
+            yield from pool.map(work, frame.blocks(side))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def stratum_sizes(frame: Frame, workers: int | None = None) -> pd.Series | None:
+    """The cells of each stratum, with no predictor read."""
+    if "stratum" not in frame.layers:
+        return None
+    return tally_cells(frame, JoinedPredictors(()), [], workers=workers)[0].groupby("stratum")["cells"].sum()
+
+
+def tally_cells(
+    frame: Frame,
+    source: CellSource,
+    variables: Sequence[Variable],
+    *,
+    two_phase: bool = False,
+    workers: int | None = None,
+) -> tuple[pd.DataFrame, dict[str, Tallied]]:
+    """The `cells` of each stratum × domain, and each variable's tallies. Under `two_phase`, only baselines'."""
+    models = {(each.name, "main"): each for each in variables if each.model and not two_phase}
+    models |= {(each.name, "baseline"): each.baseline for each in variables if each.baseline}
+    keys = list(frame.layers)
+    seen: dict[str, set[str]] = {column: set() for column in keys}
+    blocks = []
+    work = partial(_tally_block, frame, source, models)
+    for block in over_blocks(frame, work, workers, _block_side(frame, source)):
+        if len(block.zones):
+            blocks.append(block)
+            for column in keys:
+                seen[column].update(block.zones[column])
+            check_group_count({column: len(names) for column, names in seen.items()})
+    zones = pd.concat([block.zones for block in blocks], ignore_index=True)
+    sums = {key: pd.concat([block.sums[key] for block in blocks], ignore_index=True) for key in models}
+    tallied = {}
+    for name in (each.name for each in variables):
+        moments = [each for block in blocks for each in block.moments.get(name, ())]
+        tallied[name] = _tallied(
+            frame, zones, sums.get((name, "main")), sums.get((name, "baseline")), moments
+        )
+    sizes = (
+        zones.groupby(keys, as_index=False)["cells"].sum() if keys else zones[["cells"]].sum().to_frame().T
+    )
+    return sizes, tallied
+
+
+def zone_predictors(frame: Frame, variables: Sequence[Variable]) -> set[str]:
+    """The layers of zones that the variables' models, or their baselines, use as predictors."""
+    baselines = [each.baseline for each in variables if each.baseline]
+    return set(predictors_used([*variables, *baselines])) & set(frame.layers)
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    zones: pd.DataFrame
+    sums: dict[tuple[str, str], pd.DataFrame]
+    moments: dict[str, list[Moments]]
+
+
+def _block_side(frame: Frame, source: CellSource) -> int:
+    """Where a cell costs little, larger blocks spread the cost of each block's outlines and tables."""
+    has_raster_zones = any(isinstance(layer, RasterZones) for layer in frame.layers.values())
+    return BLOCK if has_raster_zones or len(source.names) > _FEW_PREDICTORS else 2 * BLOCK
+
+
+def _tallied(
+    frame: Frame,
+    zones: pd.DataFrame,
+    main: pd.DataFrame | None,
+    second: pd.DataFrame | None,
+    moments: list[Moments],
+) -> Tallied:
+    """A model counts on the flown cells, and its baseline on all."""
+    counted = zones[zones["strip"].notna()] if frame.strips else zones
+    baseline, gaps, excess = None, [(0.0, 0.0)], [0.0]
+    if second is not None:
+        baseline = Baseline(
+            wall=_tally(zones.drop(columns="strip", errors="ignore"), second),
+            sampled=_tally(counted, second) if frame.strips else None,
+            moments=reduce(add, moments) if moments else None,
+        )
+    for rows, sums in ((counted, main), (zones, second)):
+        if sums is not None:
+            missing = sums["missing"][rows.index].sum()
+            gaps.append((missing / rows["cells"].sum(), missing * frame.grid.cell_area / 1e4))
+            excess.append(sums["excess"][rows.index].sum() / rows["cells"].sum())
+    bare = Tally.sum([Tally(counted.assign(prediction_sum=0.0))])
+    tally = None if main is None else _tally(counted, main)
+    return Tallied(tally, baseline, *max(gaps), bare, max(excess, key=abs))
+
+
+def _tally(zones: pd.DataFrame, sums: pd.DataFrame) -> Tally:
+    return Tally.sum([Tally(zones.join(sums.fillna(0.0)))])
+
+
+def _tally_block(
+    frame: Frame, source: CellSource, models: Mapping[tuple[str, str], Variable], window: Window
+) -> _Block:
+    cells = frame.cells(window)
+    zones = cells.zones.assign(cells=cells.runs.cells(len(cells.zones)))
+    is_flown = zones["strip"].notna().any() if frame.strips else len(zones) > 0
+    wanted = {key: each for key, each in models.items() if is_flown or (key[1] == "baseline" and len(zones))}
+    layers = zone_predictors(frame, list(wanted.values()))
+    values = cell_values(source, window, cells, layers) if wanted else {}
+    if layers:
+        values, cells = with_parts_apart(values, cells, layers)
+    unread = dict.fromkeys(("prediction_sum", "missing", "excess"), np.zeros(len(zones)))
+    sums = {
+        key: pd.DataFrame(_sums(each, values, cells) if key in wanted else unread)
+        for key, each in models.items()
+    }
+    moments = {each.name: _moments(each, values, cells) for each in wanted.values() if each.baseline}
+    return _Block(zones, sums, moments)
+
+
+def _sums(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> dict[str, np.ndarray]:
+    assert variable.model is not None
+    regression, keys = parametric(variable.model), len(cells.zones)
+    predictions, gradient = (
+        regression.linearise(values) if regression else (variable.model.evaluate(values), [])
+    )
+    total, missing = cells.runs.sums(predictions, keys)
+    sums = {"prediction_sum": total + variable.fallback * missing, "missing": missing}
+    excess = variable.plausible.excess(predictions)
+    sums["excess"] = np.zeros(keys) if excess is None else cells.runs.sums(excess, keys)[0]
+    return sums | {f"gradient_{j}": cells.runs.sums(row, keys)[0] for j, row in enumerate(gradient)}
+
+
+def _moments(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> list[Moments]:
+    """For the hierarchical estimator, strip by strip, over the cells that both models can predict."""
+    model, baseline = (
+        parametric(variable.model),
+        parametric(variable.baseline.model if variable.baseline else None),
+    )
+    if not (model and baseline):
+        return []
+    columns = baseline.gradient(values), model.gradient(values), model.evaluate(values)
+    known = ~np.isnan(columns[2]) & ~np.isnan(baseline.evaluate(values))
+    moments = []
+    for strip in cells.zones["strip"].dropna().unique():
+        shares = cells.runs.dense(known.size, (cells.zones["strip"] == strip).to_numpy())
+        if (at := np.flatnonzero(known & (shares > 0))).size:
+            parts = (each[..., at] for each in columns)
+            moments.append(Moments.from_cells(*parts, strip=np.full(at.size, strip), shares=shares[at]))
+    return moments

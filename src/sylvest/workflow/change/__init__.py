@@ -1,0 +1,1 @@
+"""What a survey of two dates adds to the analysis."""

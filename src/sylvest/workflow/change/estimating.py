@@ -1,0 +1,240 @@
+"""A survey of two dates: the area of each class of change, and the change of each variable."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import warn
+from sylvest.estimation.change import allowing_for_rare_errors, by_mapped_class, overlapping_change
+from sylvest.estimation.error_matrix import ErrorMatrix, error_matrix
+from sylvest.models.change import fit_change
+from sylvest.models.classes import fit_classes
+from sylvest.models.fitting.field import name_rows
+from sylvest.workflow.analysis.estimating import make_study
+from sylvest.workflow.analysis.variables import fit_variable, predictors_used, report_unmeasured
+from sylvest.workflow.change.checks import CLASS_MAP, check_change, observed_classes, second_catalog
+from sylvest.workflow.change.flights import compare_canopies
+from sylvest.workflow.change.predictors import read_two_dates
+from sylvest.workflow.change.variables import Change, ClassMap
+from sylvest.workflow.inputs.opening import with_strips
+from sylvest.workflow.outputs.maps import Map, variable_maps
+from sylvest.workflow.outputs.result import Findings
+
+if TYPE_CHECKING:
+    from sylvest.estimation.results import Inventory
+    from sylvest.workflow.analysis.estimating import Study
+    from sylvest.workflow.analysis.variables import Variable
+    from sylvest.workflow.config.change import ChangeSection
+    from sylvest.workflow.inputs.field_sample import FieldSample
+    from sylvest.workflow.inputs.opening import Inputs, Machine
+
+# A cell that changes by this many times the largest value on any plot is an artefact of the model.
+_EXPLOSIVE = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """The models of a [change] section, and the variables that a run tallies for them."""
+
+    classes: ClassMap | None
+    changes: dict[str, Change]
+
+    def variables(self) -> list[Variable]:
+        found = self.classes.variables() if self.classes else []
+        return [
+            *found,
+            *(each for change in self.changes.values() for each in (change.net(), *change.parts().values())),
+        ]
+
+    def maps(self) -> list[Map]:
+        maps = [Map(each.name, "change", each.name, each.values, each.unit) for each in self.changes.values()]
+        if classes := self.classes:
+            legend = dict(enumerate(classes.names, 1))
+            maps.append(
+                Map(CLASS_MAP, "classes", CLASS_MAP, lambda cells: classes.codes(cells) + 1, legend=legend)
+            )
+        return maps
+
+
+def analyse_change(inputs: Inputs, machine: Machine) -> Findings:
+    survey, section = inputs.survey, inputs.survey.change
+    assert section is not None
+    check_change(survey, inputs.sample.plots, inputs.sample.source)
+    second = second_catalog(survey, inputs.catalog)
+    predictors, sample, record = read_two_dates(inputs, second, machine)
+    fitted = fit_section(section, sample, list(survey.rasters))
+    if second:
+        record |= compare_canopies(sample.plots, _stable(fitted))
+    plain = [fit_variable(name, each, sample) for name, each in survey.variables.items()]
+    variables = [*fitted.variables(), *plain]
+    frame = with_strips(inputs.frame, survey.strips, inputs.area, predictors, predictors_used(variables))
+    study = make_study(
+        frame,
+        predictors,
+        _with_classes(sample, fitted.classes),
+        variables,
+        max_missing=survey.area.max_missing,
+        workers=machine.workers,
+    )
+    inventories, units = estimate_change(study, fitted, section)
+    inventories |= replace(study, variables={each.name: each for each in plain}).inventories(survey.ratios)
+    units = {name: units.get(name, survey.unit_of(name)) for name in inventories}
+    record |= {"years": section.years, "models": {c.name: c.summary() for c in fitted.changes.values()}}
+    tables = {}
+    if fitted.classes:
+        matrix = map_accuracy(study, fitted.classes)
+        tables = {"change_accuracy.csv": matrix.accuracy, "change_matrix.csv": matrix.table}
+        record["classes"] = fitted.classes.classifier.summary() | {"overall_accuracy": matrix.overall}
+    maps = [*fitted.maps(), *(each for variable in plain for each in variable_maps(variable))]
+    return Findings(
+        study, inventories, maps, units, tables, {"change": record}, second.paths if second else ()
+    )
+
+
+def fit_section(section: ChangeSection, sample: FieldSample, rasters: Sequence[str] = ()) -> Fitted:
+    """Fit the models to plots that carry their predictors."""
+    design: dict[str, Any] = {"weights": sample.weights, "cluster": sample.cluster}
+    held_out, classes, observed, changes = section.variance == "loo", None, None, {}
+    if stated := section.classes:
+        observed = observed_classes(stated, sample.plots, sample.source)
+        if (unknown := pd.isna(observed)).any():
+            warn(
+                f"{sample.source}: {unknown.sum():,} of {len(observed):,} plots have no change class "
+                f"({name_rows(sample.plots, unknown)}). The figures by class take them to be like the rest."
+            )
+        classifier = fit_classes(stated.predictors, sample.plots, observed, classes=stated.order, **design)
+        classes = ClassMap(classifier, held_out=held_out)
+    for name, each in section.variables.items():
+        options = {"approach": each.approach, "max_ratio": each.max_ratio, **each.fitting, **design}
+        model = fit_change(
+            each.formula, sample.plots, dated=section.dated(each, rasters), classes=observed, **options
+        )
+        changes[name] = Change(name, each.unit, model, classes, sample, held_out=held_out)
+        report_unmeasured(sample, np.fmax(model.first, model.second), name)
+        if (once := changes[name].measured_once).any():
+            warn(
+                f"{sample.source}: {once.sum():,} of {len(once):,} plots have {name} at one date only "
+                f"({name_rows(sample.plots, once)}). They count for that date in the net change. "
+                "If one was left out because it had been cleared, enter 0."
+            )
+    return Fitted(classes, changes)
+
+
+def estimate_change(
+    study: Study, fitted: Fitted, section: ChangeSection
+) -> tuple[dict[str, Inventory], dict[str, str]]:
+    """The estimates by variable, and their units."""
+    found = class_areas(study, fitted.classes) if fitted.classes else {}
+    units = dict.fromkeys(found, "share")
+    for name, change in fitted.changes.items():
+        _report_explosion(change)
+        net = net_change(study, change)
+        own, fraction = [net, *_by_class(study, change)], section.variables[name].carbon_fraction
+        own += [multiple for each in own for multiple in _derived(each, section.years, fraction)]
+        found |= {each.variable: each for each in own}
+        yearly = f"{change.unit}/year" if change.unit else "per year"
+        units |= {
+            each.variable: yearly if each.variable.endswith("_per_year") else change.unit for each in own
+        }
+    return found, units
+
+
+def class_areas(study: Study, classes: ClassMap) -> dict[str, Inventory]:
+    plain = {name: study.inventory(name) for name in classes.names}
+    return (
+        {name: allowing_for_rare_errors(each) for name, each in plain.items()} if classes.held_out else plain
+    )
+
+
+def net_change(study: Study, change: Change) -> Inventory:
+    if not change.measured_once.any():
+        return study.inventory(change.name)
+    at_either_date = ~np.isnan(np.fmax(change.model.first, change.model.second))
+    rows, tally = study.measured_rows(change.name, at_either_date), study.tallied[change.name].tally
+    assert tally is not None
+    dates = {"first": change.model.first, "second": change.model.second, "baseline": change.baseline}
+    rows = rows.assign(
+        predicted=rows["held_out"], **{key: values[rows["plot"]] for key, values in dates.items()}
+    )
+    return overlapping_change(rows, study.sizes, tally, strips=study.strips, **_design(study, change.name))
+
+
+def map_accuracy(study: Study, classes: ClassMap) -> ErrorMatrix:
+    """Of the held-out classes, on the plots that have a class and predictors."""
+    model, rows = classes.classifier, study.measured_rows(classes.names[0])
+    at = rows["plot"]
+    labels = {"mapped": classes.labels(model.held_out)[at], "observed": classes.labels(model.observed)[at]}
+    rows = rows.assign(**labels).dropna(subset="mapped").reset_index(drop=True)
+    return error_matrix(rows, classes.names, design=study.sample.design)
+
+
+def _by_class(study: Study, change: Change) -> list[Inventory]:
+    parts, classes = change.parts(), change.classes
+    if classes is None or not all(part.measured.any() for part in parts.values()):
+        return []
+    found = [_class_change(study, part, classes, name) for name, part in parts.items()]
+    # A sample of strips leaves the size of each mapped class unknown, so they cannot be post-strata.
+    if study.strips:
+        return found
+    rows = study.measured_rows(change.name)
+    rows = rows.assign(mapped=classes.labels(classes.used)[rows["plot"]])
+    areas: Any = {name: study.tallied[name].tally for name in parts}
+    changes: Any = {name: study.tallied[part.name].tally for name, part in parts.items()}
+    design = _design(study, f"{change.name}_by_mapped_class")
+    return [*found, by_mapped_class(rows, areas, changes, **design)]
+
+
+def _class_change(study: Study, part: Variable, classes: ClassMap, name: str) -> Inventory:
+    """In a zone where no plot is of the class, all residuals are 0, however much of it the map shows."""
+    found = study.inventory(part.name)
+    own = part.on_plots["observed"][classes.classifier.observed == classes.names.index(name)].dropna()
+    return (
+        allowing_for_rare_errors(found, np.sqrt(np.mean(own**2))) if classes.held_out and len(own) else found
+    )
+
+
+def _derived(change: Inventory, years: float | None, fraction: float | None) -> list[Inventory]:
+    found, name = [], change.variable
+    if fraction:
+        found += [change.carbon(fraction=fraction, variable=f"{name}_carbon")]
+        found += [change.co2e(fraction=fraction, variable=f"{name}_co2e")]
+    for each in [change, *found[1:]] if years else []:
+        note = f"the mean of {years:g} years"
+        found.append(each.scaled(1 / (years or 1), variable=f"{each.variable}_per_year", note=note))
+    return found
+
+
+def _design(study: Study, variable: str) -> dict[str, Any]:
+    return {"variable": variable, "design": study.sample.design, "cell_area": study.frame.grid.cell_area}
+
+
+def _stable(fitted: Fitted) -> np.ndarray:
+    """The plots that lost nothing in the field, or failing such values, those of the commonest class."""
+    for change in fitted.changes.values():
+        return change.model.second >= change.model.first
+    assert fitted.classes is not None
+    return fitted.classes.classifier.observed == fitted.classes.classifier.commonest
+
+
+def _with_classes(sample: FieldSample, classes: ClassMap | None) -> FieldSample:
+    if classes is None:
+        return sample
+    model = classes.classifier
+    codes = {"observed_class": model.observed, "mapped_class": model.fitted, "held_out_class": model.held_out}
+    return sample.with_columns(pd.DataFrame({key: classes.labels(each) for key, each in codes.items()}))
+
+
+def _report_explosion(change: Change) -> None:
+    peak = max(change.values.peaks, default=0.0)
+    largest = np.nanmax(np.abs([change.model.first, change.model.second]))
+    if peak > _EXPLOSIVE * largest:
+        cure = "Set `max_ratio`" if change.model.approach == "ratio" else "Look for noise in the predictors"
+        warn(
+            f"{change.name}: some cells are predicted to change by {peak:,.0f}, and no plot holds more than "
+            f"{largest:,.0f}. A few such cells can distort a total. {cure}, or try another approach."
+        )

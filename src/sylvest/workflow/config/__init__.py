@@ -1,0 +1,1 @@
+"""survey.toml, parsed and checked. No other file is opened."""

@@ -1,0 +1,94 @@
+"""The [change] table of survey.toml, as docs/change.md describes it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from sylvest.lidar.metrics.names import is_metric
+from sylvest.models.change import change_formulas, check_caps
+from sylvest.models.classes import parse_predictors, parse_rule
+from sylvest.models.fit import make_recipe
+from sylvest.models.formulas.formula import Formula, parse_formula
+from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Source
+
+ENDINGS = ("1", "2", "diff", "ratio")
+
+
+class ClassesSection(Section):
+    predictors: str
+    column: str | None = None
+    rules: dict[str, str] = Field(default_factory=dict)
+    otherwise: str = "untouched"
+
+    @model_validator(mode="after")
+    def _column_or_rules(self) -> Self:
+        if (self.column is None) == (not self.rules):
+            raise ValueError("needs either `rules`, or the `column` of the plots that holds their classes.")
+        for rule in self.rules.values():
+            parse_rule(rule)
+        parse_predictors(self.predictors)
+        return self
+
+    @property
+    def order(self) -> list[str]:
+        """The classes that are known without the plots."""
+        return list(dict.fromkeys([self.otherwise, *self.rules])) if self.rules else []
+
+
+class ChangeVariableSection(Section):
+    formula: str
+    approach: str = "direct"
+    unit: str = ""
+    max_ratio: Any = None
+    select: str | None = None
+    max_vif: Number = 5.0
+    seed: int = 0
+    carbon_fraction: Annotated[Number, Field(gt=0, le=1)] | None = None
+
+    @model_validator(mode="after")
+    def _valid_model(self) -> Self:
+        for formula in change_formulas(self.formula, (), self.approach).values():
+            make_recipe(formula, **self.fitting)
+        check_caps(self.max_ratio, self.approach)
+        return self
+
+    @property
+    def fitting(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("select", "max_vif", "seed")}
+
+
+class ChangeSection(Section):
+    """`files` and `crs` are the second flight's. [lidar] has the first flight's, and the settings of both."""
+
+    files: Annotated[list[Source], BeforeValidator(lambda f: f if isinstance(f, list) else [f])] | None = None
+    crs: Crs = None
+    terrain: Literal["first", "second", "own"] = "first"
+    years: Positive | None = None
+    variance: Literal["loo", "residual"] = "loo"
+    classes: ClassesSection | None = None
+    variables: dict[str, ChangeVariableSection] = Field(default_factory=dict)
+
+    def formulas(self, rasters: Collection[str]) -> dict[str, list[Formula]]:
+        """By the section that states them, the formulas with their dates written out."""
+        found = {"change.classes": [parse_predictors(self.classes.predictors)]} if self.classes else {}
+        for name, each in self.variables.items():
+            steps = change_formulas(each.formula, self.dated(each, rasters), each.approach)
+            found[f"change.variables.{name}"] = list(steps.values())
+        return found
+
+    def dated(self, variable: ChangeVariableSection, rasters: Collection[str]) -> list[str]:
+        """The predictors of a variable that exist for both dates."""
+        return [name for name in parse_formula(variable.formula).predictors if self.has_dates(name, rasters)]
+
+    def has_dates(self, name: str, rasters: Collection[str]) -> bool:
+        if f"{name}_1" in rasters and f"{name}_2" in rasters:
+            return True
+        return bool(self.files) and is_metric(name) and name not in rasters
+
+    def provides(self, predictor: str, rasters: Collection[str]) -> bool:
+        """Whether this is a predictor of one date, or the difference or the ratio of the two."""
+        name, _, ending = predictor.rpartition("_")
+        return ending in ENDINGS and self.has_dates(name, rasters)

@@ -1,0 +1,354 @@
+"""survey.toml: its sections and keys, as docs/survey.md describes them."""
+
+from __future__ import annotations
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, field_validator, model_validator
+
+from sylvest.errors import InputError, suggest
+from sylvest.io.outputs import safe_name
+from sylvest.io.sheets.delimited import read_text
+from sylvest.io.sources import local_file
+from sylvest.lidar.reading.settings import HEIGHTS, NOISE_CLASSES, LidarSettings
+from sylvest.models.fit import make_recipe
+from sylvest.models.formulas.expression import Expression, parse_expression
+from sylvest.models.formulas.formula import Formula, parse_formula
+from sylvest.models.stored import load_model
+from sylvest.workflow.config.change import ChangeSection
+from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Source, resolved
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+MAX_MISSING = 0.1
+
+Sources = Annotated[
+    list[Source], BeforeValidator(lambda given: given if isinstance(given, list) else [given])
+]
+
+
+class AreaSection(Section):
+    boundary: Source = None
+    cell_size: Positive | None = None
+    cell_area: Positive | None = None
+    crs: Crs = None
+    max_missing: Annotated[Number, Field(ge=0, le=1)] = MAX_MISSING
+
+    @model_validator(mode="after")
+    def _one_cell_size(self) -> Self:
+        if self.cell_size and self.cell_area:
+            raise ValueError("has both `cell_size` and `cell_area`. Keep one.")
+        return self
+
+
+class LidarSection(Section):
+    files: Sources
+    crs: Crs = None
+    heights: str = "auto"
+    min_height: Number = 1.3
+    drop_classes: Any = NOISE_CLASSES
+    ground: str = "auto"
+    remove_noise: bool = False
+
+    @field_validator("heights")
+    @classmethod
+    def _terrain_path(cls, heights: str, info: ValidationInfo) -> str:
+        return heights if heights in HEIGHTS else resolved(heights, info)
+
+    @model_validator(mode="after")
+    def _valid_settings(self) -> Self:
+        self.settings()
+        return self
+
+    def settings(self) -> LidarSettings:
+        classes = self.drop_classes if isinstance(self.drop_classes, list | tuple) else str(self.drop_classes)
+        return LidarSettings(self.heights, self.min_height, classes, self.ground, self.remove_noise)
+
+
+class RasterSection(Section):
+    file: Source
+    band: Any = None
+    crs: Crs = None
+
+
+class TreesSection(Section):
+    file: Source
+    equations: dict[str, Any]
+    radius: Any = None
+    id: str | None = None
+    species: str = "species"
+    dbh: str = "dbh"
+    distance: str | None = None
+    keep: str | None = None
+    x: str | None = None
+    y: str | None = None
+
+    @model_validator(mode="after")
+    def _valid_equations(self) -> Self:
+        for equation in self.equations.values():
+            for text in equation.values() if isinstance(equation, dict) else [equation]:
+                parse_expression(str(text))
+        if (self.x is None) != (self.y is None):
+            raise ValueError("needs both `x` and `y`, or neither.")
+        return self
+
+
+class PlotsSection(Section):
+    file: Source
+    id: str | None = None
+    x: str | None = None
+    y: str | None = None
+    crs: Crs = None
+    radius: Any = None
+    values: Source = None
+    trees: TreesSection | None = None
+    design: Literal["random", "stratified", "systematic", "spread", "purposive"] | None = None
+    spread: list[str] | None = None
+    cluster: str | None = None
+    probability: str | None = None
+    pre_stratum: str | None = None
+    two_phase: bool = False
+
+    @field_validator("radius")
+    @classmethod
+    def _metres_or_column(cls, radius: Any) -> Any:
+        if isinstance(radius, str) and re.fullmatch(r"\d+(\.\d*)?", radius):
+            radius = float(radius)
+        is_length = isinstance(radius, int | float) and not isinstance(radius, bool) and 0 < radius < 10_000
+        if not (is_length or radius is None or isinstance(radius, str)):
+            raise ValueError(
+                f"is {radius!r}, but must be the plots' radius in metres, or a column that holds it."
+            )
+        return radius
+
+    @model_validator(mode="after")
+    def _equal_second_phase(self) -> Self:
+        if self.two_phase and (self.probability or self.pre_stratum or self.design == "stratified"):
+            raise ValueError(
+                "has `two_phase`, which takes all points to have had one chance of becoming a plot. For "
+                "stratified or unequal chances, use `sylvest estimate phases`."
+            )
+        return self
+
+
+class StripsSection(Section):
+    file: Source = None
+    id: str | None = None
+    crs: Crs = None
+    azimuth: Number | None = None
+    width: Positive | None = None
+    spacing: Positive | None = None
+    origin: tuple[Number, Number] | None = None
+    design: Literal["systematic", "random", "pps"] | None = None
+    population: Positive | None = None
+    probability: str | None = None
+
+    @model_validator(mode="after")
+    def _layer_or_layout(self) -> Self:
+        if self.file is not None:
+            if self.spacing or self.origin or self.azimuth is not None:
+                raise ValueError(
+                    "has a `file`, so it takes no `azimuth`, `spacing` or `origin`. Remove them."
+                )
+        elif self.azimuth is None or not (self.width and self.spacing):
+            raise ValueError("needs either a `file`, or all of `azimuth`, `width` and `spacing`.")
+        elif self.design == "pps" or self.probability:
+            raise ValueError(
+                "lays strips out evenly, so they have no probabilities of their own. Give a `file`."
+            )
+        return self
+
+
+class ZonesSection(Section):
+    file: Source
+    field: str | None = None
+    crs: Crs = None
+
+
+class VariableSection(Section):
+    formula: str | None = None
+    model: Source = None
+    unit: str = ""
+    link: str = "identity"
+    by: str | None = None
+    select: str | None = None
+    max_vif: Number = 5.0
+    regressor: Any = None
+    seed: int = 0
+    baseline: str | None = None
+    fallback: Number | None = None
+    variance: Literal["loo", "g", "residual", "gregoire"] = "loo"
+    carbon_fraction: Annotated[Number, Field(gt=0, le=1)] | None = None
+
+    @model_validator(mode="after")
+    def _valid_model(self) -> Self:
+        if (self.formula is None) == (self.model is None):
+            raise ValueError("needs either a `formula`, or a saved `model`.")
+        if formula := self.parsed:
+            make_recipe(formula, **self.fitting)
+        elif idle := self.model_fields_set & {"by", *self.fitting}:
+            raise ValueError(f"fits no model, so `{min(idle)}` has no meaning there. Remove it.")
+        if self.baseline and not (formula and parse_formula(self.baseline).target == formula.target):
+            raise ValueError("needs a `formula` and a `baseline` with the same left side.")
+        _ = self.measured
+        return self
+
+    @property
+    def parsed(self) -> Formula | None:
+        return parse_formula(self.formula) if self.formula and "~" in self.formula else None
+
+    @property
+    def measured(self) -> Expression | None:
+        """The field value, where the formula has no predictors and the plots alone must do."""
+        if formula := self.parsed:
+            return None if formula.terms or self.by or self.baseline else formula.target
+        return None if self.formula is None else parse_expression(self.formula)
+
+    @property
+    def target(self) -> Expression:
+        """The field value."""
+        formula = load_model(self.model).formula if self.model else self.parsed
+        return formula.target if formula else parse_expression(str(self.formula))
+
+    @property
+    def fitting(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("link", "select", "max_vif", "regressor", "seed")}
+
+
+class RatioSection(Section):
+    numerator: str
+    denominator: str
+    unit: str = ""
+
+
+class Survey(Section):
+    """A survey.toml as `load_survey` read it, with its sections as attributes."""
+
+    format: Annotated[int, Field(ge=1, le=FORMAT)] = FORMAT
+    area: AreaSection
+    lidar: LidarSection | None = None
+    rasters: dict[str, RasterSection] = Field(default_factory=dict)
+    plots: PlotsSection
+    strips: StripsSection | None = None
+    strata: ZonesSection | None = None
+    domains: dict[str, ZonesSection] = Field(default_factory=dict)
+    variables: dict[str, VariableSection] = Field(default_factory=dict)
+    ratios: dict[str, RatioSection] = Field(default_factory=dict)
+    change: ChangeSection | None = None
+
+    _path: Path = PrivateAttr()
+    _sources: tuple[str, ...] = PrivateAttr()
+
+    @property
+    def path(self) -> Path:
+        return self._path
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The survey file, and every path and pattern in it."""
+        return self._sources
+
+    @property
+    def field_columns(self) -> set[str]:
+        """The columns of the plots that the formulas and rules take as measured in the field."""
+        targets = [each.target for each in self.variables.values()]
+        if change := self.change:
+            steps = change.formulas(self.rasters)
+            targets += [each.target for name in steps if name != "change.classes" for each in steps[name]]
+            targets += map(parse_expression, change.classes.rules.values() if change.classes else ())
+        return {name for target in targets for name in target.names}
+
+    def plot(self) -> Figure:
+        """A map of the boundary, strata, strips and plots."""
+        from sylvest.workflow.survey_figures import plot_survey
+
+        return plot_survey(self)
+
+    def _repr_html_(self) -> str:
+        from sylvest.workflow.survey_figures import survey_html
+
+        return survey_html(self)
+
+    def unit_of(self, name: str) -> str:
+        """That of a variable or a ratio. Carbon and CO2e have the unit of the variable that they come from."""
+        units = {name: section.unit for name, section in (self.variables | self.ratios).items()}
+        return units.get(name, units.get(name.rpartition("_")[0], ""))
+
+    @model_validator(mode="after")
+    def _sections_agree(self) -> Self:
+        if not (self.variables or self.change):
+            raise ValueError("names nothing to estimate. Add a section such as [variables.biomass].")
+        if self.area.boundary is None and self.lidar is None:
+            raise ValueError("`boundary` under [area] is missing. Add it.")
+        if self.lidar and not (self.area.cell_size or self.area.cell_area):
+            raise ValueError("[area] needs a `cell_size` in metres, or a `cell_area` in square metres.")
+        if self.strips and self.plots.two_phase:
+            raise ValueError("has both [strips] and `two_phase`. The first phase is either strips or points.")
+        for name, variable in self.variables.items():
+            if variable.baseline and not (self.strips or self.plots.two_phase):
+                raise ValueError(f"[variables.{name}] has a `baseline`, which needs [strips] or `two_phase`.")
+        for name, ratio in self.ratios.items():
+            for part in (ratio.numerator, ratio.denominator):
+                if part not in self.variables:
+                    raise ValueError(
+                        f"[ratios.{name}] names no variable {part!r}. {suggest(part, self.variables)}"
+                    )
+        return self
+
+    @model_validator(mode="after")
+    def _distinct_names(self) -> Self:
+        """Each variable's name starts those of its files and of the variables derived from it."""
+        names = ["metrics", *self.variables, *self.ratios]
+        names += [f"{name}_{end}" for name in self.variables for end in ("error", "outside_range")]
+        carbon = [name for name, variable in self.variables.items() if variable.carbon_fraction]
+        names += [f"{name}_{end}" for name in carbon for end in ("carbon", "co2e")]
+        folded = [safe_name(name).casefold() for name in names]
+        for position, name in enumerate(names):
+            if not name or folded.index(folded[position]) != position:
+                raise ValueError(
+                    f"the name {name!r} is empty or taken by another output. Rename that variable."
+                )
+        return self
+
+
+def load_survey(path: str | os.PathLike[str]) -> Survey:
+    """Read survey.toml, or the one in a folder. No other file is opened."""
+    file = local_file(Path(path) / "survey.toml" if Path(path).is_dir() else path)
+    settings = _parsed(read_text(file, file.name), file.name)
+    if isinstance(version := settings.get("format"), int) and version > FORMAT:
+        raise InputError(
+            f"{file.name}: has format {version}, and this sylvest reads up to {FORMAT}. Upgrade it."
+        )
+    paths = [str(file)]
+    survey = Survey.checked(settings, file.name, {"folder": file.parent, "paths": paths})
+    survey._path, survey._sources = file, tuple(paths)
+    return survey
+
+
+def _parsed(text: str, name: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{name}: is nested too deeply to be a survey file.") from None
+    except ValueError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1].strip(" \t") if found else ""
+        raise InputError(f"{name}: is not valid TOML: {error}. {line[:200]!r}: {_cure(line)}") from None
+
+
+def _cure(line: str) -> str:
+    if re.search(r"[^\S \t]", line):
+        return "it holds a no-break space or the like, as text pasted from mail does. Type it again."
+    if "\\" in line:
+        return "write paths with /, or put them in 'single quotes'."
+    if re.search("[“”„‘’]", line):
+        return 'replace the curly quotes with straight ones (").'
+    if re.search(r"=\s*\d+,\d", line):
+        return "write numbers with a decimal point."
+    return 'each line is a [section] or a key = value, with text in "quotes", and no key comes twice.'

@@ -1,0 +1,1 @@
+"""`sylvest init`: a first survey.toml from the files in a folder."""

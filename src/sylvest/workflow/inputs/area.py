@@ -1,0 +1,107 @@
+"""From the user's layers to the frame: the boundary, its CRS, and its strata, domains and strips."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import shapely
+
+from sylvest.errors import InputError, warn
+from sylvest.frame.frame import Frame, Zones
+from sylvest.frame.grid import Grid
+from sylvest.frame.raster_zones import RasterZones
+from sylvest.frame.zones import PolygonZones, polygon_zones
+from sylvest.io import limits
+from sylvest.io.crs import horizontal, parse_crs, working_crs
+from sylvest.io.raster.reading import open_raster
+from sylvest.io.sources import is_raster, source_name
+from sylvest.io.vectors import read_layer, read_polygons
+from sylvest.lidar.reading.catalog import Catalog, boxes_in
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+    from sylvest.workflow.config.survey import ZonesSection
+
+
+@dataclass(frozen=True)
+class Area:
+    """The boundary in the working `crs`. Files that declare no CRS are taken to be in `assumed`.
+
+    `rival` is the boundary's own CRS, where the user has not said which of the two such files are in.
+    """
+
+    boundary: shapely.Geometry
+    crs: CRS
+    assumed: CRS
+    rival: CRS | None = None
+
+
+def load_area(boundary: object, *, crs: object = None, data_crs: CRS | None = None) -> Area:
+    """The working CRS comes from `crs`, else from the predictors' `data_crs`, else from the boundary."""
+    layer = read_polygons(boundary, assume_crs=crs)
+    name = source_name(boundary, "the boundary")
+    if layer.crs is None:
+        if data_crs is None:
+            raise InputError(f'{name}: declares no CRS. Set `crs` under [area], such as "EPSG:25832".')
+        layer = read_layer(layer, crs=horizontal(data_crs))
+    # Degrees are how a layer was exported, not what tables of coordinates are likely to be in.
+    candidates = [each for each in (data_crs, layer.crs) if each is not None and each.is_projected]
+    assumed = horizontal(parse_crs(crs) if crs is not None else next(iter(candidates), layer.crs))
+    working = working_crs(assumed, tuple(read_layer(layer, crs=assumed).total_bounds))
+    shape = shapely.union_all(read_polygons(layer, crs=working).geometry.to_numpy())
+    return Area(shape, working, assumed, horizontal(layer.crs) if crs is None and candidates[1:] else None)
+
+
+def scanned_area(catalog: Catalog, *, crs: object = None) -> Area:
+    """For a survey with no boundary: the rectangles of the point files."""
+    assumed = horizontal(parse_crs(crs) if crs is not None else catalog.crs)
+    working = working_crs(assumed, catalog.bounds_in(assumed))
+    boundary = footprint(catalog, working)
+    warn(
+        f"There is no `boundary` under [area], so the area is that of the point files' rectangles, "
+        f"{boundary.area / 1e4:,.2f} ha."
+    )
+    return Area(boundary, working, assumed)
+
+
+def footprint(catalog: Catalog, crs: CRS) -> shapely.Geometry:
+    """The rectangles of the point files."""
+    boxes = np.concatenate([boxes_in(crs, tile, np.array([tile.bounds])) for tile in catalog.tiles])
+    return shapely.union_all(shapely.box(*boxes.T))
+
+
+def load_zones(section: ZonesSection, area: Area, grid: Grid) -> Zones:
+    """A layer of strata or domains, from polygons or from a raster whose band `field` may name."""
+    assumed = section.crs or area.assumed
+    if is_raster(section.file):
+        raster = open_raster(section.file, assume_crs=assumed)
+        if len(raster.band_names) > 1 and section.field:
+            raster = open_raster(section.file, band=section.field, assume_crs=assumed)
+        raster.require_band()
+        return RasterZones(raster, grid)
+    layer = read_polygons(section.file, crs=area.crs, assume_crs=assumed)
+    return polygon_zones(layer, section.field, area.boundary, source=source_name(section.file, "the zones"))
+
+
+def load_frame(
+    area: Area, grid: Grid, strata: ZonesSection | None, domains: Mapping[str, ZonesSection]
+) -> Frame:
+    """The frame, as yet without strips."""
+    limits.CELLS.check(area.boundary.area / grid.cell_area, "The area")
+    sections = ({"stratum": strata} if strata else {}) | {
+        f"domain_{name}": each for name, each in domains.items()
+    }
+    layers = {column: load_zones(section, area, grid) for column, section in sections.items()}
+    known = {name: zones.labels for name, zones in layers.items() if isinstance(zones, PolygonZones)}
+    check_group_count({name: np.unique(names).size for name, names in known.items()})
+    return Frame(grid, area.boundary, layers=layers)
+
+
+def check_group_count(zones: Mapping[str, int]) -> None:
+    """From the number of zones in each layer."""
+    domains = sum(count for column, count in zones.items() if column != "stratum")
+    limits.GROUPS.check(zones.get("stratum", 1) * max(domains, 1), "The strata and domains")

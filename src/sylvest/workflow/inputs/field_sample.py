@@ -1,0 +1,269 @@
+"""The field plots of a survey, with the design that drew them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from sylvest.errors import InputError, listed, warn
+from sylvest.estimation.core.design import PlotDesign
+from sylvest.frame.discs import Outline
+from sylvest.frame.inclusion import InclusionZones
+from sylvest.frame.zones import UNCLASSIFIED
+from sylvest.io.plots import ID_NAMES, plot_ids, read_plots
+from sylvest.io.sources import source_name
+from sylvest.io.tables import find_column, labels, match_labels, numbers, read_table, row_name
+from sylvest.sampling.saved.sample import Sample
+from sylvest.sampling.saved.stored import StoredDesign, stored_design
+from sylvest.workflow.inputs.sample_checks import check_drawn_over, report_doubtful_crs, report_outside
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
+    from sylvest.frame.frame import Frame
+    from sylvest.workflow.config.survey import PlotsSection
+    from sylvest.workflow.inputs.area import Area
+
+# A raster of strata that was clipped to the boundary leaves a rim of nodata, which was no stratum of the draw.
+_RIM = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class FieldSample:
+    """The plots in the area, and those left `outside` it. `inside` tells the two apart in the file's order.
+
+    `drawn` has a row for each plot with what the design needs: `x`, `y`, and where they apply `cluster`,
+    `probability`, `pre_stratum`, spreading variables, and the `edge` factor of its inclusion zone.
+    """
+
+    plots: GeoDataFrame
+    outside: GeoDataFrame
+    inside: np.ndarray
+    radius: np.ndarray | None
+    drawn: pd.DataFrame
+    design: PlotDesign
+    stratified: bool = False
+    two_phase: bool = False
+    zones: InclusionZones | None = None
+    field_columns: Collection[str] = ()
+    drawn_in_strips: bool = False
+
+    @property
+    def source(self) -> str:
+        return source_name(self.plots, "the plots")
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        return 1 / self.drawn["probability"].to_numpy() if "probability" in self.drawn else None
+
+    @property
+    def cluster(self) -> np.ndarray | None:
+        return self.drawn["cluster"].to_numpy() if "cluster" in self.drawn else None
+
+    @property
+    def every_plot(self) -> GeoDataFrame:
+        """The plots inside and outside, in the file's order."""
+        if self.inside.all():
+            return self.plots
+        renamed = {name: f"{name}_original" for name in self.outside if f"{name}_original" in self.plots}
+        rows = pd.concat([self.plots, self.outside.rename(columns=renamed)], ignore_index=True)
+        rows = rows.iloc[np.argsort(np.argsort(~self.inside, kind="stable"))].reset_index(drop=True)
+        rows.attrs = self.plots.attrs
+        return rows
+
+    def with_columns(self, columns: pd.DataFrame) -> FieldSample:
+        """With values that the run worked out. A column of the user's by the same name becomes `*_original`.
+
+        But a field value, such as stems `N` or a measured `h_mean`, keeps its name, and ours is `*_computed`.
+        """
+        measured = {name.casefold() for name in self.field_columns}
+        columns = columns.rename(columns=lambda name: name + "_computed" * (name.casefold() in measured))
+        ours = {name.casefold() for name in columns}
+        ours |= {f"{name}_original" for name in ours if name in map(str.casefold, map(str, self.plots))}
+        plots = self.plots.rename(
+            columns=lambda name: f"{name}_original" if str(name).casefold() in ours else name
+        )
+        plots = plots.assign(**{name: columns[name].to_numpy() for name in columns})
+        plots.attrs = self.plots.attrs
+        return replace(self, plots=plots)
+
+    def rows(self, frame: Frame) -> pd.DataFrame:
+        """A row for each plot and each zone that it lies in, with its design, as the estimators take them."""
+        zones = frame.plot_zones(self.drawn["x"].to_numpy(), self.drawn["y"].to_numpy(), self.radius)
+        rows = zones.join(self.drawn, on="plot")
+        if "edge" in rows:
+            rows["share"] *= rows.pop("edge")
+        rows.attrs["source"] = self.source
+        return rows
+
+
+def load_plots(section: PlotsSection, area: Area) -> FieldSample:
+    """Plots from a table or a layer. One that `sample` wrote brings its own design."""
+    stored = stored_design(section.file)
+    if stored and stored.kind != "plots":
+        raise InputError(
+            f"{source_name(section.file)}: is a sample of strips, not of plots. Name it under [strips]."
+        )
+    text = [name for name in (section.cluster, section.pre_stratum) if name]
+    plots = read_plots(
+        layer_of(section.file, stored),
+        crs=area.crs,
+        assume_crs=section.crs or area.assumed,
+        text=text,
+        **section.model_dump(include={"id", "x", "y"}),
+    )
+    if plots.attrs.get("assumed") and section.crs is None:
+        report_doubtful_crs(plots, area)
+    if section.values is not None:
+        plots = _with_values(plots, section.values, section.id)
+    radius = _radii(plots, section.radius or (stored.radius if stored else None))
+    drawn, design = _stored(plots, stored, section) if stored else _stated(plots, section)
+    inside = shapely.intersects(area.boundary, plots.geometry.to_numpy())
+    zones = None
+    if stored:
+        check_drawn_over(stored, area)
+    if stored and stored.boundary is not None and radius is not None:
+        # Only here is it known where centres could fall, and so how much rarer plots are near the edge.
+        zones = InclusionZones(stored.boundary.to_crs(area.crs).union_all(), stored.tract)
+        x, y = drawn["x"].to_numpy(), drawn["y"].to_numpy()
+        share = Outline(area.boundary).disc_areas(x, y, radius) / (np.pi * radius**2)
+        drawn["edge"], inside = share * zones.plot_factors(x, y, radius), share > 1e-3
+    report_outside(plots, inside, area)
+    return FieldSample(
+        plots[inside].reset_index(drop=True),
+        plots[~inside].reset_index(drop=True),
+        inside,
+        None if radius is None else radius[inside],
+        drawn[inside].reset_index(drop=True),
+        design,
+        section.design == "stratified" and not stored,
+        section.two_phase,
+        zones,
+        drawn_in_strips=bool(stored and stored.frame == "strips"),
+    )
+
+
+def standing_for_all(rows: pd.DataFrame, used: np.ndarray, source: str) -> pd.DataFrame:
+    """The `used` rows, with the weight of the others in the strata that they were drawn in."""
+    if used.all() or not {"pre_stratum", "probability"} <= set(rows):
+        return rows[used]
+    weights, strata = rows.get("share", 1.0) / rows["probability"], rows["pre_stratum"]
+    response = (weights * used).groupby(strata).transform("sum") / weights.groupby(strata).transform("sum")
+    if (response == 0).any():
+        raise InputError(
+            f"{source}: no plot drawn in {listed(strata[response == 0].unique())} has a value, so nothing stands "
+            "for that area. Fill in their values, with 0 where they are treeless."
+        )
+    return rows.assign(probability=rows["probability"] * response)[used]
+
+
+def layer_of(source: Any, stored: StoredDesign | None) -> Any:
+    """The plots or strips themselves, where the source is a Sample or its saved file."""
+    if isinstance(source, Sample):
+        return source.layer
+    return stored.source if stored and stored.file else source
+
+
+def with_strata_drawn(sample: FieldSample, frame: Frame, cells: pd.Series | None) -> FieldSample:
+    """Complete a stratified design from the frame, whose strata have these numbers of `cells`."""
+    drawn = sample.drawn.copy()
+    if "pre_stratum" in drawn and "probability" in drawn:
+        return sample
+    if cells is None:
+        raise InputError(
+            f"{sample.source}: a stratified sample needs [strata], or both `pre_stratum` and `probability` columns."
+        )
+    if "pre_stratum" in drawn:
+        drawn["pre_stratum"] = match_labels(drawn["pre_stratum"], cells.index)
+    else:
+        drawn["pre_stratum"] = frame.zones_at(drawn["x"].to_numpy(), drawn["y"].to_numpy())["stratum"]
+        if "cluster" in drawn:
+            drawn["pre_stratum"] = drawn.groupby("cluster")["pre_stratum"].transform("first")
+    if "probability" not in drawn:
+        if UNCLASSIFIED not in set(drawn["pre_stratum"]) and cells.get(UNCLASSIFIED, 0) < _RIM * cells.sum():
+            cells = cells.drop(UNCLASSIFIED, errors="ignore")
+        by_size = replace(sample.design, pre_strata=cells.to_dict())
+        unit = pd.factorize(drawn.get("cluster", drawn.index))[0]
+        drawn["probability"] = 1 / by_size.weights(drawn, unit, sample.source)
+    return replace(sample, drawn=drawn)
+
+
+def _with_values(plots: GeoDataFrame, source: object, id: str | None) -> GeoDataFrame:
+    """Measurements from a table of their own, joined by plot id."""
+    name, own = source_name(source, "the values"), id or plots.attrs["id"]
+    wanted = [own, *ID_NAMES] if own else list(ID_NAMES)
+    table = pd.DataFrame(read_table(source, text=wanted)).drop(columns="geometry", errors="ignore")
+    ids = match_labels(table.pop(find_column(table, wanted, source=name)), plot_ids(plots))
+    if (wrong := ids.duplicated() | ~ids.isin(plot_ids(plots))).any():
+        raise InputError(
+            f"{name}: the plot ids {listed(ids[wrong].unique())} come twice, or are not in "
+            f"{source_name(plots)}. Keep one row for each of its plots."
+        )
+    values = table.set_axis(ids).reindex(plot_ids(plots)).set_axis(plots.index)
+    joined = plots.assign(**{str(column): values[column] for column in values})
+    joined.attrs = plots.attrs
+    return joined
+
+
+def _radii(plots: GeoDataFrame, radius: float | str | None) -> np.ndarray | None:
+    if isinstance(radius, str):
+        return _positive(plots, radius)
+    return None if radius is None else np.full(len(plots), float(radius))
+
+
+def _positive(plots: GeoDataFrame, column: str) -> np.ndarray:
+    source = source_name(plots, "the plots")
+    values = numbers(plots, column, source=source)
+    if (wrong := ~(values > 0)).any():
+        raise InputError(
+            f"{source}: {column!r} must be above 0, and is not in {row_name(plots, int(wrong.argmax()))}. Correct it."
+        )
+    return values
+
+
+def _places(plots: GeoDataFrame) -> pd.DataFrame:
+    return pd.DataFrame({"x": plots.geometry.x, "y": plots.geometry.y})
+
+
+def _stated(plots: GeoDataFrame, section: PlotsSection) -> tuple[pd.DataFrame, PlotDesign]:
+    source, drawn = source_name(plots, "the plots"), _places(plots)
+    for key in ("cluster", "pre_stratum"):
+        if column := getattr(section, key):
+            drawn[key] = labels(plots[find_column(plots, column, source=source)])
+            if (empty := drawn[key].isna()).any():
+                raise InputError(
+                    f"{source}: {row_name(plots, int(empty.argmax()))} has no {column!r}. Fill it in."
+                )
+    if section.probability:
+        drawn["probability"] = _positive(plots, section.probability)
+    spread = {f"spread_{name}": numbers(plots, name, source=source) for name in section.spread or ()}
+    kind = section.design or ("spread" if spread else "random")
+    design = PlotDesign(kind="random" if kind == "stratified" else kind, spread=tuple(spread) or ("x", "y"))
+    return drawn.assign(**spread), design
+
+
+def _stored(
+    plots: GeoDataFrame, stored: StoredDesign, section: PlotsSection
+) -> tuple[pd.DataFrame, PlotDesign]:
+    if stated := [
+        key for key in ("cluster", "probability", "pre_stratum", "spread") if getattr(section, key)
+    ]:
+        raise InputError(f"{source_name(plots)}: holds its own design. Remove `{stated[0]}` under [plots].")
+    rows = stored.rows(plot_ids(plots)).set_axis(plots.index)
+    for note in stored.notes:
+        warn(f"{stored.name}: {note}")
+    rows = rows.rename(columns={"design_stratum": "pre_stratum"})
+    if "pre_stratum" in rows:
+        # Plots deleted from the layer leave their weight to the others of their stratum.
+        every = stored.units.rename(columns={"design_stratum": "pre_stratum"}).set_index(stored.id_column)
+        present = standing_for_all(every, every.index.isin(rows[stored.id_column]), stored.name)
+        rows["probability"] = present["probability"][rows[stored.id_column]].to_numpy()
+    drawn = _places(plots).join(rows.filter(regex="^(cluster|probability|pre_stratum|spread_.*)$"))
+    # The user may ask for the conservative variance, or know that the sample was not kept to.
+    overruled = section.design in ("random", "purposive")
+    return drawn, PlotDesign(kind=str(section.design)) if overruled else stored.plot_design

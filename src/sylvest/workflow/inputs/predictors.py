@@ -1,0 +1,120 @@
+"""The predictors of a survey, on cells and on plots: LiDAR metrics and the user's rasters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sylvest.frame.grid import Window
+from sylvest.frame.runs import Runs, ragged_ranges
+from sylvest.io.crs import same_crs
+from sylvest.io.raster.reading import Raster, open_raster
+
+if TYPE_CHECKING:
+    from sylvest.frame.grid import CellSource, Grid
+    from sylvest.frame.zoned_cells import ZonedCells
+    from sylvest.workflow.config.survey import RasterSection
+    from sylvest.workflow.inputs.area import Area
+    from sylvest.workflow.inputs.field_sample import FieldSample
+
+
+@dataclass(frozen=True)
+class RasterPredictors:
+    """Rasters of any grid and CRS, as values on the survey's cells."""
+
+    grid: Grid
+    rasters: Mapping[str, Raster]
+    categorical: Collection[str] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.rasters)
+
+    def read(self, window: Window) -> dict[str, np.ndarray]:
+        onto = self.grid.transform(window), window.shape, self.grid.crs
+        return {
+            name: raster.read_onto(*onto, categorical=name in self.categorical)
+            for name, raster in self.rasters.items()
+        }
+
+    def on_plots(self, sample: FieldSample) -> pd.DataFrame:
+        """The mean over each plot, or the class at its centre."""
+        columns = {name: self._on_plots(name, sample) for name in self.rasters}
+        return pd.DataFrame(columns, index=sample.plots.index)
+
+    def _on_plots(self, name: str, sample: FieldSample) -> np.ndarray:
+        """Plots must see a raster as the cells do, or their residuals correct other predictions than the cells'."""
+        raster, crs = self.rasters[name], self.grid.crs
+        x, y = sample.drawn["x"].to_numpy(), sample.drawn["y"].to_numpy()
+        if name not in self.categorical and not _holds_whole_cells(raster, self.grid):
+            like_a_cell = math.sqrt(self.grid.cell_area / math.pi)
+            return raster.disc_means(x, y, like_a_cell if sample.radius is None else sample.radius, crs)
+        centres = raster.sample(x, y, crs)
+        if name in self.categorical or sample.radius is None:
+            return centres
+        # A plot nearly always reaches out of a small gap, whose cells get the fallback.
+        return np.where(np.isnan(centres), np.nan, raster.disc_means(x, y, sample.radius, crs))
+
+
+def _holds_whole_cells(raster: Raster, grid: Grid) -> bool:
+    """Whether each cell lies in a single pixel."""
+    in_cells = np.array((~grid.transform(Window(0, 0, 1, 1)) @ raster.transform)[:6])
+    is_aligned = np.allclose(in_cells, in_cells.round(), rtol=0, atol=1e-4) and in_cells[0].round() != 0
+    return is_aligned and same_crs(raster.crs or grid.crs, grid.crs)
+
+
+@dataclass(frozen=True)
+class JoinedPredictors:
+    """Several sources on one grid."""
+
+    sources: tuple[CellSource, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for source in self.sources for name in source.names))
+
+    def read(self, window: Window) -> dict[str, np.ndarray]:
+        return {name: values for source in self.sources for name, values in source.read(window).items()}
+
+
+def open_predictor(section: RasterSection, area: Area) -> Raster:
+    raster = open_raster(section.file, band=section.band, assume_crs=section.crs or area.assumed)
+    raster.require_band()
+    return raster
+
+
+def cell_values(
+    source: CellSource, window: Window, cells: ZonedCells, zones: Collection[str]
+) -> dict[str, Any]:
+    """What models are given for a window: the predictors, flat, and each cell's zone in the layers `zones`."""
+    size = window.height * window.width
+    values: dict[str, Any] = {name: each.ravel() for name, each in source.read(window).items()}
+    values |= {column: cells.main_zone(column, size) for column in zones}
+    # A model of the mean alone still has to learn how many cells there are.
+    return values or {"": np.zeros(size, np.float32)}
+
+
+def with_parts_apart(
+    values: Mapping[str, Any], cells: ZonedCells, zones: Collection[str]
+) -> tuple[dict[str, Any], ZonedCells]:
+    """The values with one more for each part of a cut cell, in the part's own `zones`, and runs that lead there.
+
+    A zone that is narrower than a cell, such as a road, is the main one of no cell, but it is that of plots.
+    """
+    whole, cut = cells.runs[cells.runs.share == 1], cells.runs[cells.runs.share != 1]
+    run, cell = ragged_ranges(cut.start, cut.stop - cut.start)
+    longer: dict[str, Any] = {}
+    for name, each in values.items():
+        if name in zones:
+            own = each.categories.get_indexer(cells.zones[name])[cut.key[run]]
+            longer[name] = pd.Categorical.from_codes(np.concatenate([each.codes, own]), each.categories)
+        else:
+            longer[name] = np.concatenate([each, each[cell]])
+    places = len(next(iter(values.values()))) + np.arange(cell.size)
+    parts = Runs(places, places + 1, cut.share[run], cut.key[run])
+    return longer, replace(cells, runs=Runs.joined([whole, parts]))

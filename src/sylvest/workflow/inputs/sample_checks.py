@@ -1,0 +1,70 @@
+"""Whether a sample fits the survey that it is used in: its area, its CRS and its strips."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import shapely
+
+from sylvest.errors import InputError, warn
+from sylvest.io.crs import crs_name, transformer
+from sylvest.io.plots import explain_outside
+from sylvest.io.sources import source_name
+from sylvest.sampling.undercoverage import check_reach
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
+    from sylvest.sampling.saved.stored import StoredDesign
+    from sylvest.workflow.config.survey import StripsSection
+    from sylvest.workflow.inputs.area import Area
+    from sylvest.workflow.inputs.field_sample import FieldSample
+
+
+def check_drawn_over(stored: StoredDesign, area: Area) -> None:
+    """A sample says nothing of land where none of it could fall."""
+    check_reach(stored, area.boundary, area.crs, area.assumed)
+    if stored.boundary is None:
+        return
+    missed = area.boundary.difference(stored.boundary.to_crs(area.crs).union_all()).area
+    if missed > 0.01 * area.boundary.area:
+        raise InputError(
+            f"{stored.name}: was drawn in an area that leaves out {missed / 1e4:,.1f} ha "
+            f"({missed / area.boundary.area:.0%}) of this boundary, where no {stored.kind} could fall. "
+            "Use the boundary that the sample was drawn in, or a part of it."
+        )
+
+
+def report_doubtful_crs(plots: GeoDataFrame, area: Area) -> None:
+    """Two datums of one zone put plots some metres apart, and both within the boundary."""
+    if area.rival is None:
+        return
+    x, y = plots.geometry.x.to_numpy(), plots.geometry.y.to_numpy()
+    east, north = transformer(area.rival, area.crs).transform(
+        *transformer(area.crs, area.assumed).transform(x, y)
+    )
+    shift = np.median(np.hypot(east - x, north - y))
+    if shift > 1 and shapely.intersects_xy(area.boundary, east, north).mean() > 0.5:
+        warn(
+            f"{source_name(plots)}: declares no CRS, and was read in the predictors', {crs_name(area.assumed)}. "
+            f"In the boundary's, {crs_name(area.rival)}, the plots would lie {shift:,.0f} m away. "
+            "Say which is right with `crs` under [plots]."
+        )
+
+
+def report_outside(plots: GeoDataFrame, inside: np.ndarray, area: Area) -> None:
+    if inside.all():
+        return
+    finding = explain_outside(plots, area.boundary) or ""
+    if not inside.any():
+        raise InputError(finding)
+    warn(f"{finding} Until then they are left out of the models and the estimates.")
+
+
+def check_strips_given(sample: FieldSample, strips: StripsSection | None) -> None:
+    if sample.drawn_in_strips and strips is None:
+        raise InputError(
+            f"{sample.source}: was drawn within a sample of strips, and its standard errors depend on them. "
+            "Name their file under [strips]."
+        )

@@ -1,0 +1,110 @@
+"""The flown strips of a survey: from a layer, or laid out evenly where the data are."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import shapely
+
+from sylvest.errors import InputError, warn
+from sylvest.frame.strip_layer import layer_strips
+from sylvest.frame.strips import Heading, Strips, spaced_strips
+from sylvest.io.crs import transformer
+from sylvest.io.sources import source_name
+from sylvest.io.vectors import read_layer
+from sylvest.sampling.saved.stored import stored_design
+from sylvest.workflow.inputs.field_sample import layer_of
+from sylvest.workflow.inputs.sample_checks import check_drawn_over
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from sylvest.frame.frame import Frame
+    from sylvest.frame.grid import CellSource
+    from sylvest.workflow.config.survey import StripsSection
+    from sylvest.workflow.inputs.area import Area
+
+_PHASES = 36
+_MOST_BLOCKS = 64
+
+
+def load_strips(section: StripsSection, area: Area) -> Strips:
+    """Strips from a layer. One that `sample` wrote brings its own design."""
+    stored = stored_design(section.file)
+    source = layer_of(section.file, stored)
+    layer = read_layer(source, crs=area.crs, assume_crs=section.crs or area.assumed)
+    name = source_name(section.file, "the strips")
+    options = section.model_dump(include={"id", "width", "population", "probability"})
+    design: str = section.design or ("pps" if section.probability else "random")
+    if stored:
+        if stored.kind != "strips":
+            raise InputError(f"{name}: is a sample of plots, not of strips. Name it under [plots].")
+        check_drawn_over(stored, area)
+        layer["probability"] = stored.rows(layer["strip"])["probability"].to_numpy()
+        design = section.design or stored.method
+        options |= {"width": stored.width, "population": stored.population, "probability": "probability"}
+    strips = layer_strips(layer, area.boundary, source=name, design=design, **options)
+    if not (stored or section.design) and design == "random" and _evenly_spaced(strips):
+        warn(
+            f"{name}: the strips are evenly spaced, but no `design` is given, so they were taken as random. "
+            'With design = "systematic" under [strips], standard errors are usually smaller and truer.'
+        )
+    return strips
+
+
+def lay_out_strips(
+    section: StripsSection, area: Area, frame: Frame, predictors: CellSource, names: Sequence[str]
+) -> Strips:
+    """Strips from azimuth, width and spacing: through `origin`, or else where the predictors `names` are."""
+    assert section.azimuth is not None and section.width and section.spacing
+    heading = Heading(section.azimuth)
+    if section.origin:
+        centre = float(
+            heading.across(*transformer(section.crs or area.assumed, area.crs).transform(*section.origin))
+        )
+    elif (found := _flown_centre(frame, predictors, names, heading, section.spacing)) is not None:
+        centre = found
+    else:
+        centre = heading.spans(area.boundary).min() + section.width / 2
+        warn(
+            "[strips] has no `origin`, and the predictors show no strips at that `azimuth` and `spacing`. "
+            "The first strip was laid along the edge of the area."
+        )
+    return spaced_strips(
+        area.boundary,
+        azimuth=section.azimuth,
+        width=section.width,
+        spacing=section.spacing,
+        centre=centre,
+        design=section.design or "systematic",
+        population=section.population,
+    )
+
+
+def _flown_centre(
+    frame: Frame, predictors: CellSource, names: Sequence[str], heading: Heading, spacing: float
+) -> float | None:
+    """Where, within one spacing, most cells have predictors. None where about as many do everywhere."""
+    blocks = frame.blocks()
+    sums = np.zeros((3, _PHASES))
+    for window in blocks[:: -(-len(blocks) // _MOST_BLOCKS)]:
+        x, y = (each.ravel() for each in np.meshgrid(*frame.grid.centres(window)))
+        cells = frame.cells(window)
+        inside = cells.runs.dense(x.size, np.ones(len(cells.zones), bool))
+        values = predictors.read(window)
+        known = np.all([~np.isnan(values[name].ravel()) for name in names], axis=0) * np.ones(x.size)
+        turn = heading.across(x, y) / spacing % 1
+        phase = np.minimum(turn * _PHASES, _PHASES - 1).astype(int)
+        sums += [np.bincount(phase, inside * weight, _PHASES) for weight in (1, known, turn)]
+    cells_seen, flown, turns = sums[:, sums[0] > 0]
+    shares = flown / cells_seen
+    if shares.min() >= shares.max() / 2:
+        return None
+    return float(np.angle(shares @ np.exp(2j * np.pi * turns / cells_seen)) / (2 * np.pi) * spacing)
+
+
+def _evenly_spaced(strips: Strips) -> bool:
+    centres = Heading(strips.azimuth).across(*shapely.get_coordinates(shapely.centroid(strips.polygons)).T)
+    gaps = np.diff(centres)
+    return bool(gaps.size >= 3 and gaps.std() < 0.15 * abs(gaps.mean()))

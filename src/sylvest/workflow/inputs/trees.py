@@ -1,0 +1,70 @@
+"""A survey's plot values, from its tree list."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import shapely
+
+from sylvest.errors import InputError
+from sylvest.frame.discs import Outline
+from sylvest.frame.inclusion import InclusionZones
+from sylvest.io.crs import transformer
+from sylvest.io.sources import source_name
+from sylvest.io.tables import numbers, read_table
+from sylvest.models.allometry import plot_values
+
+if TYPE_CHECKING:
+    from sylvest.workflow.config.survey import PlotsSection, TreesSection
+    from sylvest.workflow.inputs.area import Area
+    from sylvest.workflow.inputs.field_sample import FieldSample
+
+
+def with_tree_values(sample: FieldSample, section: PlotsSection, area: Area) -> FieldSample:
+    """Add a column for each equation. Trees with positions are weighted by their own inclusion zones."""
+    trees = section.trees
+    assert trees is not None
+    radius = trees.radius or section.radius or (None if sample.radius is None else sample.radius[0])
+    if radius is None:
+        raise InputError(
+            f"{source_name(trees.file)}: a tree list needs the plots' `radius`. Set it under [plots]."
+        )
+    zones = sample.zones or InclusionZones(area.boundary)
+    factors = _edge_factors(trees, radius, zones, section.crs or area.assumed, area) if trees.x else None
+    options = trees.model_dump(include={"equations", "id", "species", "dbh", "distance", "keep"})
+    values = plot_values(trees.file, sample.every_plot, radius=radius, factors=factors, **options)
+    values = values.loc[sample.inside, list(trees.equations)].reset_index(drop=True)
+    if factors is not None and sample.radius is not None:
+        # The sums are already weighted by the edge. The models need them as densities again.
+        x, y = sample.drawn["x"].to_numpy(), sample.drawn["y"].to_numpy()
+        share = Outline(area.boundary).disc_areas(x, y, sample.radius) / (np.pi * sample.radius**2)
+        edge = share * zones.plot_factors(x, y, sample.radius)
+        sample, values = replace(sample, drawn=sample.drawn.assign(edge=edge)), values.div(edge, axis="index")
+    return sample.with_columns(values)
+
+
+def _edge_factors(
+    trees: TreesSection, radius: object, zones: InclusionZones, crs: object, area: Area
+) -> np.ndarray:
+    source, table = source_name(trees.file), read_table(trees.file)
+    x, y = (numbers(table, str(name), source=source) for name in (trees.x, trees.y))
+    if np.isnan(x + y).any():
+        raise InputError(f"{source}: {np.isnan(x + y).sum():,} trees have no position. Fill in x and y.")
+    if isinstance(radius, Mapping):
+        limits, radii = np.array(sorted((float(dbh), float(each)) for dbh, each in radius.items())).T
+        circle = np.searchsorted(limits, numbers(table, trees.dbh, source=source), side="right") - 1
+        radius = radii[np.maximum(circle, 0)]
+    elif isinstance(radius, str):
+        raise InputError(
+            f"{source}: with tree positions, `radius` must be metres or circles by dbh, not a column."
+        )
+    x, y = transformer(crs, area.crs).transform(x, y)
+    factors = zones.tree_factors(x, y, np.asarray(radius, float))
+    if not factors.any():
+        raise InputError(
+            f"{source}: no tree lies in the area. `x` and `y` must be map coordinates, as the plots' are."
+        )
+    return factors * shapely.intersects_xy(area.boundary, x, y)

@@ -1,0 +1,1 @@
+"""From an analysis to tables, layers, maps and run.json."""

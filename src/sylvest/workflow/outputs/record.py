@@ -1,0 +1,118 @@
+"""run.json: what a run was given, what it did and what it warned of."""
+
+from __future__ import annotations
+
+import json
+import math
+import platform
+from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sylvest import __version__
+from sylvest.io.crs import crs_name
+from sylvest.io.sources import is_path, split_layer
+from sylvest.models.model import Model
+
+if TYPE_CHECKING:
+    from sylvest.workflow.analysis.estimating import Study
+    from sylvest.workflow.analysis.variables import Variable
+
+FORMAT = 1
+_LIBRARIES = ("numpy", "pandas", "scipy", "laspy", "rasterio", "shapely", "pyproj", "geopandas")
+
+
+def describe(study: Study, inputs: Iterable[object]) -> dict[str, Any]:
+    frame, sample, strips = study.frame, study.sample, study.frame.strips
+    return {
+        "format": FORMAT,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": {"sylvest": __version__, "python": platform.python_version()}
+        | {name: version(name) for name in _LIBRARIES},
+        "inputs": _files(inputs),
+        "area": {
+            "crs": frame.grid.crs and crs_name(frame.grid.crs),
+            "area_ha": frame.boundary.area / 1e4,
+            "cell_size": frame.grid.cell_size,
+            "strata": "stratum" in frame.layers,
+            "domains": [name.removeprefix("domain_") for name in frame.layers if name != "stratum"],
+        },
+        "strips": strips
+        and {
+            "flown": len(strips.names),
+            **{key: getattr(strips, key) for key in ("population", "design", "azimuth", "width")},
+            "flown_ha": _flown_ha(study),
+        },
+        "plots": {
+            "in_area": len(sample.plots),
+            "outside_area": len(sample.outside),
+            "in_strips": strips and study.rows.dropna(subset="strip")["plot"].nunique(),
+            "id": sample.plots.attrs.get("id"),
+            "radius": None if sample.radius is None else np.median(sample.radius),
+            "design": sample.design.kind,
+            "stratified": "pre_stratum" in sample.drawn,
+            "clustered": "cluster" in sample.drawn and sample.drawn["cluster"].duplicated().any(),
+            "unequal_probabilities": sample.weights is not None and np.ptp(sample.weights) > 0,
+            "two_phase": sample.two_phase,
+        },
+        "variables": {name: _variable(variable, study) for name, variable in study.variables.items()},
+        "models": {name: summary for name, each in study.variables.items() if (summary := _model(each))},
+    }
+
+
+def write_record(record: Mapping[str, Any], path: Path) -> None:
+    path.write_text(
+        json.dumps(_plain(record), indent=2, ensure_ascii=False, allow_nan=False), encoding="utf-8"
+    )
+
+
+def _flown_ha(study: Study) -> float:
+    assert study.frame.strips is not None
+    return sum(strip.intersection(study.frame.boundary).area for strip in study.frame.strips.polygons) / 1e4
+
+
+def _variable(variable: Variable, study: Study) -> dict[str, Any]:
+    described = {
+        "unit": variable.unit,
+        "plots": variable.measured.sum(),
+        "carbon_fraction": variable.carbon_fraction,
+    }
+    if variable.model:
+        tallied = study.tallied[variable.name]
+        described |= {"variance": variable.variance, "fallback": variable.fallback}
+        described |= {"missing_ha": tallied.missing_ha, "missing_share": tallied.missing}
+    return described | {"baseline": variable.baseline and _model(variable.baseline)}
+
+
+def _model(variable: Variable) -> dict[str, Any] | None:
+    return variable.model.summary() if isinstance(variable.model, Model) else None
+
+
+def _files(inputs: Iterable[object]) -> list[dict[str, Any]]:
+    paths = dict.fromkeys(split_layer(each)[0].resolve() for each in inputs if is_path(each))
+    states = {path: path.stat() for path in paths if path.is_file()}
+    return [
+        {
+            "file": path,
+            "bytes": state.st_size,
+            "modified": datetime.fromtimestamp(state.st_mtime, UTC).isoformat(),
+        }
+        for path, state in states.items()
+    ]
+
+
+def _plain(value: Any) -> Any:
+    """As JSON has it: no NaN, and nothing but its own types."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(each) for each in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else str(value)

@@ -1,0 +1,164 @@
+"""What `run` and `estimate` give, and the files that it is saved as."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from sylvest.errors import InputError, listed, suggest, warn
+from sylvest.estimation.figures import headline, inventory_html, of_whole, plot_inventory
+from sylvest.io.outputs import safe_name, whole_folder
+from sylvest.io.tables import write_csv
+from sylvest.io.vectors import write_layers
+from sylvest.models.model import Model
+from sylvest.report.publish import FILES, publish
+from sylvest.workflow.outputs.layers import plot_layer, survey_layers
+from sylvest.workflow.outputs.maps import METRICS, Map, write_maps
+from sylvest.workflow.outputs.record import describe, write_record
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+    from matplotlib.figure import Figure
+
+    from sylvest.estimation.results import Inventory
+    from sylvest.workflow.analysis.estimating import Study
+
+AUDIT = "audit.csv"
+SUMMARY = ["variable", "domain", "stratum", "estimator", "mean", "se_mean", "ci_low", "ci_high", "n_plots"]
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """All that an analysis found. `tables` are further CSV files, and `record` further entries of run.json."""
+
+    study: Study
+    inventories: Mapping[str, Inventory]
+    maps: Sequence[Map]
+    units: Mapping[str, str]
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    record: Mapping[str, Any] = field(default_factory=dict)
+    inputs: Sequence[object] = ()
+    with_metrics: bool = True
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return pd.concat([each.table for each in self.inventories.values()], ignore_index=True)
+
+
+class Result:
+    """The estimates of a survey, with what they rest on. `result["biomass"]` is one variable's `Inventory`."""
+
+    warnings: tuple[str, ...]
+
+    def __init__(self, findings: Findings, warnings: Sequence[str], workers: int | None = None) -> None:
+        self._findings, self._workers = findings, workers
+        self.warnings = tuple(warnings)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows of estimates.csv."""
+        return self._findings.table.copy()
+
+    @property
+    def models(self) -> dict[str, Model]:
+        variables = self._findings.study.variables
+        return {name: each.model for name, each in variables.items() if isinstance(each.model, Model)}
+
+    @property
+    def plots(self) -> GeoDataFrame:
+        """The plots with their predictors, zones and predictions."""
+        return plot_layer(self._findings.study)
+
+    @property
+    def audit(self) -> pd.DataFrame | None:
+        """The rows of audit.csv, if the run was audited."""
+        return self._findings.tables.get(AUDIT)
+
+    def __getitem__(self, variable: str) -> Inventory:
+        inventories = self._findings.inventories
+        if variable not in inventories:
+            raise InputError(f"The result has no variable {variable!r}. {suggest(variable, inventories)}")
+        return inventories[variable]
+
+    def save(self, out: str | os.PathLike[str]) -> None:
+        """Write the tables, maps, report and QGIS project into a folder."""
+        with whole_folder(out, inputs=self._findings.inputs) as staging:
+            write_outputs(self._findings, self.warnings, staging, self._workers)
+            warn_of_leftovers(Path(out), staging)
+
+    def plot(self) -> Figure:
+        """The recommended estimates with their intervals, and the estimators compared."""
+        return plot_inventory(self._findings.table, self._findings.units)
+
+    def _repr_html_(self) -> str:
+        return inventory_html(self._findings.table)
+
+    def __repr__(self) -> str:
+        return headline(self._findings.table)[SUMMARY].to_string(index=False)
+
+
+def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, workers: int | None) -> None:
+    study = findings.study
+    for file, table in (
+        {"estimates.csv": findings.table} | _tally_tables(study) | dict(findings.tables)
+    ).items():
+        write_csv(table, folder / file)
+    for name, variable in study.variables.items():
+        if isinstance(variable.model, Model):
+            variable.model.save(folder / f"{safe_name(name)}_model.json")
+    with_metrics = findings.with_metrics and bool(study.predictors.names)
+    write_maps(study, findings.maps, folder, metrics=with_metrics, workers=workers)
+    write_layers(folder / "survey.gpkg", survey_layers(study, findings.table))
+    details = pd.concat([each.details for each in findings.inventories.values()], ignore_index=True)
+    record = describe(study, findings.inputs) | dict(findings.record)
+    record |= {
+        "units": findings.units,
+        "tables": list(findings.tables),
+        "variance": {name: _variance_sources(each) for name, each in findings.inventories.items()},
+        "maps": [each.record() for each in findings.maps],
+        "metrics": METRICS if with_metrics else None,
+        "whole_area": of_whole(details).to_dict("records"),
+        "outputs": sorted([*(file.name for file in folder.iterdir()), "run.json", *FILES]),
+        "warnings": list(warnings),
+    }
+    write_record(record, folder / "run.json")
+    publish(folder)
+
+
+def warn_of_leftovers(out: Path, staging: Path) -> None:
+    """An earlier run's files that this one does not replace stay where they are, but must not pass for new."""
+    try:
+        earlier = json.loads((out / "run.json").read_text(encoding="utf-8"))["outputs"]
+        stale = [name for name in earlier if (out / name).exists() and not (staging / name).exists()]
+    except (OSError, ValueError, LookupError, TypeError):
+        return
+    if stale:
+        warn(f"{out}: {listed(stale)} are left from an earlier run, and are no part of this one's results.")
+
+
+def _variance_sources(inventory: Inventory) -> dict[str, dict[str, float]]:
+    """For the whole area, by estimator."""
+    return {
+        estimator: {source: part.variances[0] for source, part in outcome.error.sources.items()}
+        for estimator, outcome in inventory.outcomes.items()
+    }
+
+
+def _tally_tables(study: Study) -> dict[str, pd.DataFrame]:
+    """The three tables from which `sylvest estimate strips` repeats the estimates."""
+    tallies = {name: each.tally for name, each in study.tallied.items() if each.tally}
+    if not tallies:
+        return {}
+    plots = [study.measured_rows(name).assign(variable=name) for name in tallies]
+    return {
+        "tally.csv": pd.concat([tally.to_table(name, study.strips) for name, tally in tallies.items()]),
+        "tally_plots.csv": pd.concat(plots).assign(plot=lambda rows: rows["plot"] + 1),
+        "tally_strata.csv": study.sizes,
+    }

@@ -1,0 +1,1 @@
+"""A survey repeated on artificial populations: the audit, `simulate` and `plan`."""

@@ -1,0 +1,169 @@
+"""`simulate` and `plan`, from a survey, a table of plots, a paper's name or a population."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError
+from sylvest.io.outputs import refuse_overwriting, whole_file, whole_folder
+from sylvest.io.tables import write_csv
+from sylvest.models.model import Model
+from sylvest.simulation import plan as planning
+from sylvest.simulation import study
+from sylvest.simulation.monte_carlo import Progress, check_settings
+from sylvest.simulation.papers.presets import STUDIES
+from sylvest.workflow.simulate.scenario import Source, Subject, given, load_subject
+
+Counts = int | Sequence[int] | None
+
+
+def simulate(
+    source: Source,
+    *,
+    plots: Counts = None,
+    strips: Counts = None,
+    points: Counts = None,
+    plot_design: str | None = None,
+    strip_design: str | None = None,
+    spread: Sequence[str] | None = None,
+    allocation: Mapping[str, float] | None = None,
+    tract: Sequence[tuple[float, float]] | None = None,
+    analysed_as: str | None = None,
+    estimators: Sequence[str] | None = None,
+    variance: str | None = None,
+    formula: str | Model | None = None,
+    link: str | None = None,
+    baseline: str | Model | None = None,
+    variable: str | None = None,
+    width: float | None = None,
+    rasters: Mapping[str, Any] | None = None,
+    correlation: Any = None,
+    crs: Any = None,
+    repeats: int | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+) -> pd.DataFrame:
+    """Survey an artificial population many times, and say how each estimate and its standard error behaved.
+
+    source: one of
+        - a survey.toml: populations like one `variable`'s map and residuals, with the survey's own design;
+        - a table of plots, with a `formula`: a copula of its columns, imputed onto any `rasters` (by name);
+          without rasters, a table of `correlation`s may replace the fitted ones;
+        - "andersen", "ringvall" or "zhao": alone, that paper's study; with a design, its population;
+        - a population from `copula_population`.
+    plots, strips, points: how many, or several numbers to try in every combination. 0 strips is wall to wall.
+    plot_design: "random", "stratified" (by area, or by `allocation`), "systematic" or "spread" (in `spread`).
+    strip_design: "random", "systematic" or "pps". `width` is the strips', in metres.
+    tract: the offsets of a cluster's plots, in metres along and across the strips.
+    analysed_as: another design, whose variance formula is used in place of the true one's.
+    estimators: by default, all that apply. The rows of "recommended" follow whichever the rule picks.
+    baseline: a second model, of wall-to-wall predictors, beside one known only on strips or points.
+    workers: processes, by default one for each core. One seed gives one result, whatever their number.
+    out: a CSV file for the table.
+
+    There is a row for each design × domain × stratum × estimator, with the `truth`, `bias`, `se_observed`, the
+    mean (`se_estimated`), `se_bias` and `se_spread` of the estimated standard error, and the `coverage` of the
+    95% interval. Each figure has its Monte Carlo error in a column that ends in `_mc`.
+    """
+    check_settings(2 if repeats is None else repeats, seed, workers)
+    counts = given(plots=plots, strips=strips, points=points)
+    drawing = given(plot_design=plot_design, strip_design=strip_design, analysed_as=analysed_as)
+    drawing |= given(spread=spread, allocation=allocation, tract=tract)
+    analysis = given(estimators=estimators, variance=variance, baseline=baseline)
+    loading = given(formula=formula, link=link, variable=variable, width=width)
+    loading |= given(rasters=rasters, correlation=correlation, crs=crs)
+    running = given(repeats=repeats) | {"seed": seed, "workers": workers}
+    inputs: Sequence[object] = ()
+    if isinstance(source, str) and source in STUDIES and not (counts or drawing or analysis or loading):
+        table = STUDIES[source](**running, progress=progress)
+    else:
+        subject = load_subject(source, **loading, seed=seed, workers=workers)
+        refuse_overwriting([Path(out)] if out else [], inputs := subject.inputs)
+        table = _compare(subject, counts, drawing, analysis | running, progress)
+    if out:
+        with whole_file(Path(out), inputs=inputs) as path:
+            write_csv(table, path)
+    return table
+
+
+def _compare(
+    subject: Subject,
+    counts: dict[str, Any],
+    drawing: dict[str, Any],
+    options: dict[str, Any],
+    progress: Progress | None,
+) -> pd.DataFrame:
+    tried = product(*([(name, count) for count in np.ravel(each).tolist()] for name, each in counts.items()))
+    designs = [subject.design(**drawing, **dict(case)) for case in tried]
+    tables: list[pd.DataFrame] = []
+    if not designs:
+        raise InputError("`plots`, `strips` and `points` each need at least one number, or leave them out.")
+
+    def overall(done: int, total: int) -> None:
+        if progress:
+            progress(len(tables) * total + done, len(designs) * total)
+
+    for design in designs:
+        table = study.simulate(
+            subject.population, design, **{**subject.analysis, **options}, progress=overall
+        )
+        sizes = {"strips": design.strips or 0, "points": design.points or 0, "plots": design.plots}
+        tables.append(pd.concat([pd.DataFrame(sizes, index=table.index), table], axis=1))
+    return pd.concat(tables, ignore_index=True)
+
+
+def plan(
+    source: Source,
+    *,
+    plot_cost: float,
+    km_cost: float,
+    target: float | None = None,
+    budget: float | None = None,
+    strip_design: str = "systematic",
+    max_plots: int = 5000,
+    formula: str | Model | None = None,
+    link: str | None = None,
+    variable: str | None = None,
+    width: float | None = None,
+    rasters: Mapping[str, Any] | None = None,
+    crs: Any = None,
+    repeats: int = 500,
+    seed: int = 0,
+    workers: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+) -> planning.Plan:
+    """The cheapest strips and plots whose standard error for the whole area is `target` percent of the mean.
+
+    Given only a `budget`, the most precise survey that it buys. Costs are per plot and per kilometre flown
+    over the area, in any one currency. `source`, and the options that describe it, are those of `simulate`.
+    `out` is a folder for plan.csv and plan.png.
+    """
+    amounts: dict[str, Any] = {"plot_cost": plot_cost, "km_cost": km_cost, "target": target, "budget": budget}
+    planning.check_amounts(**amounts)
+    check_settings(repeats, seed, workers)
+    loading = given(formula=formula, link=link, variable=variable, width=width, rasters=rasters, crs=crs)
+    subject = load_subject(source, **loading, seed=seed, workers=workers)
+    if "formula" not in subject.analysis:
+        raise InputError("A plan weighs plots against LiDAR, so it needs a model. Give a `formula`.")
+    options = {
+        key: value for key, value in subject.analysis.items() if key in ("formula", "link", "baseline")
+    }
+    options |= {"strip_design": strip_design, "max_plots": max_plots, "repeats": repeats}
+    found = planning.plan(
+        subject.population, **amounts, **options, seed=seed, workers=workers, progress=progress
+    )
+    if out:
+        with whole_folder(Path(out), inputs=subject.inputs) as staging:
+            write_csv(found.table, staging / "plan.csv")
+            found.plot(staging / "plan.png")
+    return found

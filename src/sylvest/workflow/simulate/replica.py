@@ -1,0 +1,194 @@
+"""A real survey as the simulation takes it: populations like its area, and its design."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy.spatial import KDTree
+
+from sylvest.errors import InputError, warn
+from sylvest.frame.grid import BLOCK, Window
+from sylvest.frame.strips import Heading
+from sylvest.models.formulas.formula import parse_formula
+from sylvest.models.model import Model
+from sylvest.simulation.design import Design
+from sylvest.simulation.populations.model import Likeness, Residuals
+from sylvest.simulation.populations.population import MOST_CELLS, Layout
+from sylvest.workflow.inputs.predictors import cell_values
+
+if TYPE_CHECKING:
+    from sylvest.frame.frame import Frame
+    from sylvest.workflow.analysis.estimating import Study
+    from sylvest.workflow.analysis.variables import Variable
+
+RESPONSE = "response"
+# The raster around an area of scattered parts is mostly empty, and fields are drawn on all of it.
+_MOST_AROUND = 16 * MOST_CELLS
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Points that stand for the area's cells, in rows along the strips. `table` has their zones and predictors."""
+
+    layout: Layout
+    heading: Heading
+    points: KDTree
+    table: pd.DataFrame
+
+
+def lay_lattice(study: Study, width: float | None = None) -> Lattice:
+    """`width` is that of the strips to cut the area into, if not the survey's own."""
+    frame, flown = study.frame, study.frame.strips
+    heading = Heading(flown.azimuth if flown else 90)
+    width = width or (flown.width if flown else None)
+    corners = shapely.get_coordinates(frame.boundary).T
+    reach = np.array([heading.across(*corners), heading.along(*corners)])
+    extent = np.ptp(reach, axis=1)
+    size = max(
+        frame.grid.cell_size, math.sqrt(max(frame.boundary.area / MOST_CELLS, extent.prod() / _MOST_AROUND))
+    )
+    size = width / max(round(width / size), 1) if width else size
+    if extent.prod() / size**2 > 4 * _MOST_AROUND:
+        raise InputError(
+            f"Strips {width:g} m wide are too narrow to simulate on an area this large. Try a part of it."
+        )
+    across, along = (
+        low + size * np.arange(0.5, span / size + 0.5)
+        for low, span in zip(reach.min(axis=1), extent, strict=True)
+    )
+    xy = heading.points(along, across[:, None])
+    inside = shapely.contains_xy(frame.boundary, xy[..., 0], xy[..., 1])
+    if not inside.any():
+        raise InputError("The area is too small, or too scattered, to build a population on.")
+    table = _read_at(study, xy[inside])
+    layout = Layout.from_mask(inside, size, {layer: table[layer].to_numpy() for layer in frame.layers})
+    return Lattice(layout.with_strips(width) if width else layout, heading, KDTree(xy[inside]), table)
+
+
+def _read_at(study: Study, xy: np.ndarray) -> pd.DataFrame:
+    frame, parts = study.frame, []
+    row, col = frame.grid.locate(*xy.T)
+    for points in pd.Series(row).groupby([row // BLOCK, col // BLOCK]).indices.values():
+        top, left = int(row[points].min()), int(col[points].min())
+        window = Window(top, left, int(row[points].max()) - top + 1, int(col[points].max()) - left + 1)
+        flat = (row[points] - top) * window.width + col[points] - left
+        values = cell_values(study.predictors, window, frame.cells(window), frame.layers)
+        parts.append(pd.DataFrame({name: each[flat] for name, each in values.items()}, index=points))
+    return pd.concat(parts).sort_index()
+
+
+def likeness_of(study: Study, variable: Variable, lattice: Lattice) -> Likeness:
+    """Populations from the variable's map, or its first-phase points, and its residuals."""
+    layout, sample, plots = lattice.layout, study.sample, variable.on_plots
+    xy = sample.drawn[["x", "y"]].to_numpy()
+    cell = lattice.points.query(xy)[1]
+    stratum = layout.strata[layout.zone]
+    used = variable.measured & np.asarray(plots.get("has_predictors", True))
+    observed = plots["observed"].to_numpy()[used]
+    if variable.model is None:
+        # With no map, all that is known of a place is the mean of its stratum.
+        means = pd.Series(observed).groupby(stratum[cell[used]]).mean()
+        predicted = means.reindex(stratum, fill_value=observed.mean()).to_numpy()
+        mapped, records, held_out = np.arange(len(stratum)), {"": predicted}, predicted[cell[used]]
+    else:
+        table = sample.plots if sample.two_phase else lattice.table
+        names = _columns_needed(variable)
+        known = np.flatnonzero(table[names].notna().all(axis=1))
+        records = {name: _compact(table[name].iloc[known]) for name in names} or {"": np.zeros(len(known))}
+        mapped, predicted = cell[known] if sample.two_phase else known, variable.model.evaluate(records)
+        held_out = plots.get("held_out", plots["predicted"]).to_numpy()[used]
+    residuals = Residuals(observed, held_out, stratum[cell[used]], xy[used])
+    return Likeness(layout, RESPONSE, mapped, records, predicted, residuals)
+
+
+def _columns_needed(variable: Variable) -> list[str]:
+    """Those that selection passed over too, since each repeat selects anew."""
+    models = [each.model for each in (variable, variable.baseline) if each and each.model]
+    names = [name for model in models for name in (*model.predictors, *_as_model(model).formula.predictors)]
+    return list(dict.fromkeys(names))
+
+
+def _compact(column: pd.Series) -> Any:
+    return column.to_numpy() if pd.api.types.is_numeric_dtype(column) else pd.Categorical(column)
+
+
+def analysis_of(variable: Variable) -> dict[str, Any]:
+    """The arguments of `simulate` that repeat what the survey did with this variable's plots."""
+    options: dict[str, Any] = {"variance": variable.variance}
+    for key, each in (("formula", variable), ("baseline", variable.baseline)):
+        if each and each.model:
+            # The population holds the left side's value, not the columns that it was worked out from.
+            recipe = _as_model(each.model).recipe
+            formula = replace(recipe.formula, target=parse_formula(f"{RESPONSE} ~ 1").target)
+            options[key] = replace(_as_model(each.model), recipe=replace(recipe, formula=formula))
+    return options | {"refit": variable.model is None or "held_out" in variable.on_plots}
+
+
+def _as_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        raise InputError("its model is made of several, which a simulation cannot refit.")
+    return model
+
+
+def design_of(study: Study, variable: Variable, lattice: Lattice, predictors: Sequence[str]) -> Design:
+    """The survey's own design, or with a warning the nearest that can be repeated."""
+    sample, drawn = study.sample, study.sample.drawn[variable.measured]
+    if sample.design.kind == "purposive":
+        raise InputError("the plots are not a probability sample, so there is no design to repeat.")
+    options: dict[str, Any] = {"plots": len(drawn), "plot_design": sample.design.kind}
+    if study.frame.strips:
+        options |= _strips(study.frame, drawn, lattice.layout)
+    if variable.model and sample.two_phase:
+        options["points"] = len(sample.drawn)
+    if "cluster" in drawn and drawn["cluster"].duplicated().any():
+        whole = drawn.loc[drawn["cluster"] == drawn["cluster"].mode().iloc[0], ["x", "y"]]
+        x, y = (whole - whole.mean()).to_numpy().T
+        options["tract"] = list(zip(lattice.heading.along(x, y), lattice.heading.across(x, y), strict=True))
+        if sample.design.kind == "spread":
+            options["plot_design"] = _instead(
+                "systematic", "well-spread tracts are repeated as a grid of tracts"
+            )
+    elif sample.design.kind == "spread":
+        names = [name.removeprefix("spread_") for name in sample.design.spread]
+        known = all(name in ("x", "y", *predictors) for name in names)
+        options["spread"] = names if known else _instead(("x", "y"), "the plots are spread in x and y only")
+    if "probability" in drawn and np.ptp(drawn["probability"]) > 0.01 * drawn["probability"].mean():
+        options |= _unequal(options, drawn, lattice)
+    return Design(**options)
+
+
+def _strips(frame: Frame, drawn: pd.DataFrame, layout: Layout) -> dict[str, Any]:
+    assert frame.strips is not None
+    flown, count = frame.strips, len(layout.strip_starts) - 1
+    outside = pd.isna(flown.at(drawn["x"].to_numpy(), drawn["y"].to_numpy())).mean()
+    if flown.design == "pps":
+        _instead(
+            None, "strips are drawn in proportion to their area, as the others' probabilities are unknown"
+        )
+    return {
+        "strips": min(len(flown.names), count),
+        "strip_design": flown.design,
+        "plots_everywhere": bool(outside > 0.1),
+    }
+
+
+def _unequal(options: dict[str, Any], drawn: pd.DataFrame, lattice: Lattice) -> dict[str, Any]:
+    layout = lattice.layout
+    if "tract" in options or "points" in options or len(layout.stratum_names) == 1:
+        return _instead({}, "plots are drawn with equal probabilities")
+    cells = lattice.points.query(drawn[["x", "y"]].to_numpy())[1]
+    counts = layout.stratum_names[layout.strata[layout.zone[cells]]].value_counts()
+    if options["plot_design"] != "random" or "pre_stratum" not in drawn:
+        _instead(None, "plots are drawn at random within strata, as many in each as the survey has")
+    return {"plot_design": "stratified", "allocation": counts.to_dict()}
+
+
+def _instead(value: Any, how: str) -> Any:
+    warn(f"The simulated design differs from the survey's: {how}.")
+    return value

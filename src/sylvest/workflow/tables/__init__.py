@@ -1,0 +1,1 @@
+"""The commands that estimate from tables alone."""

@@ -1,0 +1,247 @@
+"""Estimates from one table of points, in which the response is empty outside the field sample."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError, suggest
+from sylvest.estimation.core.columns import finite
+from sylvest.estimation.core.design import PlotDesign
+from sylvest.estimation.core.tally import Tally
+from sylvest.estimation.inventory import Baseline, inventory
+from sylvest.estimation.results import Inventory
+from sylvest.io.tables import find_column, labels, numbers, optional_column, read_table
+from sylvest.models.fitting.field import observe
+from sylvest.models.formulas.formula import Formula, parse_formula
+from sylvest.workflow.tables.point_models import PointModel
+from sylvest.workflow.tables.strips import Table, check_zones, respell
+
+DESIGNS = ("random", "stratified", "systematic", "purposive")
+COORDINATES = {"x": ("x", "easting"), "y": ("y", "northing")}
+
+
+def estimate_phases(
+    table: Table,
+    formula: str,
+    *,
+    domains: str | Sequence[str] = (),
+    strata: str | None = None,
+    cluster: str | None = None,
+    probability: str | None = None,
+    share: str | None = None,
+    design: str = "random",
+    link: str = "identity",
+    means: Table | Mapping[str, float] | None = None,
+    wall_to_wall: bool = False,
+    baseline: str | None = None,
+    sizes: Table | None = None,
+    cell_area: float | None = None,
+    variance: str = "loo",
+) -> Inventory:
+    """Fit `formula` to the rows with a response, and estimate its mean.
+
+    The rows are a first-phase sample, unless they are the whole population (`wall_to_wall`) or the
+    predictors' true `means` are known. With a `baseline` formula it is that one's predictors that are known
+    everywhere, and those of `formula` only on a sample. `domains`, `strata`, `cluster`, `probability` (of
+    becoming a field plot) and `share` (of a point inside the area) name columns. `sizes` has the `cells` or
+    `area_ha` of each stratum × domain. See docs/estimators.md.
+    """
+    formulas = _formulas(formula, baseline)
+    _check_options(design, strata, means, wall_to_wall, baseline, sizes)
+    zones = {f"domain_{name}": name for name in ([domains] if isinstance(domains, str) else domains)}
+    zones |= {"stratum": strata} if strata else {}
+    keys = zones | ({"cluster": cluster} if cluster else {})
+    text = [*keys.values(), *(name for each in formulas for name in each.categorical)]
+    data = read_table(table, text=text).reset_index(drop=True)
+    points = _points(data, keys, design)
+    weights = numbers(data, share, source=data.attrs["source"]) if share else 1.0
+    known = None
+    if wall_to_wall:
+        known = _Population(points[list(zones)].assign(cells=weights), data, cell_area)
+    elif means is not None or sizes is not None:
+        known = _Population.read(sizes if means is None else means, zones, cell_area)
+        respell(points, known.sizes)
+    check_zones(known.sizes if known else points)
+    plots = _plots(data, points, formulas[0], probability, design)
+    if share:
+        points["share"] = weights
+    plot_design = _plot_design(plots, design, known)
+    parts: dict[str, Any] = {}
+    if formulas[0].terms:
+        models = _fit(formulas, data, plots, plot_design, link, rows_count=means is None)
+        if known and means is not None:
+            models[-1].check_means(known.predictors)
+        plots, parts = _predictions(models, data, plots, points, known if sizes is None else None)
+    return inventory(
+        plots,
+        known.sizes if known else None,
+        variable=formulas[0].target.text,
+        design=plot_design,
+        point_design=PlotDesign(kind="systematic" if design == "systematic" else "random"),
+        cell_area=known.cell_area if known else None,
+        variance=variance,
+        **parts,
+    )
+
+
+@dataclass(frozen=True)
+class _Population:
+    """The zones' keys and `cells`, and row by row their predictors."""
+
+    sizes: pd.DataFrame
+    predictors: pd.DataFrame
+    cell_area: float | None
+
+    @classmethod
+    def read(cls, given: Any, zones: dict[str, str], cell_area: float | None) -> _Population:
+        listed_means = isinstance(given, Mapping)
+        table = read_table(pd.DataFrame([given]) if listed_means else given, text=zones.values())
+        if listed_means:
+            table.attrs["source"] = "The list of means"
+        source, sizes = table.attrs["source"], _keys(table, zones)
+        if cells := optional_column(table, "cells", source=source):
+            return cls(sizes.assign(cells=numbers(table, cells, source=source)), table, cell_area)
+        if hectares := optional_column(table, "area_ha", source=source):
+            return cls(sizes.assign(cells=numbers(table, hectares, source=source)), table, 10_000)
+        if len(table) > 1:
+            raise InputError(
+                f"{source} has no column 'cells' or 'area_ha'. Give the size of each row's zone."
+            )
+        return cls(sizes.assign(cells=1.0), table, None)
+
+    def tally(self, model: PointModel) -> Tally:
+        cells = finite(self.sizes, "cells", "", least=0)
+        sums = model.columns(self.predictors, "prediction_sum").mul(cells, axis=0)
+        return Tally(_joined(self.sizes, sums))
+
+
+def _formulas(formula: str, baseline: str | None) -> list[Formula]:
+    formulas = [parse_formula(formula), *([parse_formula(baseline)] if baseline else [])]
+    if baseline and not (
+        formulas[0].target.text == formulas[1].target.text and all(f.terms for f in formulas)
+    ):
+        raise InputError(
+            f"{baseline!r} and {formula!r} must both predict the same value, from some predictor."
+        )
+    return formulas
+
+
+def _check_options(
+    design: str, strata: str | None, means: object, wall_to_wall: bool, baseline: str | None, sizes: object
+) -> None:
+    if design not in DESIGNS:
+        raise InputError(f"{design!r} is not a design for a table of points. {suggest(design, DESIGNS)}")
+    if design == "stratified" and not strata:
+        raise InputError("A stratified design needs its strata. Name their column.")
+    if wall_to_wall + (means is not None) + (sizes is not None) > 1:
+        raise InputError(
+            "A wall-to-wall table, means and sizes each describe the whole population. Give only one: a table "
+            "of means can hold the sizes too, as `cells` or `area_ha`."
+        )
+    if baseline and not wall_to_wall and means is None:
+        raise InputError(
+            "A baseline's predictors must be known everywhere. Give their means, or a wall-to-wall table."
+        )
+
+
+def _keys(table: pd.DataFrame, keys: dict[str, str]) -> pd.DataFrame:
+    source = table.attrs["source"]
+    columns = {
+        ours: labels(table[find_column(table, theirs, source=source)]) for ours, theirs in keys.items()
+    }
+    frame = pd.DataFrame(columns, index=table.index)
+    frame.attrs["source"] = source
+    return frame
+
+
+def _points(data: pd.DataFrame, keys: dict[str, str], design: str) -> pd.DataFrame:
+    points, source = _keys(data, keys), data.attrs["source"]
+    if design == "systematic":
+        for name, spellings in COORDINATES.items():
+            points[name] = numbers(data, find_column(data, spellings, source=source), source=source)
+    return points
+
+
+def _plots(
+    data: pd.DataFrame, points: pd.DataFrame, formula: Formula, probability: str | None, design: str
+) -> pd.DataFrame:
+    source = data.attrs["source"]
+    plots = points.assign(observed=observe(formula.target, data, source=source))
+    if probability:
+        plots["probability"] = numbers(data, probability, source=source)
+    if design == "stratified":
+        plots["pre_stratum"] = plots["stratum"]
+    if plots["observed"].isna().all():
+        raise InputError(
+            f"{source}: {formula.target.text!r} is empty in every row, so there are no field plots."
+        )
+    return plots.dropna(subset="observed")
+
+
+def _plot_design(plots: pd.DataFrame, design: str, known: _Population | None) -> PlotDesign:
+    if design != "stratified":
+        return PlotDesign(kind=design)
+    if "probability" in plots:
+        return PlotDesign()
+    if known is None:
+        raise InputError(
+            "A stratified design needs the sizes of the strata, or each plot's probability. Give one."
+        )
+    return PlotDesign(pre_strata=known.sizes.groupby("stratum")["cells"].sum().to_dict())
+
+
+def _fit(
+    formulas: list[Formula],
+    data: pd.DataFrame,
+    plots: pd.DataFrame,
+    design: PlotDesign,
+    link: str,
+    *,
+    rows_count: bool,
+) -> list[PointModel]:
+    """`rows_count` where the last model's mean comes from all the rows of the data."""
+    cluster = plots["cluster"].to_numpy() if "cluster" in plots else None
+    weights = design.weights(
+        plots, np.arange(len(plots)) if cluster is None else pd.factorize(cluster)[0], ""
+    )
+    models = [PointModel.fit(formula, data.loc[plots.index], weights, cluster, link) for formula in formulas]
+    if rows_count:
+        models[-1].check_rows(data, weights)
+    return models
+
+
+def _predictions(
+    models: list[PointModel],
+    data: pd.DataFrame,
+    plots: pd.DataFrame,
+    points: pd.DataFrame,
+    known: _Population | None,
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The plots with their predictions, and the other arguments of `inventory` that the models give."""
+    model, parts = models[0], dict[str, Any](covariance=models[0].covariance)
+    if len(models) > 1 and known:
+        data = data[model.covers(data) | data.index.isin(plots.index)]
+        predicted = model.columns(data).join(models[1].columns(data, "baseline", "baseline_"))
+        plots = plots.assign(baseline_held_out=models[1].held_out)
+        parts |= {
+            "points": _joined(points.loc[data.index], predicted),
+            "baseline": Baseline(wall=known.tally(models[1])),
+        }
+    elif known:
+        predicted = model.columns(data.loc[plots.index])
+        parts["tally"] = known.tally(model)
+    else:
+        predicted = model.columns(data)
+        parts["points"] = _joined(points, predicted)
+    return _joined(plots.assign(held_out=model.held_out), predicted), parts
+
+
+def _joined(table: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
+    joined = pd.concat([table, more if more.index.equals(table.index) else more.loc[table.index]], axis=1)
+    joined.attrs = table.attrs
+    return joined

@@ -1,0 +1,167 @@
+"""Estimates of a strip survey from its tables alone."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from os import PathLike
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError, listed, suggest, warn
+from sylvest.estimation.core.columns import domain_columns, finite
+from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.core.tally import Tally, without_empty_gradients
+from sylvest.estimation.inventory import inventory
+from sylvest.estimation.results import Inventory
+from sylvest.io import limits
+from sylvest.io.tables import match_labels, numbers, optional_column, read_table, warn_of_case
+
+Table: TypeAlias = pd.DataFrame | str | PathLike[str]
+
+LABELS = ("variable", "design", "strip", "stratum", "domain", "plot", "cluster", "pre_stratum")
+NUMBERS = ("cells", "prediction_sum", "observed", "predicted", "held_out", "probability", "share", "format")
+
+
+def estimate_strips(
+    tally: Table,
+    plots: Table,
+    strata: Table,
+    *,
+    population_strips: float | None = None,
+    design: str | None = None,
+    variable: str | None = None,
+    covariance: Table | np.ndarray | None = None,
+    cell_area: float | None = None,
+    variance: str = "loo",
+) -> Inventory:
+    """Estimate one variable from a tally of the flown strips, the plots, and the cells of each stratum.
+
+    `population_strips` is M, unless the tally has each strip's `probability`. `design` is "random",
+    "systematic" or "pps", and by default the tally's own, or "random". `covariance` is that of the model's
+    coefficients, for `hybrid`. The tables' columns are listed in docs/estimators.md.
+    """
+    sizes = _read(strata)
+    check_zones(sizes)
+    table = _read(tally, sizes)
+    name, counted = _choose(Tally.from_table(table), variable)
+    field = _read(plots, sizes, table)
+    if "variable" in field and (name or variable):
+        field = _rows_of(field, name or variable)
+    elif "variable" in field and field["variable"].nunique() > 1:
+        raise InputError(
+            f"{field.attrs['source']} holds {listed(field['variable'].unique())}. Name one variable."
+        )
+    if unsized := [key for key in _zone_columns(counted.table) if key not in sizes]:
+        warn(f"{sizes.attrs['source']} has no column {listed(unsized)}, so there are no estimates by it.")
+    if not isinstance(covariance, np.ndarray | None):
+        matrix = read_table(covariance)
+        covariance = np.column_stack([finite(matrix, each, "") for each in matrix.columns[-len(matrix) :]])
+    return inventory(
+        field,
+        sizes,
+        counted,
+        variable=name or variable or "value",
+        strips=_design(counted, population_strips, design),
+        covariance=covariance,
+        cell_area=cell_area,
+        variance=variance,
+    )
+
+
+def check_zones(table: pd.DataFrame) -> None:
+    """Refuse more zones than can be estimated, and warn of labels that differ only in letter case."""
+    source, layers = table.attrs["source"], domain_columns(table)
+    strata = table["stratum"].nunique() if "stratum" in table else 1
+    limits.GROUPS.check(strata * max(sum(table[layer].nunique() for layer in layers), 1), source)
+    for key in _zone_columns(table):
+        warn_of_case(table[key].drop_duplicates(), source)
+
+
+def respell(table: pd.DataFrame, known: pd.DataFrame) -> None:
+    """Give strips, strata and domains the letter case that they have in `known`."""
+    for key in [*_zone_columns(known), "strip"]:
+        if key in table and key in known and table[key].notna().any():
+            codes, found = pd.factorize(table[key])
+            table[key] = match_labels(found, known[key].unique()).array.take(codes, allow_fill=True)
+
+
+def _zone_columns(table: pd.DataFrame) -> list[str]:
+    return ["stratum"] * ("stratum" in table) + domain_columns(table)
+
+
+def _read(source: Table, *spellings: pd.DataFrame) -> pd.DataFrame:
+    """A table with the columns that the estimators know under their own names, and of their own types."""
+    table = read_table(source, text=[*LABELS, "domain_*"])
+    name = table.attrs["source"]
+    found = {each: optional_column(table, each, source=name) for each in LABELS + NUMBERS}
+    found |= {str(each).lower(): each for each in table if re.fullmatch("gradient_[0-9]+", str(each).lower())}
+    found |= {f"domain_{each[7:]}": each for each in map(str, table) if each.lower().startswith("domain_")}
+    known = pd.DataFrame(index=pd.RangeIndex(len(table)))
+    for ours, theirs in found.items():
+        if theirs is not None and (ours in LABELS or ours.startswith("domain_")):
+            known[ours] = table[theirs].array
+        elif theirs is not None:
+            known[ours] = numbers(table, theirs, source=name)
+    # The other columns stay, empty, so that a message can suggest the one that was meant.
+    known = known.reindex(
+        columns=[*known, *(each for each in table if each not in {*found.values(), *known})]
+    )
+    known.attrs["source"] = name
+    for other in spellings:
+        respell(known, other)
+    return known
+
+
+def _choose(tallies: dict[str | None, Tally], variable: str | None) -> tuple[str | None, Tally]:
+    if not tallies:
+        raise InputError("The tally has no rows.")
+    if None in tallies or (variable is None and len(tallies) == 1):
+        return next(iter(tallies.items()))
+    if variable is None:
+        raise InputError(f"The tally holds {listed(tallies)}. Name the variable that the plots measure.")
+    if variable not in tallies:
+        raise InputError(f"The tally has no variable {variable!r}. {suggest(variable, map(str, tallies))}")
+    return variable, tallies[variable]
+
+
+def _rows_of(plots: pd.DataFrame, variable: str | None) -> pd.DataFrame:
+    rows = plots[plots["variable"] == variable]
+    if not len(rows):
+        known = plots["variable"].dropna().unique()
+        raise InputError(
+            f"{plots.attrs['source']} has no plots of {variable!r}. {suggest(str(variable), known)}"
+        )
+    return without_empty_gradients(rows)
+
+
+def _design(tally: Tally, population: float | None, kind: str | None) -> StripDesign | None:
+    table, source = tally.table, tally.table.attrs["source"]
+    if "strip" not in table:
+        if population is None and kind is None:
+            return None
+        raise InputError(f"{source} has no column 'strip'. {suggest('strip', table.columns)}")
+    if table["strip"].isna().any():
+        raise InputError(
+            f"{source}: 'strip' is empty in some rows. Only cells inside the flown strips count."
+        )
+    kind = kind or (table["design"].iloc[0] if "design" in table and len(table) else "random")
+    if "probability" not in table:
+        return StripDesign(tally.strips, population=population, kind=kind)
+    by_strip = pd.Series(finite(table, "probability", source)).groupby(table["strip"].array, sort=False)
+    if len(varying := by_strip.first().index[by_strip.nunique() > 1]):
+        raise InputError(
+            f"{source}: the strips {listed(varying)} have more than one probability. Give each one."
+        )
+    design = StripDesign(
+        tally.strips, population=population, kind=kind, probabilities=by_strip.first().to_numpy()
+    )
+    equal = len(design.strips) / population if population else design.inclusion[0]
+    if np.ptp(design.inclusion) == 0 and not np.isclose(design.inclusion[0], equal) and kind != "pps":
+        warn(
+            f"{source} gives each strip the probability {design.inclusion[0]:.4g}, but m / M = {equal:.4g} is used."
+        )
+        return replace(design, probabilities=None)
+    return design
