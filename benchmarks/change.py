@@ -20,7 +20,7 @@ from sylvest.errors import SylvestWarning
 from sylvest.estimation.rows import intervals
 from sylvest.simulation.demo.files import write_demo
 from sylvest.simulation.demo.landscape import make_landscape
-from sylvest.workflow.analysis.estimating import make_study
+from sylvest.workflow.analysis.estimating import tally_survey
 from sylvest.workflow.change.checks import second_catalog
 from sylvest.workflow.change.estimating import class_areas, fit_section, net_change
 from sylvest.workflow.change.predictors import read_two_dates
@@ -56,7 +56,7 @@ def repeat_survey(folder: Path, repeats: int, approaches: Sequence[str]) -> Iter
         sample = replace(places, **drawn, radius=places.radius[rows])
         fitted = fit_section(section, sample)
         tallied = [*fitted.classes.variables(), *(each.net() for each in fitted.changes.values())]
-        study = make_study(inputs.frame, predictors, sample, tallied, max_missing=0.1, workers=1)
+        study = tally_survey(inputs.frame, predictors, sample, tallied, max_missing=0.1, workers=1)
         found = [*class_areas(study, fitted.classes).values()]
         for each in found + [net_change(study, change) for change in fitted.changes.values()]:
             for estimator in ("field", "model_assisted"):

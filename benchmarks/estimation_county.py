@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from sylvest.estimation.arrays import Figures, Units, estimate_arrays
-from sylvest.estimation.assisted import Fit, Sums
+from sylvest.estimation.assisted import PlotPredictions, Sums
 from sylvest.estimation.core.design import StripDesign
 from sylvest.estimation.core.lattice import on_grid
 from sylvest.estimation.core.tally import Tally
@@ -118,7 +118,7 @@ def fitted(x, y, sums, **options):
     """A linear model refitted to the plots: its values there, its sums over cells, and the regression."""
     model = regress(x, y, **options)
     return (
-        Fit(model.fitted, model.held_out, x.T),
+        PlotPredictions(model.fitted, model.held_out, x.T),
         Sums(sums[0], np.tensordot(model.coefficients, sums, 1), sums),
         model,
     )
@@ -170,7 +170,7 @@ def nearest_neighbour_survey(county, rng, names, *, n=200):
     x, y, stratum = county.lidar[::40, 1:] * [1, 20], county.biomass[::40], county.stratum[::40]
     cells = rng.choice(len(y), n, replace=False)
     tree, sizes = KDTree(x[cells]), np.bincount(stratum) * 1.0
-    fit = Fit(y[cells], y[cells][tree.query(x[cells], 2)[1][:, 1]])
+    fit = PlotPredictions(y[cells], y[cells][tree.query(x[cells], 2)[1][:, 1]])
     sums = Sums(sizes, np.bincount(stratum, y[cells][tree.query(x)[1]]))
     figures = estimate_arrays(Units(y[cells], stratum[cells]), sizes, fit=fit, sums=sums, estimators=names)
     return figures, np.array([y.mean(), *np.bincount(stratum, y) / sizes])

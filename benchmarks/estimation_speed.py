@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.estimation.arrays import Units, estimate_arrays
-from sylvest.estimation.assisted import Fit, Sums
+from sylvest.estimation.assisted import PlotPredictions, Sums
 from sylvest.estimation.core.design import StripDesign
 from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.inventory import inventory
@@ -62,7 +62,7 @@ def main():
             )
     plots = Units(rng.normal(size=1300), rng.integers(0, 4, 1300))
     options = {
-        "fit": Fit(rng.normal(size=1300)),
+        "fit": PlotPredictions(rng.normal(size=1300)),
         "sums": Sums(rng.uniform(100, 200, (52, 4)), rng.uniform(1000, 2000, (52, 4))),
         "strips": StripDesign([str(each) for each in range(52)], population=624),
         "strip": rng.integers(0, 52, 1300),

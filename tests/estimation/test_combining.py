@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from sylvest.estimation.combining import (
     Draws,
-    Survey,
+    SurveyCounts,
     covariance,
     design_total,
     inclusion,
@@ -35,7 +35,9 @@ def found(counts):
     """The values and surveys of the units in the sample only."""
     rows = np.flatnonzero(np.sum(counts, axis=0))
     designs = [[Draws(draws.points, draws.chances[np.ix_(rows, rows)])] for (draws,) in DESIGNS]
-    return VALUES[rows], [Survey(own[rows], design) for own, design in zip(counts, designs, strict=True)]
+    return VALUES[rows], [
+        SurveyCounts(own[rows], design) for own, design in zip(counts, designs, strict=True)
+    ]
 
 
 def pooled_total(values, surveys, count):
@@ -50,25 +52,29 @@ def test_the_combined_design_and_its_estimators_equal_full_enumeration(count, mo
     samples = [found(counts) for counts in OUTCOMES]
     totals = np.array([design_total(*each, count) for each in samples])
     assert totals.mean() == pytest.approx(VALUES.sum())
-    joined = [(values, [Survey(a.counts + b.counts, a.design + b.design)]) for values, (a, b) in samples]
+    joined = [
+        (values, [SurveyCounts(a.counts + b.counts, a.design + b.design)]) for values, (a, b) in samples
+    ]
     assert np.mean([pooled_variances(*each, count) for each in joined]) == pytest.approx(totals.var())
 
 
 def test_a_national_frame_loses_no_precision():
-    survey = Survey(np.ones(3), [Draws(1000, np.eye(3) * 1e-12)])
+    survey = SurveyCounts(np.ones(3), [Draws(1000, np.eye(3) * 1e-12)])
     by_plot = np.append(VALUES / 1e-12, np.zeros(997))
     for count in ("single", "multiple"):
         assert pooled_variances(VALUES, [survey], count)[0] == pytest.approx(by_plot.var(ddof=1) / 1000)
 
 
 def test_surveys_with_one_design_are_pooled_with_equal_weights_whatever_they_found():
-    surveys = [Survey(np.array(counts), [Draws(10, np.eye(3) / 100)]) for counts in ([1, 0, 1], [0, 1, 0])]
+    surveys = [
+        SurveyCounts(np.array(counts), [Draws(10, np.eye(3) / 100)]) for counts in ([1, 0, 1], [0, 1, 0])
+    ]
     assert pooled_total(VALUES, surveys, "multiple") == pytest.approx((100 + 10) / 2)
 
 
 def test_a_survey_of_part_of_the_population_joins_the_sample_but_cannot_be_pooled():
     whole, part = Draws(10, np.eye(3) / 100), Draws(10, np.diag([0.01, 0, 0]))
-    surveys = [Survey(np.array([0, 1, 1]), [whole]), Survey(np.array([1, 0, 0]), [part])]
+    surveys = [SurveyCounts(np.array([0, 1, 1]), [whole]), SurveyCounts(np.array([1, 0, 0]), [part])]
     assert design_total(VALUES, surveys, "multiple") == pytest.approx(3 / 0.2 + 8 / 0.1)
     assert np.isnan(pooled_total(VALUES, surveys, "multiple"))
 
@@ -96,7 +102,7 @@ def test_pooled_variances_remove_the_bias_for_a_rare_species():
         rows = np.flatnonzero(np.sum(counts, axis=0))
         large, small = (each[rows][:, rows].toarray() for each in chances)
         designs = [Draws(10, large), Draws(16, small), Draws(16, small)]
-        surveys = [Survey(own[rows], [draws]) for own, draws in zip(counts, designs, strict=True)]
+        surveys = [SurveyCounts(own[rows], [draws]) for own, draws in zip(counts, designs, strict=True)]
         x = [
             np.array([volumes[plot].sum() for plot in each]) / (d.points * d.chances[0, 0])
             for each, d in zip(plots, designs, strict=True)
@@ -115,7 +121,7 @@ def test_pooled_variances_remove_the_bias_for_a_rare_species():
 
 def test_a_grid_gets_the_variance_between_its_plots_also_where_they_cover_much_of_the_area():
     chances = np.array([[1, 0.1, 0], [0.1, 1, 0], [0, 0, 1]]) / 100
-    grid = Survey(np.ones(3), [Draws(1, 10 * chances)], stand_in=[Draws(10, chances)])
+    grid = SurveyCounts(np.ones(3), [Draws(1, 10 * chances)], stand_in=[Draws(10, chances)])
     by_plot = np.array([3 + 1, 7] + [0] * 8) * 100
     assert pooled_variances(VALUES, [grid], "multiple")[0] == pytest.approx(
         by_plot.var(ddof=1) / 10, rel=0.03

@@ -6,7 +6,7 @@ import shapely
 from sylvest.errors import InputError, SylvestWarning
 from sylvest.sampling.plots import sample
 from sylvest.sampling.saved.stored import stored_design
-from sylvest.sampling.undercoverage import check_reach
+from sylvest.sampling.undercoverage import check_undercoverage
 from tests.sampling.conftest import CRS, placed, write_raster
 
 pytestmark = pytest.mark.filterwarnings("error::sylvest.errors.SylvestWarning")
@@ -23,23 +23,23 @@ def drawn_from(cells, folder):
 @pytest.mark.parametrize("cells", [COLUMN < 25, (ROW + COLUMN) % 2 == 0], ids=["one side", "scattered"])
 def test_a_raster_that_covers_half_of_the_boundary_is_refused(tmp_path, cells):
     with pytest.raises(InputError, match=r"leaves out at least 50.0 ha \(50%\)"):
-        check_reach(drawn_from(cells, tmp_path), SQUARE, CRS, CRS)
+        check_undercoverage(drawn_from(cells, tmp_path), SQUARE, CRS, CRS)
 
 
 def test_a_small_gap_is_warned_of_and_a_part_of_the_frame_passes(tmp_path):
     design = drawn_from(COLUMN != 20, tmp_path)
     assert design.hectares == pytest.approx(98)
     part = gpd.GeoSeries([placed(shapely.box(500, 0, 1000, 1000))], crs=CRS).to_crs(3035)
-    check_reach(design, part.union_all(), 3035, 3035)
+    check_undercoverage(design, part.union_all(), 3035, 3035)
     with pytest.warns(SylvestWarning, match=r"at least 7.0 ha"):
-        check_reach(design, placed(shapely.box(0, 0, 1050, 1000)), CRS, CRS)
+        check_undercoverage(design, placed(shapely.box(0, 0, 1050, 1000)), CRS, CRS)
 
 
 def test_a_table_is_judged_by_its_outline(stands):
     design = sample(stands, 5, seed=1).design
-    check_reach(design, SQUARE, CRS, CRS)
+    check_undercoverage(design, SQUARE, CRS, CRS)
     with pytest.warns(SylvestWarning, match="drawn from a table that leaves out"):
-        check_reach(design, placed(shapely.box(0, 0, 2000, 1000)), CRS, CRS)
+        check_undercoverage(design, placed(shapely.box(0, 0, 2000, 1000)), CRS, CRS)
 
 
 def test_rows_of_unequal_area_are_warned_of_and_noted_for_the_run(stands):

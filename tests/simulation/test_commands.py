@@ -7,9 +7,9 @@ from affine import Affine
 from geopandas import GeoDataFrame
 
 from sylvest.simulation.populations.fields import Patchiness
-from sylvest.workflow.run import open_study
-from sylvest.workflow.simulate.audit import audit_study, audit_summary
-from sylvest.workflow.simulate.scenario import load_subject
+from sylvest.workflow.run import open_analysis
+from sylvest.workflow.simulate.audit import audit_summary, audit_survey
+from sylvest.workflow.simulate.scenario import load_scenario
 
 WEST, NORTH, SIDE = 600_000, 6_700_000, 80
 SURVEY = """
@@ -56,14 +56,14 @@ def survey(folder, *parts):
 
 
 def test_a_surveys_population_is_its_own_map_and_its_design_is_its_own(folder):
-    subject = load_subject(survey(folder, BIOMASS))
+    subject = load_scenario(survey(folder, BIOMASS))
     with rasterio.open(folder / "height.tif") as file:
         np.testing.assert_array_equal(
             subject.population.population().columns()["height"], file.read(1).ravel()
         )
     assert (subject.own_design.plots, subject.own_design.strips) == (120, None)
 
-    subject = load_subject(survey(folder, STRIPS, BIOMASS))
+    subject = load_scenario(survey(folder, STRIPS, BIOMASS))
     design, layout = subject.own_design, subject.population.layout
     assert (design.strips, design.strip_design, design.plots_everywhere) == (10, "systematic", False)
     assert np.diff(layout.strip_starts).tolist() == [160] * 40
@@ -80,7 +80,7 @@ def test_simulate_tries_each_size_on_a_survey(folder, command):
 
 def test_given_correlations_replace_a_tables_own(folder):
     (folder / "r.csv").write_text(",h,agb\nh,1,0.3\nagb,0.3,1\n")
-    cells = load_subject(
+    cells = load_scenario(
         folder / "plots.csv", formula="agb ~ h", correlation=folder / "r.csv"
     ).population.columns()
     assert np.corrcoef(cells["agb"], cells["h"])[0, 1] == pytest.approx(0.3, abs=0.02)
@@ -153,9 +153,9 @@ def test_plan_writes_its_table_and_figure_or_says_that_no_budget_will_do(folder,
     ],
 )
 def test_every_interval_of_a_survey_is_audited(folder, parts):
-    study, _ = open_study(survey(folder, *parts))
+    study, _ = open_analysis(survey(folder, *parts))
     (estimates,) = (each.table for each in study.inventories({}).values())
-    table = audit_study(study, estimates, repeats=50, workers=1)
+    table = audit_survey(study, estimates, repeats=50, workers=1)
     assert len(table) == estimates["ci_low"].notna().sum() and table["coverage"].notna().all()
     both = table.merge(estimates).query("recommended and stratum == 'all'").iloc[0]
     assert both["coverage"] > 0.85 and both["se_estimated"] == pytest.approx(both["se_mean"], rel=0.3)
@@ -163,7 +163,7 @@ def test_every_interval_of_a_survey_is_audited(folder, parts):
 
 
 def test_plots_that_are_no_probability_sample_are_not_audited(folder):
-    study, _ = open_study(survey(folder, 'design = "purposive"\n', BIOMASS))
+    study, _ = open_analysis(survey(folder, 'design = "purposive"\n', BIOMASS))
     with pytest.warns(UserWarning, match="biomass was not audited: the plots are not a probability sample"):
-        table = audit_study(study, study.inventory("biomass").table)
+        table = audit_survey(study, study.inventory("biomass").table)
     assert set(table["verdict"]) == {"not audited"} and "Not audited: 3" in audit_summary(table)

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from sylvest.errors import InputError
-from sylvest.simulation.costs import Options, Precision
+from sylvest.simulation.costs import DesignChoices, Precision
 from sylvest.simulation.plan import plan
 
 PRECISION = Precision(40, np.array([300.0, 0, 1500, 0]), field=9000)
-OPTIONS = Options(PRECISION, plot_cost=200, strip_cost=3000, max_plots=600, room=np.arange(1, 41) * 1000)
+OPTIONS = DesignChoices(
+    PRECISION, plot_cost=200, strip_cost=3000, max_plots=600, room=np.arange(1, 41) * 1000
+)
 
 
 @pytest.fixture(scope="module")

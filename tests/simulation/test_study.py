@@ -15,7 +15,7 @@ from sylvest.simulation.design import Design
 from sylvest.simulation.papers.hedmark import FORMULA, UNITS
 from sylvest.simulation.populations.population import Layout
 from sylvest.simulation.study import simulate
-from sylvest.simulation.trial import Analysis, Trial
+from sylvest.simulation.trial import Procedure, Trial
 
 
 def whole(table):
@@ -32,7 +32,7 @@ def test_a_repeat_gives_what_a_run_gives_from_the_same_sample(square, strips):
         Design(plots=120, strips=strips, strip_design="systematic"),
     )
     cells = pd.DataFrame(population.columns()).join(layout.zones.iloc[layout.zone].reset_index(drop=True))
-    analysis = Analysis(
+    analysis = Procedure(
         model=fit("agb ~ lidar + radar", cells[:99], link="log"),
         baseline=None,
         estimators=tuple(ESTIMATORS),

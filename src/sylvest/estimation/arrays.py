@@ -7,9 +7,9 @@ from functools import cache, cached_property
 import numpy as np
 import pandas as pd
 
-from sylvest.estimation.assisted import Fit, Sums
+from sylvest.estimation.assisted import PlotPredictions, Sums
 from sylvest.estimation.core.design import StripDesign
-from sylvest.estimation.core.reporting_units import Location, Targets
+from sylvest.estimation.core.reporting_units import Location, ReportingUnits
 from sylvest.estimation.core.sample import DrawnSample
 from sylvest.estimation.core.variance import Operator, with_replacement
 from sylvest.estimation.estimators import ESTIMATORS, Estimators
@@ -23,13 +23,13 @@ from sylvest.estimation.strips import StripTotals
 class Zones:
     """The parts of the area that arrays run along: strata, or strata crossed with domains."""
 
-    targets: Targets
+    targets: ReportingUnits
     location: Location
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> "Zones":
         """From a row for each zone, with its `stratum` and `domain_<layer>`."""
-        targets = Targets.of(table, "The zones")
+        targets = ReportingUnits.of(table, "The zones")
         return cls(targets, targets.locate(table, "The zones"))
 
     @cached_property
@@ -100,7 +100,7 @@ def estimate_arrays(
     sizes: np.ndarray,
     *,
     zones: Zones | None = None,
-    fit: Fit | None = None,
+    fit: PlotPredictions | None = None,
     sums: Sums | None = None,
     strips: StripDesign | None = None,
     strip: np.ndarray | None = None,
@@ -162,5 +162,6 @@ def _figures(estimators: Estimators, names: Sequence[str], reported: np.ndarray)
 @cache
 def _strata(count: int) -> Zones:
     return Zones(
-        Targets(pd.Index([str(each) for each in range(count)], dtype=object)), Location(np.arange(count))
+        ReportingUnits(pd.Index([str(each) for each in range(count)], dtype=object)),
+        Location(np.arange(count)),
     )

@@ -17,7 +17,7 @@ VARIANCES = ("loo", "g", "residual", "gregoire")
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class PlotPredictions:
     """A model at the plots. One with neither held-out predictions nor gradients was fitted elsewhere."""
 
     predicted: np.ndarray
@@ -58,7 +58,9 @@ class Sums:
         return None if self.gradients is None else quotient(self.gradients, self.cells)
 
 
-def correction(sample: DrawnSample, observed: np.ndarray, fit: Fit, sums: Sums, variance: str) -> Linearised:
+def correction(
+    sample: DrawnSample, observed: np.ndarray, fit: PlotPredictions, sums: Sums, variance: str
+) -> Linearised:
     """The mean residual ē, which takes the model's bias out of its mean prediction.
 
     "residual" gives it the variance s²(e) / n. "g" adds what the plots do to the estimate through the

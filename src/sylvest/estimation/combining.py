@@ -29,7 +29,7 @@ class Draws:
 
 
 @dataclass(frozen=True)
-class Survey:
+class SurveyCounts:
     counts: NDArray[np.float64]
     """How often each unit was taken; 0 for those that only other surveys found."""
     design: Sequence[Draws]
@@ -72,7 +72,7 @@ def covariance(design: Sequence[Draws], count: Count, rows: slice = slice(None))
     return np.outer(never[rows], never) * np.expm1(total)
 
 
-def pooled_weights(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> NDArray[np.float64]:
+def pooled_weights(values: np.ndarray, surveys: Sequence[SurveyCounts], count: Count) -> NDArray[np.float64]:
     """Weights for the surveys' own estimates: inverse variances that are estimated from all surveys (eq. 22).
 
     A survey that finds little estimates a small variance for itself, so weighting by that would bias the
@@ -85,13 +85,13 @@ def pooled_weights(values: np.ndarray, surveys: Sequence[Survey], count: Count) 
     return np.full(len(surveys), np.nan)
 
 
-def design_total(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> float:
+def design_total(values: np.ndarray, surveys: Sequence[SurveyCounts], count: Count) -> float:
     """Σ y / π over the distinct units, or Σ y · count / E. Both are unbiased."""
     design = [draws for survey in surveys for draws in survey.design]
     return float(_expanded(_found(values, surveys, count), design, count).sum())
 
 
-def _found(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> NDArray[np.float64]:
+def _found(values: np.ndarray, surveys: Sequence[SurveyCounts], count: Count) -> NDArray[np.float64]:
     """Each value, as often as it counts in all the surveys together."""
     counts = np.sum([survey.counts for survey in surveys], axis=0, dtype=float)
     return values * np.minimum(counts, 1 if count == "single" else np.inf)
@@ -119,7 +119,7 @@ def _never_taken(stand_ins: Sequence[Draws], rows: slice) -> NDArray[np.float64]
     return total
 
 
-def pooled_variances(values: np.ndarray, surveys: Sequence[Survey], count: Count) -> list[float]:
+def pooled_variances(values: np.ndarray, surveys: Sequence[SurveyCounts], count: Count) -> list[float]:
     """The variance of each survey's total, estimated from the pairs that all of them found."""
     designs = [survey.stand_in or survey.design for survey in surveys]
     apart = [draws for survey in surveys for draws in survey.stand_in or ()]

@@ -12,7 +12,7 @@ from sylvest.estimation.core.linearised import Linearised
 from sylvest.estimation.core.scores import quotient, sums_by
 from sylvest.estimation.evidence import Evidence
 from sylvest.estimation.hierarchical import hierarchical as hierarchical_mean
-from sylvest.estimation.outcome import Outcome, Remark
+from sylvest.estimation.outcome import EstimatorResult, Remark
 
 ONE_STRIP = "its plots lie in one strip, which cannot show how strips differ"
 CLUSTERED = "plots lie in the strips, and count as clustered by them"
@@ -26,14 +26,14 @@ class Estimators:
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence.pooled()
-        self._done: dict[str, Outcome | None] = {}
+        self._done: dict[str, EstimatorResult | None] = {}
 
-    def __getitem__(self, name: str) -> Outcome | None:
+    def __getitem__(self, name: str) -> EstimatorResult | None:
         if name not in self._done:
             self._done[name] = ESTIMATORS[name](self)
         return self._done[name]
 
-    def field(self) -> Outcome:
+    def field(self) -> EstimatorResult:
         """ȳ, weighted by the design, with variance s² / n under simple random sampling."""
         e = self.evidence
         mean = e.sample.mean(e.observed, assisted.PLOTS)
@@ -55,16 +55,16 @@ class Estimators:
             return self._of_plots(mean, remarks=remarks, blind=one)
         return self._of_plots(mean, remarks=remarks, borrows=True)
 
-    def model_assisted(self) -> Outcome | None:
+    def model_assisted(self) -> EstimatorResult | None:
         """The mean prediction over all cells, plus ē."""
         e = self.evidence
         return None if e.totals or e.points else self._corrected()
 
-    def two_phase(self) -> Outcome | None:
+    def two_phase(self) -> EstimatorResult | None:
         """The mean prediction over the first-phase points, plus ē."""
         return self._corrected() if self.evidence.points else None
 
-    def _corrected(self) -> Outcome | None:
+    def _corrected(self) -> EstimatorResult | None:
         e = self.evidence
         if not (e.fit and e.sums and e.predicted_mean):
             return None
@@ -83,7 +83,7 @@ class Estimators:
             Linearised(e.predicted_mean.values + both.values, both.sources, df), remarks=remarks, borrows=True
         )
 
-    def two_stage(self) -> Outcome | None:
+    def two_stage(self) -> EstimatorResult | None:
         e = self.evidence
         if not (e.in_strips and e.fit) or e.sizes is None:
             return None
@@ -93,11 +93,11 @@ class Estimators:
         mean = strips.two_stage_gregoire(e.in_strips, *self._strip_residuals(), observed, e.sizes)
         return self._of_strips(mean, (True, "Gregoire's variance, which is unbiased but noisy"))
 
-    def ratio(self) -> Outcome | None:
+    def ratio(self) -> EstimatorResult | None:
         plots = self.evidence.in_strips
         return self._of_strips(strips.ratio(plots, *self._strip_residuals())) if plots else None
 
-    def poststratified(self) -> Outcome | None:
+    def poststratified(self) -> EstimatorResult | None:
         """The strata's `ratio`, `model_assisted` or `field` means, weighted by the strata's known sizes."""
         e, targets = self.evidence, self.evidence.targets
         base = self["ratio"] or self["model_assisted"] or self["field"]
@@ -119,7 +119,7 @@ class Estimators:
         if targets.pooled is not None:
             texts = [f"{listed(targets.strata[row])} pooled: too few plots" for row in targets.pooled]
             remarks.append((targets.pooled.sum(axis=1) > 1, np.array(texts, object)))
-        return Outcome(
+        return EstimatorResult(
             error=error,
             at=at,
             plots=base.plots[at],
@@ -130,7 +130,7 @@ class Estimators:
             remarks=tuple(remarks),
         )
 
-    def synthetic(self) -> Outcome | None:
+    def synthetic(self) -> EstimatorResult | None:
         """The mean prediction, uncorrected."""
         e = self.evidence
         if e.predicted_mean is None:
@@ -143,11 +143,11 @@ class Estimators:
         outcome = self._of_plots(Linearised(e.predicted_mean.values), remarks=remarks)
         return replace(outcome, available=np.ones(len(unseen), bool))
 
-    def model_based(self) -> Outcome | None:
+    def model_based(self) -> EstimatorResult | None:
         """The mean prediction over all cells, with variance d' Cov(β̂) d."""
         return None if self.evidence.totals or self.evidence.points else self._trusting()
 
-    def hybrid(self) -> Outcome | None:
+    def hybrid(self) -> EstimatorResult | None:
         """The mean prediction over strips or points, with that design's variance plus d' Cov(β̂) d."""
         e = self.evidence
         if not (e.totals or e.points) or not (outcome := self._trusting()):
@@ -158,7 +158,7 @@ class Estimators:
         available = outcome.available & (seen > 0)
         return replace(outcome, available=available, blind=alone, remarks=(*outcome.remarks, remark))
 
-    def _trusting(self) -> Outcome | None:
+    def _trusting(self) -> EstimatorResult | None:
         e = self.evidence
         if e.covariance is None or not (e.predicted_mean and e.sums) or e.sums.mean_gradients is None:
             return None
@@ -166,7 +166,7 @@ class Estimators:
         remarks = (np.isnan(e.predicted_mean.values), NO_PREDICTIONS), (True, TRUSTS_MODEL)
         return self._of_plots(e.predicted_mean + model, remarks=remarks)
 
-    def hierarchical(self) -> Outcome | None:
+    def hierarchical(self) -> EstimatorResult | None:
         e = self.evidence
         if (
             e.covariance is None
@@ -189,10 +189,10 @@ class Estimators:
         assert e.fit is not None
         return e.fit.residuals(e.observed)[e.inside], e.fit.errors(e.observed, e.variance)[e.inside]
 
-    def _of_plots(self, error: Linearised, **options: Any) -> Outcome:
+    def _of_plots(self, error: Linearised, **options: Any) -> EstimatorResult:
         sample = self.evidence.sample
         at = np.arange(sample.targets.size)
-        return Outcome(
+        return EstimatorResult(
             error=error,
             at=at,
             plots=sample.plots,
@@ -201,7 +201,7 @@ class Estimators:
             **options,
         )
 
-    def _of_strips(self, error: Linearised, *remarks: Remark) -> Outcome:
+    def _of_strips(self, error: Linearised, *remarks: Remark) -> EstimatorResult:
         e, inside = self.evidence, self.evidence.in_strips
         assert inside is not None
         sample, at = inside.sample, np.arange(e.targets.size)
@@ -210,7 +210,7 @@ class Estimators:
         )
         uncertain = inside.totals.design.inclusion[inside.part_strip] < 1
         one = (inside.strips_with_plots < 2) & (sums_by(inside.part_target, uncertain, len(at)) > 0)
-        return Outcome(
+        return EstimatorResult(
             error=e.offset + error,
             at=at,
             plots=plots,
@@ -225,7 +225,7 @@ def _at(where: np.ndarray | bool, at: np.ndarray) -> np.ndarray | bool:
     return where[at] if isinstance(where, np.ndarray) else where
 
 
-ESTIMATORS: dict[str, Callable[[Estimators], Outcome | None]] = {
+ESTIMATORS: dict[str, Callable[[Estimators], EstimatorResult | None]] = {
     "field": Estimators.field,
     "model_assisted": Estimators.model_assisted,
     "two_stage": Estimators.two_stage,

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from sylvest.errors import InputError, suggest
-from sylvest.estimation.assisted import VARIANCES, Fit, Sums
+from sylvest.estimation.assisted import VARIANCES, PlotPredictions, Sums
 from sylvest.estimation.core.linearised import Linearised
-from sylvest.estimation.core.reporting_units import Targets
-from sylvest.estimation.core.sample import DrawnSample, Sample
+from sylvest.estimation.core.reporting_units import ReportingUnits
+from sylvest.estimation.core.sample import DrawnSample, WeightedRows
 from sylvest.estimation.hierarchical import Moments
 from sylvest.estimation.poststrata import pool
 from sylvest.estimation.strips import StripPlots, StripTotals
@@ -36,7 +36,7 @@ class Points:
 class SecondSource:
     """A wall-to-wall model beside the sampled one."""
 
-    fit: Fit
+    fit: PlotPredictions
     sums: Sums
     moments: Moments | None = None
 
@@ -51,7 +51,7 @@ class Evidence:
     sample: DrawnSample
     observed: np.ndarray
     sizes: np.ndarray | None = None
-    fit: Fit | None = None
+    fit: PlotPredictions | None = None
     sums: Sums | None = None
     totals: StripTotals | None = None
     strip: np.ndarray | None = None  # of each plot, and -1 outside the strips
@@ -72,7 +72,7 @@ class Evidence:
             )
 
     @property
-    def targets(self) -> Targets:
+    def targets(self) -> ReportingUnits:
         return self.sample.targets
 
     @cached_property
@@ -90,7 +90,7 @@ class Evidence:
             unit = np.unique(whole.unit[rows] * len(self.totals.cells) + strip, return_inverse=True)[1]
         elif len(rows) == len(whole.unit):
             return StripPlots.of(self.totals, whole, strip)
-        sample = Sample(
+        sample = WeightedRows(
             self.targets, whole.location.take(rows), whole.weight[rows], unit, unequal=whole.unequal
         )
         return StripPlots.of(self.totals, sample, strip)

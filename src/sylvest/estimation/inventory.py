@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sylvest.errors import InputError, warn
-from sylvest.estimation.assisted import Fit, Sums
+from sylvest.estimation.assisted import PlotPredictions, Sums
 from sylvest.estimation.core.columns import column, finite, gradient_columns, source_of
 from sylvest.estimation.core.design import PlotDesign, StripDesign
-from sylvest.estimation.core.reporting_units import Targets
+from sylvest.estimation.core.reporting_units import ReportingUnits
 from sylvest.estimation.core.sample import DrawnSample
 from sylvest.estimation.core.scores import sums_by
 from sylvest.estimation.core.tally import SOURCE as TALLY
@@ -74,7 +74,7 @@ def inventory(
     if sizes is None and not strips and (wall := baseline.wall if baseline else tally):
         sizes = wall.table
     labelled = next(table for table in (sizes, points, plots) if table is not None)
-    targets = Targets.of(labelled, SIZES if sizes is not None else PLOTS)
+    targets = ReportingUnits.of(labelled, SIZES if sizes is not None else PLOTS)
     sample = DrawnSample.of(plots, targets, design, PLOTS)
     parts: dict = {"sizes": None if sizes is None else _sizes(sizes, targets)}
     if tally and strips:
@@ -123,19 +123,19 @@ def _check_parts(
         raise InputError("A baseline goes with first-phase points, or with strips and its own tally of them.")
 
 
-def _sizes(sizes: pd.DataFrame, targets: Targets) -> np.ndarray:
+def _sizes(sizes: pd.DataFrame, targets: ReportingUnits) -> np.ndarray:
     cells = targets.sums(targets.locate(sizes, SIZES), finite(sizes, "cells", SIZES, least=0))
     if not cells[0]:
         raise InputError(f"{source_of(sizes, SIZES)} has no cells. Give those of the whole population.")
     return cells
 
 
-def _fit(plots: pd.DataFrame, name: str = "predicted", prefix: str = "") -> Fit:
+def _fit(plots: pd.DataFrame, name: str = "predicted", prefix: str = "") -> PlotPredictions:
     """A plot that could not be held out, being the only one of its kind, keeps its fitted value."""
     predicted, held_out = finite(plots, name, PLOTS), None
     if f"{prefix}held_out" in plots:
         held_out = finite(plots.fillna({f"{prefix}held_out": plots[name]}), f"{prefix}held_out", PLOTS)
-    return Fit(predicted, held_out, _gradients(plots, PLOTS, prefix))
+    return PlotPredictions(predicted, held_out, _gradients(plots, PLOTS, prefix))
 
 
 def _gradients(table: pd.DataFrame, source: str, prefix: str = "") -> np.ndarray | None:
@@ -143,7 +143,7 @@ def _gradients(table: pd.DataFrame, source: str, prefix: str = "") -> np.ndarray
     return np.array([finite(table, name, source) for name in names]) if names else None
 
 
-def _sums(tally: Tally, targets: Targets, sizes: np.ndarray) -> Sums:
+def _sums(tally: Tally, targets: ReportingUnits, sizes: np.ndarray) -> Sums:
     location = targets.locate(tally.table, TALLY)
     cells, predictions, *gradients = (
         targets.sums(location, tally.table[name].to_numpy(float)) for name in tally.sums
@@ -156,7 +156,7 @@ def _sums(tally: Tally, targets: Targets, sizes: np.ndarray) -> Sums:
     return Sums(cells, predictions, np.array(gradients) if gradients else None)
 
 
-def _strip_sums(tally: Tally, strips: StripDesign, targets: Targets) -> tuple[StripTotals, Sums]:
+def _strip_sums(tally: Tally, strips: StripDesign, targets: ReportingUnits) -> tuple[StripTotals, Sums]:
     table = tally.table
     location, strip = targets.locate(table, TALLY), strips.locate(table, TALLY)
     values = [table[name].to_numpy(float) for name in tally.sums]
@@ -169,7 +169,7 @@ def _strip_sums(tally: Tally, strips: StripDesign, targets: Targets) -> tuple[St
 
 
 def _from_strips(
-    plots: pd.DataFrame, tally: Tally, strips: StripDesign, baseline: Baseline | None, targets: Targets
+    plots: pd.DataFrame, tally: Tally, strips: StripDesign, baseline: Baseline | None, targets: ReportingUnits
 ) -> dict:
     totals, sums = _strip_sums(tally, strips, targets)
     if baseline and baseline.sampled:
@@ -184,7 +184,7 @@ def _from_strips(
     fit = _fit(plots[inside])
     everywhere = [None if each is None else _spread(each, inside) for each in (fit.held_out, fit.gradients)]
     return {
-        "fit": Fit(_spread(fit.predicted, inside), *everywhere),
+        "fit": PlotPredictions(_spread(fit.predicted, inside), *everywhere),
         "sums": sums,
         "totals": totals,
         "strip": strip,
@@ -198,7 +198,7 @@ def _spread(values: np.ndarray, inside: np.ndarray) -> np.ndarray:
 
 
 def _from_points(
-    points: pd.DataFrame, design: PlotDesign, baseline: Baseline | None, targets: Targets
+    points: pd.DataFrame, design: PlotDesign, baseline: Baseline | None, targets: ReportingUnits
 ) -> dict:
     values = finite(points, "predicted", POINTS) - (finite(points, "baseline", POINTS) if baseline else 0)
     first = Points(DrawnSample.of(points, targets, design, POINTS), values)

@@ -20,7 +20,7 @@ Remark = tuple[np.ndarray | bool, str | np.ndarray]  # where it holds, and its t
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Outcome:
+class EstimatorResult:
     """Arrays run along `at`, the targets that the estimator serves."""
 
     error: Linearised

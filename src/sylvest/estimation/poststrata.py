@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from sylvest.estimation.core.linearised import Linearised
-from sylvest.estimation.core.reporting_units import Targets
+from sylvest.estimation.core.reporting_units import ReportingUnits
 from sylvest.estimation.core.scores import quotient, scatter
 
 ENOUGH_PLOTS = 5
 ENOUGH_STRIPS = 2
 
 
-def pool(targets: Targets, sizes: np.ndarray, plots: np.ndarray, strips: np.ndarray | None = None) -> Targets:
+def pool(
+    targets: ReportingUnits, sizes: np.ndarray, plots: np.ndarray, strips: np.ndarray | None = None
+) -> ReportingUnits:
     """Pool, in each domain, the strata that have too few plots or strips with plots to stand alone.
 
     Unless they are then sure to have enough, the stratum with the fewest plots among the others joins them.
@@ -30,7 +32,7 @@ def pool(targets: Targets, sizes: np.ndarray, plots: np.ndarray, strips: np.ndar
     return replace(targets, pooled=thin)
 
 
-def stratum_shares(targets: Targets, sizes: np.ndarray) -> np.ndarray:
+def stratum_shares(targets: ReportingUnits, sizes: np.ndarray) -> np.ndarray:
     """Wₕ: each post-stratum's share of its domain, and 0 for every other target."""
     grid = sizes.reshape(-1, targets.width)
     shares = quotient(grid, grid[:, :1])
@@ -40,7 +42,7 @@ def stratum_shares(targets: Targets, sizes: np.ndarray) -> np.ndarray:
     return shares.ravel()
 
 
-def poststratified(means: Linearised, targets: Targets, sizes: np.ndarray) -> Linearised:
+def poststratified(means: Linearised, targets: ReportingUnits, sizes: np.ndarray) -> Linearised:
     """Σ Wₕ ȳₕ for each domain, with the covariance between its strata."""
     shares = stratum_shares(targets, sizes)
     strata = np.flatnonzero(shares)
@@ -49,7 +51,9 @@ def poststratified(means: Linearised, targets: Targets, sizes: np.ndarray) -> Li
     )
 
 
-def unconditional(means: Linearised, targets: Targets, sizes: np.ndarray, counts: np.ndarray) -> Linearised:
+def unconditional(
+    means: Linearised, targets: ReportingUnits, sizes: np.ndarray, counts: np.ndarray
+) -> Linearised:
     """Means whose post-stratified variance is Σ Wₕ sₕ² / n + Σ (1 − Wₕ) sₕ² / n² (Cochran 1977, eq. 5A.42).
 
     That allows for the chance in how many plots of a simple random sample fall in each stratum.

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from sylvest.estimation.evidence import Evidence
-from sylvest.estimation.outcome import Outcome
+from sylvest.estimation.outcome import EstimatorResult
 from sylvest.estimation.poststrata import ENOUGH_PLOTS
 
 LAST_RESORTS = ("synthetic", "field")
@@ -22,7 +22,7 @@ def preferences(evidence: Evidence) -> tuple[str, ...]:
     return ("model_assisted",) if evidence.fit else ("poststratified", "field")
 
 
-def recommend(outcomes: Mapping[str, Outcome], order: tuple[str, ...], targets: int) -> np.ndarray:
+def recommend(outcomes: Mapping[str, EstimatorResult], order: tuple[str, ...], targets: int) -> np.ndarray:
     """The name of each target's recommended estimator, and "" where there is no estimate at all.
 
     It is the first in `order` with 5 plots and a variance; failing that, with 2; failing that, `synthetic`.

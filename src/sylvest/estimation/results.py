@@ -12,11 +12,11 @@ import pandas as pd
 
 from sylvest.errors import InputError, suggest
 from sylvest.estimation.core.columns import WHOLE
-from sylvest.estimation.core.reporting_units import Targets
+from sylvest.estimation.core.reporting_units import ReportingUnits
 from sylvest.estimation.core.sample import DrawnSample
 from sylvest.estimation.estimate import Estimate
 from sylvest.estimation.figures import inventory_html, plot_inventory
-from sylvest.estimation.outcome import Outcome, Remark
+from sylvest.estimation.outcome import EstimatorResult, Remark
 from sylvest.estimation.recommend import recommend
 from sylvest.estimation.rows import COLUMNS, DETAILS, joined, rows
 
@@ -34,7 +34,7 @@ class Inventory:
     """One variable, estimated for every domain × stratum by every estimator that applies."""
 
     variable: str
-    outcomes: Mapping[str, Outcome]
+    outcomes: Mapping[str, EstimatorResult]
     sample: DrawnSample
     present: np.ndarray  # the targets that exist
     areas: np.ndarray  # hectares by target, NaN where unknown
@@ -44,7 +44,7 @@ class Inventory:
     has_totals: bool = True
 
     @property
-    def targets(self) -> Targets:
+    def targets(self) -> ReportingUnits:
         return self.sample.targets
 
     @property
@@ -190,7 +190,7 @@ class Inventory:
         return at, [", ".join(each for each in (domains[i], strata[i]) if each != WHOLE) or WHOLE for i in at]
 
 
-def _ratio(above: Outcome, below: Outcome, name: str) -> Outcome:
+def _ratio(above: EstimatorResult, below: EstimatorResult, name: str) -> EstimatorResult:
     none = np.abs(below.error.values) < 1e-12 * np.abs(np.nan_to_num(below.error.values)).max()
     none |= below.error.values == 0
     error = above.error / replace(below.error, values=np.where(none, 0, below.error.values))

@@ -8,7 +8,7 @@ import pandas as pd
 from sylvest.estimation.assisted import MODEL
 from sylvest.estimation.core.scores import quotient
 from sylvest.estimation.estimate import half_width
-from sylvest.estimation.outcome import Outcome, Remark
+from sylvest.estimation.outcome import EstimatorResult, Remark
 from sylvest.estimation.poststrata import ENOUGH_PLOTS
 
 COLUMNS = (
@@ -23,7 +23,7 @@ FIGURES = {
 NOISE = 1e-11  # of the largest value: a standard error this small is rounding
 
 
-def rows(outcome: Outcome, keep: np.ndarray, span: tuple[float, float]) -> pd.DataFrame:
+def rows(outcome: EstimatorResult, keep: np.ndarray, span: tuple[float, float]) -> pd.DataFrame:
     """The figures and notes of the targets to `keep`. `span` is the range of the values that plots had."""
     mean, error = outcome.mean, outcome.error
     se, low, high = intervals(outcome, span)
@@ -59,7 +59,9 @@ def span_of(observed: np.ndarray) -> tuple[float, float]:
     return (0.0, 1.0) if indicator else (observed.min(), observed.max())
 
 
-def intervals(outcome: Outcome, span: tuple[float, float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def intervals(
+    outcome: EstimatorResult, span: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The standard errors as reported, and the ends of the 95% intervals."""
     mean = outcome.mean
     se = np.where(outcome.se <= NOISE * np.fmax(np.abs(mean), np.fmax(*np.abs(span))), 0, outcome.se)
@@ -78,7 +80,7 @@ def _without_variation(
     return mean - unseen * np.maximum(mean - span[0], 0), mean + unseen * np.maximum(span[1] - mean, 0)
 
 
-def _remarks(outcome: Outcome, se: np.ndarray, span: tuple[float, float]) -> Iterator[Remark]:
+def _remarks(outcome: EstimatorResult, se: np.ndarray, span: tuple[float, float]) -> Iterator[Remark]:
     units, sampled = outcome.units, bool(outcome.error.sources)
     clustered = outcome.plots > units
     yield units == 0, "no plots"

@@ -9,7 +9,7 @@ import numpy as np
 
 from sylvest.estimation.core.design import StripDesign
 from sylvest.estimation.core.linearised import Linearised, Source
-from sylvest.estimation.core.sample import Sample
+from sylvest.estimation.core.sample import WeightedRows
 from sylvest.estimation.core.scores import Matrix, Scores, quotient, scatter, sums_by
 from sylvest.estimation.core.variance import Operator, independent, with_replacement
 
@@ -55,14 +55,14 @@ class StripPlots:
     """The plots inside the strips. A part is the part of a strip in a target, where that has plots."""
 
     totals: StripTotals
-    sample: Sample
+    sample: WeightedRows
     strip: np.ndarray  # of each row
     part: np.ndarray  # of each entry
     part_strip: np.ndarray
     part_target: np.ndarray
 
     @classmethod
-    def of(cls, totals: StripTotals, sample: Sample, strip: np.ndarray) -> StripPlots:
+    def of(cls, totals: StripTotals, sample: WeightedRows, strip: np.ndarray) -> StripPlots:
         row, target = sample.entries
         place = strip[row] * sample.targets.size + target
         if totals.cells.size > 10 * len(place):

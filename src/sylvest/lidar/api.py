@@ -12,7 +12,7 @@ from sylvest.errors import InputError, listed, warn
 from sylvest.frame.grid import Grid, resolve_cell_size
 from sylvest.io.limits import CELLS_IN_MEMORY
 from sylvest.io.outputs import whole_file
-from sylvest.lidar.flight import Flight, Options, open_flight
+from sylvest.lidar.flight import Flight, PointOptions, open_flight
 from sylvest.lidar.jobs import Elevation, Measure, Metrics
 from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
 from sylvest.lidar.reading.catalog import Files
@@ -34,7 +34,7 @@ def grid_metrics(
     metrics: str | Iterable[str] = DEFAULT_METRICS,
     custom: Custom | None = None,
     out: Out | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[PointOptions],
 ) -> xr.Dataset:
     """The metrics of every cell that has echoes, as a Dataset with a variable for each.
 
@@ -79,7 +79,7 @@ def plot_metrics(
     radius: ArrayLike | str,
     metrics: str | Iterable[str] = DEFAULT_METRICS,
     custom: Custom | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[PointOptions],
 ) -> gpd.GeoDataFrame:
     """The plots in their order, with their own columns and the metrics of the echoes inside each.
 
@@ -102,7 +102,7 @@ def plot_metrics(
 
 
 def terrain_raster(
-    files: Files, *, cell_size: float = 1.0, out: Out | None = None, **options: Unpack[Options]
+    files: Files, *, cell_size: float = 1.0, out: Out | None = None, **options: Unpack[PointOptions]
 ) -> xr.DataArray:
     """The elevation of the terrain at each cell's centre, in metres. Arguments are as for `grid_metrics`."""
     flight = terrain_flight(open_flight(files, **options))
@@ -110,7 +110,7 @@ def terrain_raster(
 
 
 def canopy_raster(
-    files: Files, *, cell_size: float = 1.0, out: Out | None = None, **options: Unpack[Options]
+    files: Files, *, cell_size: float = 1.0, out: Out | None = None, **options: Unpack[PointOptions]
 ) -> xr.DataArray:
     """The height of each cell's highest echo, and NaN where it has none.
 

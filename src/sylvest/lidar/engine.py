@@ -15,7 +15,7 @@ from sylvest.errors import InputError, listed, warn
 from sylvest.io.las.header import PointFile, read_chunks
 from sylvest.io.las.records import batches, chunk_bounds
 from sylvest.lidar import jobs
-from sylvest.lidar.metrics.units import Layout
+from sylvest.lidar.metrics.units import MetricUnits
 from sylvest.lidar.pool import Pool
 from sylvest.lidar.reading.catalog import Catalog, boxes_in
 from sylvest.lidar.reading.lattice import METRE, Box
@@ -31,7 +31,7 @@ _SLACK = METRE  # for the rounding of a header's bounds
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PassResult:
     jobs: list[Job]
     method: Method
     points_read: int
@@ -41,7 +41,12 @@ class Engine:
     """Measures the units of some layouts. All its files go in `folder`."""
 
     def __init__(
-        self, catalog: Catalog, crs: CRS, layouts: Sequence[Layout], settings: LidarSettings, folder: Path
+        self,
+        catalog: Catalog,
+        crs: CRS,
+        layouts: Sequence[MetricUnits],
+        settings: LidarSettings,
+        folder: Path,
     ) -> None:
         self._crs, self._layouts, self._settings, self._folder = crs, layouts, settings, folder
         if settings.ground_from is None:
@@ -60,7 +65,7 @@ class Engine:
 
             self._model = open_terrain_model(settings.terrain_model, crs=crs, assume_crs=catalog.crs)
 
-    def run(self, measure: jobs.Measure, pool: Pool, *, keep: bool) -> Outcome:
+    def run(self, measure: jobs.Measure, pool: Pool, *, keep: bool) -> PassResult:
         """A few pieces suggest what z is, and all of them decide. Rarely, that takes a second pass."""
         method, points_read = self._guess_method(pool)
         for _ in range(2):
@@ -77,7 +82,7 @@ class Engine:
         review_method(heights.method, self._settings, _census(pieces, GROUND))
         _review_files(_census(pieces, ECHO | GROUND), measure.names)
         self._review_jobs(done)
-        return Outcome(done, heights.method, points_read)
+        return PassResult(done, heights.method, points_read)
 
     def _guess_method(self, pool: Pool) -> tuple[Method, int]:
         """Pieces that are read for this stay on disk for the pass."""

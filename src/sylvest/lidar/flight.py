@@ -12,7 +12,7 @@ from pyproj import CRS
 
 from sylvest.errors import suggest
 from sylvest.lidar.jobs import Measure
-from sylvest.lidar.metrics.units import Layout
+from sylvest.lidar.metrics.units import MetricUnits
 from sylvest.lidar.reading.catalog import Catalog, Files, open_catalog
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.scan import Scan, scan_layouts
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-class Options(TypedDict, total=False):
+class PointOptions(TypedDict, total=False):
     """What every function of point files takes. `grid_metrics` describes them."""
 
     crs: object
@@ -44,14 +44,14 @@ class Flight:
     crs: CRS
     given_crs: object
     settings: LidarSettings
-    options: Options
+    options: PointOptions
 
     @property
     def inputs(self) -> list[object]:
         ground = self.settings.ground_from
         return [*self.catalog.paths, *(ground.paths if ground else ()), self.settings.terrain_model]
 
-    def scan(self, layout: Layout, measure: Measure, *, beside: Path | None = None) -> Scan:
+    def scan(self, layout: MetricUnits, measure: Measure, *, beside: Path | None = None) -> Scan:
         """Points wait beside the output, where a cluster's workers can see them.
 
         /tmp is often small, or memory.
@@ -65,9 +65,9 @@ class Flight:
         )  # fmt: skip
 
 
-def open_flight(files: Files | Catalog, **options: Unpack[Options]) -> Flight:
-    for name in options.keys() - Options.__annotations__.keys():
-        raise TypeError(f"There is no option {name!r}. {suggest(name, Options.__annotations__)}")
+def open_flight(files: Files | Catalog, **options: Unpack[PointOptions]) -> Flight:
+    for name in options.keys() - PointOptions.__annotations__.keys():
+        raise TypeError(f"There is no option {name!r}. {suggest(name, PointOptions.__annotations__)}")
     crs, ground_files = options.get("crs"), options.get("ground_files")
     names = ("heights", "min_height", "drop_classes", "ground", "remove_noise")
     chosen: dict[str, Any] = {name: value for name, value in options.items() if name in names}

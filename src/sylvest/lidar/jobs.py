@@ -12,7 +12,7 @@ import numpy as np
 
 from sylvest.lidar.metrics.echoes import Echoes, custom_metrics
 from sylvest.lidar.metrics.statistics import Canopies, CanopyCollector
-from sylvest.lidar.metrics.units import Cells, Units
+from sylvest.lidar.metrics.units import BlockUnits, Cells
 from sylvest.lidar.reading.cloud import Cloud
 from sylvest.lidar.reading.lattice import METRE, NO_HEIGHT, TRAITS, Z, kernel
 from sylvest.lidar.terrain.heights import Heights
@@ -36,7 +36,9 @@ class Measure(Protocol):
     def identity(self) -> object:
         """All that decides what `measure` keeps. The names do not."""
 
-    def measure(self, units: Units, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None) -> Table:
+    def measure(
+        self, units: BlockUnits, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None
+    ) -> Table:
         """If `kept` exists it spares the points. If not, it may be made."""
 
 
@@ -54,7 +56,9 @@ class Metrics:
     def identity(self) -> object:
         return float(self.min_height)
 
-    def measure(self, units: Units, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None) -> Table:
+    def measure(
+        self, units: BlockUnits, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None
+    ) -> Table:
         if kept is not None and kept.exists():
             canopies, notes = Canopies.load(kept)
             return notes, canopies.ids, canopies.metrics(self.builtin, self.min_height)
@@ -81,7 +85,9 @@ class Elevation:
     names: tuple[str, ...] = ("terrain",)
     identity: str = "terrain"
 
-    def measure(self, units: Units, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None) -> Table:
+    def measure(
+        self, units: BlockUnits, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None
+    ) -> Table:
         assert isinstance(units, Cells)
         points, centres = cloud(), units.centres()
         values = np.full(len(centres), np.nan)
@@ -97,7 +103,7 @@ class Elevation:
 
 
 def _normalised(
-    units: Units, cloud: Cloud, heights: Heights, notes: np.ndarray
+    units: BlockUnits, cloud: Cloud, heights: Heights, notes: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Part by part, the echoes with heights for z, and the unit of each or -1."""
     for part in cloud.parts(units.box):

@@ -19,9 +19,9 @@ from sylvest.io.plots import read_plots
 from sylvest.io.tables import find_column, labels, optional_column
 from sylvest.io.vectors import read_layer
 from sylvest.lidar.api import with_metrics
-from sylvest.lidar.flight import Options, open_flight
+from sylvest.lidar.flight import PointOptions, open_flight
 from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
-from sylvest.lidar.metrics.units import OutlineLayout, Outlines
+from sylvest.lidar.metrics.units import Footprints, OutlineLayout
 from sylvest.lidar.reading.catalog import Files
 from sylvest.lidar.scan import Custom, metrics_to_measure
 
@@ -37,7 +37,7 @@ def profile_metrics(
     id: str | None = None,
     metrics: str | Iterable[str] = DEFAULT_METRICS,
     custom: Custom | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[PointOptions],
 ) -> gpd.GeoDataFrame:
     """Flight lines cut into segments of `length` metres, each with the metrics of its echoes.
 
@@ -53,7 +53,7 @@ def profile_metrics(
     flight = open_flight(files, **options)
     segments = cut_lines(read_layer(lines, crs=flight.crs, assume_crs=flight.given_crs), length, id)
     ends = shapely.get_coordinates(segments.geometry.to_numpy()).reshape(-1, 4)
-    layout = OutlineLayout(Outlines(np.column_stack([ends, np.full(len(ends), width / 2)])))
+    layout = OutlineLayout(Footprints(np.column_stack([ends, np.full(len(ends), width / 2)])))
     with flight.scan(layout, metrics_to_measure(names, custom, flight.settings)) as result:
         empty, source = int(result.plots.isna().all(axis=1).sum()), segments.attrs["source"]
         if empty == len(segments):

@@ -21,11 +21,11 @@ from pyproj import CRS
 from sylvest.errors import InputError
 from sylvest.frame.grid import BLOCK, Bounds, Grid, Window
 from sylvest.io.raster.geotiff import RasterWriter
-from sylvest.lidar.engine import Engine, Outcome
+from sylvest.lidar.engine import Engine, PassResult
 from sylvest.lidar.jobs import Measure, Metrics
 from sylvest.lidar.metrics.echoes import Echoes
 from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics, is_metric
-from sylvest.lidar.metrics.units import EVERYWHERE, CellLayout, Cells, Layout, OutlineLayout, Outlines
+from sylvest.lidar.metrics.units import EVERYWHERE, CellLayout, Cells, Footprints, MetricUnits, OutlineLayout
 from sylvest.lidar.pool import open_pool
 from sylvest.lidar.reading.catalog import Catalog
 from sylvest.lidar.reading.lattice import Box
@@ -51,7 +51,7 @@ class Scan:
     `heights` says how z was read, and `points_read` how many points this pass had to decompress.
     """
 
-    def __init__(self, outcome: Outcome, names: tuple[str, ...], layouts: Sequence[Layout]) -> None:
+    def __init__(self, outcome: PassResult, names: tuple[str, ...], layouts: Sequence[MetricUnits]) -> None:
         self.names, self.heights, self.points_read = names, outcome.method, outcome.points_read
         self.grid = next((each.grid for each in layouts if isinstance(each, CellLayout)), None)
         self.close: Callable[[], object] = lambda: None
@@ -154,7 +154,7 @@ def scan(
     Cells far outside `within` are left out.
     """
     settings = settings or LidarSettings()
-    layouts: list[Layout] = [] if grid is None else [cell_layout(grid, within)]
+    layouts: list[MetricUnits] = [] if grid is None else [cell_layout(grid, within)]
     if plots is not None:
         layouts.append(plot_layout(plots, radius))
     measure = metrics_to_measure(metrics, custom, settings)
@@ -166,7 +166,7 @@ def scan(
 def scan_layouts(
     catalog: Catalog,
     crs: CRS,
-    layouts: Sequence[Layout],
+    layouts: Sequence[MetricUnits],
     measure: Measure,
     settings: LidarSettings,
     *,
@@ -226,7 +226,9 @@ def plot_layout(plots: gpd.GeoDataFrame, radius: ArrayLike | None) -> OutlineLay
             "plot."
         )
     x, y = (np.asarray(each).clip(-1e9, 1e9) for each in (plots.geometry.x, plots.geometry.y))
-    return OutlineLayout(Outlines(np.column_stack([x, y, x, y, np.broadcast_to(radii.ravel(), len(plots))])))
+    return OutlineLayout(
+        Footprints(np.column_stack([x, y, x, y, np.broadcast_to(radii.ravel(), len(plots))]))
+    )
 
 
 def _folder(cache: Path) -> Path:

@@ -16,7 +16,7 @@ import numpy as np
 
 from sylvest.errors import InputError
 from sylvest.lidar.jobs import Measure
-from sylvest.lidar.metrics.units import Block, Cells, Layout, Units
+from sylvest.lidar.metrics.units import Block, BlockUnits, Cells, MetricUnits
 from sylvest.lidar.pool import Pool
 from sylvest.lidar.progress import progress
 from sylvest.lidar.reading.catalog import refuse_unreadable
@@ -31,7 +31,7 @@ from sylvest.lidar.terrain.heights import Heights
 class Work:
     """What is asked for. With `keep`, the sorted heights stay in `folder`, and serve any metric later."""
 
-    layouts: Sequence[Layout]
+    layouts: Sequence[MetricUnits]
     measure: Measure
     heights: Heights
     folder: Path
@@ -42,9 +42,9 @@ class Work:
 class Job:
     """The units of one layout in one block. `table` is its result, once it has one."""
 
-    layout: Layout
+    layout: MetricUnits
     block: Block
-    units: Units
+    units: BlockUnits
     awaited: set[int]
     pieces: set[Piece] = field(default_factory=set)
     has_echoes: bool = False
@@ -199,7 +199,7 @@ def _compute(
     measure: Measure,
     heights: Heights,
     block: Block,
-    units: Units,
+    units: BlockUnits,
     pieces: list[Piece],
     table: Path,
     kept: Path | None,

@@ -16,7 +16,7 @@ from sylvest.models.values import Values, from_arrays, from_table
 Function = Callable[[Values], np.ndarray]
 
 
-class Inputs(Protocol):
+class HasPredictors(Protocol):
     @property
     def predictors(self) -> tuple[str, ...]: ...
 
@@ -24,7 +24,7 @@ class Inputs(Protocol):
     def categorical(self) -> tuple[str, ...]: ...
 
 
-def apply_to(data: Any, function: Function, inputs: Inputs, name: str) -> Any:
+def apply_to(data: Any, function: Function, inputs: HasPredictors, name: str) -> Any:
     """A Series for a table or its path, a DataArray for an xarray grid, and an array for arrays by name."""
     if hasattr(data, "data_vars") or hasattr(data, "to_dataset"):
         return _apply_to_grid(data, function, inputs.predictors, name)

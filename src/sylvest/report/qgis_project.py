@@ -34,7 +34,7 @@ _BORDER = "#5b4a7a"
 
 
 @dataclass(frozen=True)
-class Layer:
+class ProjectLayer:
     name: str
     source: str
     geometry: str | None
@@ -80,7 +80,7 @@ def write_project(results: Results, previews: list[Preview], path: Path) -> None
         archive.writestr(f"{path.stem}.qgs", tostring(project, encoding="utf-8", xml_declaration=True))
 
 
-def _survey_layers(results: Results) -> Iterator[Layer]:
+def _survey_layers(results: Results) -> Iterator[ProjectLayer]:
     plots = single(marker(INK))
     if results.record["plots"]["outside_area"]:
         symbols = {"In the area": marker(INK), "Outside the area": marker(ORANGE)}
@@ -94,7 +94,7 @@ def _survey_layers(results: Results) -> Iterator[Layer]:
         yield _vector("Strips", "strips", "Polygon", single(fill(None, STRIP_COLOUR, 0.25)))
 
 
-def _estimate_layers(results: Results) -> Iterator[Layer]:
+def _estimate_layers(results: Results) -> Iterator[ProjectLayer]:
     """Each variable's recommended means, by each layer of zones. They would hide the maps, so they are off."""
     for zones, layer in [("stratum", "strata"), *results.domain_layers.items()]:
         table = results.layers.get(layer)
@@ -110,7 +110,7 @@ def _estimate_layers(results: Results) -> Iterator[Layer]:
                 )
 
 
-def _strata(results: Results) -> Iterator[Layer]:
+def _strata(results: Results) -> Iterator[ProjectLayer]:
     strata = results.layers.get("strata")
     if strata is not None and _has_outlines(strata):
         symbols = {name: fill(colour, None) for name, colour in zip(strata["name"], cycle(ZONE_COLOURS))}
@@ -127,16 +127,16 @@ def _has_outlines(layer: pd.DataFrame) -> bool:
     return "geometry" in layer
 
 
-def _vector(name: str, layer: str, geometry: str, *style: Element, visible: bool = True) -> Layer:
-    return Layer(name, f"./{LAYERS}|layername={layer}", geometry, style, visible)
+def _vector(name: str, layer: str, geometry: str, *style: Element, visible: bool = True) -> ProjectLayer:
+    return ProjectLayer(name, f"./{LAYERS}|layername={layer}", geometry, style, visible)
 
 
-def _raster(preview: Preview, *, visible: bool) -> Layer:
+def _raster(preview: Preview, *, visible: bool) -> ProjectLayer:
     pipe = node("pipe", raster_renderer(preview))
-    return Layer(with_unit(preview.title, preview.unit), f"./{preview.file}", None, (pipe,), visible)
+    return ProjectLayer(with_unit(preview.title, preview.unit), f"./{preview.file}", None, (pipe,), visible)
 
 
-def _map_layer(layer: Layer, identity: str, crs: CRS | None) -> Element:
+def _map_layer(layer: ProjectLayer, identity: str, crs: CRS | None) -> Element:
     labels = any(each.tag == "labeling" for each in layer.style)
     kind = {"type": "vector", "geometry": layer.geometry, "labelsEnabled": int(labels)}
     return node(
@@ -151,7 +151,7 @@ def _map_layer(layer: Layer, identity: str, crs: CRS | None) -> Element:
     )
 
 
-def _tree_entry(layer: Layer, identity: str) -> Element:
+def _tree_entry(layer: ProjectLayer, identity: str) -> Element:
     return node(
         "layer-tree-layer",
         id=identity,
@@ -163,7 +163,7 @@ def _tree_entry(layer: Layer, identity: str) -> Element:
     )
 
 
-def _provider(layer: Layer) -> str:
+def _provider(layer: ProjectLayer) -> str:
     return "ogr" if layer.geometry else "gdal"
 
 

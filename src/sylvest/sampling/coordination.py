@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from sylvest.errors import InputError, warn
 from sylvest.sampling.designs.monitoring import draw_panel, kept_count, refill
-from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, TableFrame, Units
+from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, TableFrame, UnitList
 from sylvest.sampling.saved.sample import Sample
 from sylvest.sampling.selection import Groups
 
 
 def frame_record(
-    units: Units, numbers: np.ndarray, probabilities: np.ndarray, chosen: np.ndarray
+    units: UnitList, numbers: np.ndarray, probabilities: np.ndarray, chosen: np.ndarray
 ) -> pd.DataFrame:
     """What a later draw needs, in list order."""
     places = {} if units.xy is None else {"x": units.xy[:, 0], "y": units.xy[:, 1]}
@@ -38,7 +38,7 @@ def frame_record(
     )
 
 
-def same_units(frame: Frame, earlier: Sample, random: np.random.Generator) -> tuple[Units, pd.DataFrame]:
+def same_units(frame: Frame, earlier: Sample, random: np.random.Generator) -> tuple[UnitList, pd.DataFrame]:
     """The units in their old order, and the earlier record of each. New rows of a table go last."""
     record = earlier.frame
     if record is None:
@@ -64,7 +64,7 @@ def same_units(frame: Frame, earlier: Sample, random: np.random.Generator) -> tu
             f"{frame.name}: does not cover the same area as the frame of {earlier.design.name}. Coordinated "
             "samples need one frame: give the earlier one, and draw a separate sample for any new land."
         )
-    return Units.at(xy, record["weight"].to_numpy()), record
+    return UnitList.at(xy, record["weight"].to_numpy()), record
 
 
 def split_panel(
@@ -98,8 +98,8 @@ def split_panel(
 
 
 def _matched_rows(
-    frame: TableFrame, units: Units, record: pd.DataFrame, random: np.random.Generator
-) -> tuple[Units, pd.DataFrame]:
+    frame: TableFrame, units: UnitList, record: pd.DataFrame, random: np.random.Generator
+) -> tuple[UnitList, pd.DataFrame]:
     if frame.id_column is None and len(units) != len(record):
         raise InputError(
             f"{frame.name}: has {len(units):,} rows, and had {len(record):,}. Name their `id` column."

@@ -16,12 +16,12 @@ from sylvest.io.raster.reading import Raster
 from sylvest.io.tables import optional_column
 from sylvest.sampling.coordination import frame_record, same_units, split_panel
 from sylvest.sampling.designs.balance import spatial_balance
-from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, TableFrame, Units
+from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, TableFrame, UnitList
 from sylvest.sampling.request import SPREADING, Request
 from sylvest.sampling.saved.sample import Sample
 from sylvest.sampling.selection import groups_of, probabilities_of, select, select_grids
 from sylvest.sampling.strata import PolygonStrata, Strata
-from sylvest.sampling.undercoverage import reach_of
+from sylvest.sampling.undercoverage import frame_coverage
 from sylvest.sampling.variables import COORDINATES, spread_matrix, spread_names, with_rasters
 
 _AREA_NAMES = ("area", "area_ha", "ha", "hectares", "area_m2", "shape_area", "acres")
@@ -29,7 +29,7 @@ _KOLMOGOROV = 1.63  # over √n, a gap between distributions that one random sam
 
 
 class Draw(NamedTuple):
-    units: Units
+    units: UnitList
     spread: pd.DataFrame
     balance: float | None = None
     notes: tuple[str, ...] = ()
@@ -79,12 +79,12 @@ def draw_units(
             draw = draw._replace(candidates=len(units))
     if not len(draw.units):
         raise InputError(f"{frame.name}: the sample came out empty. Ask for a larger one.")
-    outline, hectares = reach_of(frame, units)
+    outline, hectares = frame_coverage(frame, units)
     return draw._replace(outline=outline, hectares=hectares)
 
 
 def _from_list(
-    units: Units,
+    units: UnitList,
     names: list[str],
     frame: Frame,
     request: Request,
@@ -115,17 +115,17 @@ def _from_list(
     return Draw(drawn, pd.DataFrame(spread, index=range(len(chosen))), balance, notes, record)
 
 
-def _report_unclassified(units: Units, source: str) -> None:
+def _report_unclassified(units: UnitList, source: str) -> None:
     if share := units.weight[units.strata == UNCLASSIFIED].sum() / units.weight.sum():
         warn(f"{source}: {share:.2%} of it lies in no stratum, and is sampled as {UNCLASSIFIED!r}.")
 
 
-def _is_whole_population(frame: Frame, units: Units) -> bool:
+def _is_whole_population(frame: Frame, units: UnitList) -> bool:
     is_every_cell = isinstance(frame, RasterFrame) and np.isclose(units.weight[0] * HECTARE, frame.cell_area)
     return isinstance(frame, TableFrame) or bool(is_every_cell)
 
 
-def _report_undrawable(units: Units, probabilities: np.ndarray, frame: Frame) -> tuple[str, ...]:
+def _report_undrawable(units: UnitList, probabilities: np.ndarray, frame: Frame) -> tuple[str, ...]:
     if not (share := units.weight[probabilities == 0].sum() / units.weight.sum()):
         return ()
     note = f"{share:.2%} of the frame had the probability 0, and the sample says nothing about that part."
@@ -134,7 +134,7 @@ def _report_undrawable(units: Units, probabilities: np.ndarray, frame: Frame) ->
 
 
 def _report_periodic(
-    units: Units, probabilities: np.ndarray, chosen: np.ndarray, frame: Frame
+    units: UnitList, probabilities: np.ndarray, chosen: np.ndarray, frame: Frame
 ) -> tuple[str, ...]:
     """Even steps through the cells of a grid can come down in the same few columns."""
     if units.xy is None or not len(chosen):
@@ -151,7 +151,7 @@ def _report_periodic(
     return (note,)
 
 
-def _report_unequal_areas(units: Units, frame: Frame) -> tuple[str, ...]:
+def _report_unequal_areas(units: UnitList, frame: Frame) -> tuple[str, ...]:
     """A mean over stands is no mean over hectares, though it looks like one."""
     column = None
     with suppress(InputError):

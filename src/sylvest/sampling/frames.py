@@ -33,7 +33,7 @@ CELLS_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True)
-class Units:
+class UnitList:
     """A list to draw from: a whole table or raster, or a large first-phase sample of a raster or polygon."""
 
     ids: NDArray
@@ -44,7 +44,7 @@ class Units:
     values: pd.DataFrame
 
     @classmethod
-    def at(cls, xy: NDArray[np.float64], weight: float | np.ndarray, strata: object = WHOLE) -> Units:
+    def at(cls, xy: NDArray[np.float64], weight: float | np.ndarray, strata: object = WHOLE) -> UnitList:
         count = len(xy)
         names, no_values = np.full(count, strata, dtype=object), pd.DataFrame(index=range(count))
         return cls(np.arange(1, count + 1), xy, np.full(count, weight, dtype=float), names, no_values)
@@ -52,11 +52,11 @@ class Units:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def __getitem__(self, rows: np.ndarray) -> Units:
+    def __getitem__(self, rows: np.ndarray) -> UnitList:
         xy, values = None if self.xy is None else self.xy[rows], self.values.iloc[rows].reset_index(drop=True)
-        return Units(self.ids[rows], xy, self.weight[rows], self.strata[rows], values)
+        return UnitList(self.ids[rows], xy, self.weight[rows], self.strata[rows], values)
 
-    def classified(self, strata: Strata | None) -> Units:
+    def classified(self, strata: Strata | None) -> UnitList:
         return self if strata is None or self.xy is None else replace(self, strata=strata.at(self.xy))
 
 
@@ -64,7 +64,7 @@ class Units:
 class TableFrame:
     name: str
     crs: CRS | None
-    rows: Units
+    rows: UnitList
     id_column: str | None
 
 
@@ -75,11 +75,11 @@ class AreaFrame:
     boundary: shapely.Geometry
     layer: gpd.GeoDataFrame
 
-    def first_phase(self, count: int, strata: Strata | None, random: np.random.Generator) -> Units:
+    def first_phase(self, count: int, strata: Strata | None, random: np.random.Generator) -> UnitList:
         """Independent uniform points. A small polygon stratum gets more than its share, to have enough."""
         if not isinstance(strata, PolygonStrata):
             points = uniform_points(self.boundary, count, seed=random)
-            return Units.at(points, self.boundary.area / HECTARE / count).classified(strata)
+            return UnitList.at(points, self.boundary.area / HECTARE / count).classified(strata)
         areas = shapely.area(list(strata.polygons.values()))
         counts = np.ceil(count * np.maximum(areas / areas.sum(), 1 / len(areas))).astype(int)
         parts = [
@@ -87,7 +87,7 @@ class AreaFrame:
             for part, n in zip(strata.polygons.values(), counts, strict=True)
         ]
         weights, names = areas / HECTARE / counts, np.array(list(strata.polygons), dtype=object)
-        return Units.at(np.concatenate(parts), weights.repeat(counts), names.repeat(counts))
+        return UnitList.at(np.concatenate(parts), weights.repeat(counts), names.repeat(counts))
 
     def grid(
         self, spacing: float, within: shapely.Geometry | None, random: np.random.Generator
@@ -109,7 +109,7 @@ class RasterFrame:
     def cell_area(self) -> float:
         return abs(self.transform.determinant)
 
-    def first_phase(self, count: int, strata: Strata | None, random: np.random.Generator) -> Units:
+    def first_phase(self, count: int, strata: Strata | None, random: np.random.Generator) -> UnitList:
         """Every cell, or a simple random sample of `count` where there are more."""
         total = self.count()
         wanted, found, passed = simple_random(total, min(count, total), seed=random), [], 0
@@ -119,9 +119,9 @@ class RasterFrame:
             )
             passed += len(cells)
         rows, cols = np.divmod(np.concatenate(found), self.shape[1])
-        return Units.at(self._centres(cols, rows), self.cell_area / HECTARE * total / len(wanted)).classified(
-            strata
-        )
+        return UnitList.at(
+            self._centres(cols, rows), self.cell_area / HECTARE * total / len(wanted)
+        ).classified(strata)
 
     def grid(
         self, spacing: float, within: shapely.Geometry | None, random: np.random.Generator
@@ -231,7 +231,7 @@ def _table_frame(table: pd.DataFrame, name: str, crs: object, id: str | None) ->
     ids = np.arange(1, len(table) + 1) if column is None else table[column].to_numpy(dtype=object)
     values = table.drop(columns=[column] if column else []).reset_index(drop=True)
     return TableFrame(
-        name, working, Units(ids, xy, np.ones(len(ids)), np.full(len(ids), WHOLE, object), values), column
+        name, working, UnitList(ids, xy, np.ones(len(ids)), np.full(len(ids), WHOLE, object), values), column
     )
 
 

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from sylvest.frame.discs import disc_areas
-from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, TableFrame, Units
+from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, TableFrame, UnitList
 from sylvest.sampling.request import Request
 
 SHOWN = ("plot_id", "cluster", "design_stratum", "probability", "weight")
 
 
 def plot_tables(
-    drawn: Units, spread: pd.DataFrame, frame: Frame, request: Request
+    drawn: UnitList, spread: pd.DataFrame, frame: Frame, request: Request
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`drawn.weight` is what each unit stands for in the sample."""
     record = pd.DataFrame({"plot_id": _names(drawn, frame, request)})
@@ -46,7 +46,7 @@ def plot_tables(
     return gpd.GeoDataFrame(layer, geometry=points), record.assign(x=xy[:, 0], y=xy[:, 1])
 
 
-def _names(drawn: Units, frame: Frame, request: Request) -> pd.Series:
+def _names(drawn: UnitList, frame: Frame, request: Request) -> pd.Series:
     """A coordinated unit is named by its place in the saved list, and so keeps its name between dates."""
     if isinstance(frame, TableFrame):
         return pd.Series(drawn.ids.astype(str), dtype="str")

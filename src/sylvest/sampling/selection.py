@@ -15,7 +15,7 @@ from sylvest.sampling.designs.classic import compact_strata, random_pps, systema
 from sylvest.sampling.designs.pivotal import local_pivotal
 from sylvest.sampling.designs.poisson import correlated_poisson
 from sylvest.sampling.designs.probabilities import allocate, checked_probabilities, proportional
-from sylvest.sampling.frames import HECTARE, AreaFrame, RasterFrame, Units
+from sylvest.sampling.frames import HECTARE, AreaFrame, RasterFrame, UnitList
 from sylvest.sampling.request import PLOTS, Request, check_positive
 from sylvest.sampling.strata import PolygonStrata, Strata
 from sylvest.sampling.variables import variable
@@ -24,14 +24,14 @@ Groups = dict[str, NDArray[np.intp]]
 """The rows of each stratum."""
 
 
-def groups_of(units: Units, request: Request, spread: np.ndarray) -> Groups:
+def groups_of(units: UnitList, request: Request, spread: np.ndarray) -> Groups:
     names: np.ndarray = units.strata
     if request.design == "one-per-stratum" and not request.stratified:
         names = compact_strata(spread, int(request.n or 1))
     return {str(name): rows for name, rows in pd.Series(names).groupby(names).indices.items()}
 
 
-def probabilities_of(units: Units, groups: Groups, request: Request, source: str) -> NDArray[np.float64]:
+def probabilities_of(units: UnitList, groups: Groups, request: Request, source: str) -> NDArray[np.float64]:
     if request.probability is not None:
         return _given(units, request.probability, source)
     sizes = units.weight * (1 if request.size is None else _sizes(units, request.size, source))
@@ -47,7 +47,7 @@ def probabilities_of(units: Units, groups: Groups, request: Request, source: str
 
 
 def sample_sizes(
-    units: Units, groups: Groups, request: Request, sizes: np.ndarray, source: str
+    units: UnitList, groups: Groups, request: Request, sizes: np.ndarray, source: str
 ) -> dict[str, int]:
     if isinstance(request.allocation, Mapping):
         return _listed_sizes(request.allocation, groups)
@@ -92,11 +92,11 @@ def select(
 
 def select_grids(
     frame: AreaFrame | RasterFrame,
-    units: Units,
+    units: UnitList,
     strata: Strata | None,
     request: Request,
     random: np.random.Generator,
-) -> Units:
+) -> UnitList:
     """A square grid in each stratum. The weights of the result are the grids' own."""
     if request.size is not None:
         raise InputError("A grid has equal probabilities, and takes no `size`. Use the design 'lpm'.")
@@ -118,10 +118,10 @@ def select_grids(
                 f"{frame.name}: the grid has {len(points[-1])} points in stratum {name!r}. "
                 "A variance needs 2."
             )
-    return Units.at(np.concatenate(points), np.array(weights), np.array(names, dtype=object))
+    return UnitList.at(np.concatenate(points), np.array(weights), np.array(names, dtype=object))
 
 
-def _given(units: Units, column: str, source: str) -> NDArray[np.float64]:
+def _given(units: UnitList, column: str, source: str) -> NDArray[np.float64]:
     values = variable(units, column, source)
     try:
         probabilities = checked_probabilities(values)
@@ -136,7 +136,7 @@ def _given(units: Units, column: str, source: str) -> NDArray[np.float64]:
     return probabilities
 
 
-def _sizes(units: Units, name: str, source: str) -> NDArray[np.float64]:
+def _sizes(units: UnitList, name: str, source: str) -> NDArray[np.float64]:
     sizes = variable(units, name, source)
     if (wrong := ~(sizes >= 0)).any():
         raise InputError(

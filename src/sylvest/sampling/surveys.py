@@ -13,7 +13,7 @@ from pyproj import CRS
 from scipy.spatial import KDTree
 
 from sylvest.errors import InputError, suggest
-from sylvest.estimation.combining import Draws, Survey, design_total, inclusion, pooled_weights
+from sylvest.estimation.combining import Draws, SurveyCounts, design_total, inclusion, pooled_weights
 from sylvest.estimation.core.columns import WHOLE
 from sylvest.estimation.core.scores import quotient
 from sylvest.estimation.estimate import half_width
@@ -53,7 +53,7 @@ class FieldSurvey:
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _Placement:
     design: str
     radius: float | str
     tract: Tract
@@ -108,7 +108,7 @@ def combine_surveys(
 
 
 def _table(
-    values: np.ndarray, xy: np.ndarray, parts: dict[str, Survey], layouts: dict[str, _Layout]
+    values: np.ndarray, xy: np.ndarray, parts: dict[str, SurveyCounts], layouts: dict[str, _Placement]
 ) -> pd.DataFrame:
     df = {
         key: max(round(sum(n for _, n in each.strata)) - _variance_strata(each), 1)
@@ -149,7 +149,7 @@ def _table(
     return table
 
 
-def _between_plots(expanded: np.ndarray, xy: np.ndarray, counts: np.ndarray, layout: _Layout) -> float:
+def _between_plots(expanded: np.ndarray, xy: np.ndarray, counts: np.ndarray, layout: _Placement) -> float:
     """One survey's part of a variance, from the totals of its plots or tracts.
 
     The estimate from pairs of trees is unbiased too, but so unstable that its intervals cover far too seldom.
@@ -167,12 +167,12 @@ def _between_plots(expanded: np.ndarray, xy: np.ndarray, counts: np.ndarray, lay
     return float(np.sum(quotient(sizes * squares - sums**2, np.round(sizes - 1, 6), np.nan)))
 
 
-def _variance_strata(layout: _Layout) -> int:
+def _variance_strata(layout: _Placement) -> int:
     """Strata are pooled for the variance unless each has two centres."""
     return len(layout.strata) if min(n for _, n in layout.strata) > 1.999 else 1
 
 
-def _survey(key: str, layout: _Layout, trees: pd.DataFrame, source: str) -> Survey:
+def _survey(key: str, layout: _Placement, trees: pd.DataFrame, source: str) -> SurveyCounts:
     xy = shapely.get_coordinates(trees.geometry.to_numpy())
     radius = numbers(trees, layout.radius, source=source) if isinstance(layout.radius, str) else layout.radius
     draws = [
@@ -190,14 +190,14 @@ def _survey(key: str, layout: _Layout, trees: pd.DataFrame, source: str) -> Surv
     n = sum(each.points for each in draws)
     pooled = [Draws(n, sum(each.chances * (each.points / n) for each in draws))]
     if layout.design in _INDEPENDENT:
-        return Survey(counts, draws, None if _variance_strata(layout) == len(draws) else pooled)
+        return SurveyCounts(counts, draws, None if _variance_strata(layout) == len(draws) else pooled)
     # These designs keep their plots apart, so a tree is taken once or not at all.
     repeated = [Draws(1, each.chances * each.points) for each in draws]
     if any((each.chances.diagonal() > 1).any() for each in repeated):
         raise InputError(
             f"The plots of {key!r} are so dense that they overlap. Check its radius and spacing."
         )
-    return Survey(counts, repeated, draws if _variance_strata(layout) > 1 else pooled)
+    return SurveyCounts(counts, repeated, draws if _variance_strata(layout) > 1 else pooled)
 
 
 def _working_crs(survey: object, crs: object) -> CRS | None:
@@ -216,7 +216,7 @@ def _stored(survey: object) -> StoredDesign:
     return design
 
 
-def _layout(survey: object, working: CRS | None, crs: object) -> _Layout:
+def _layout(survey: object, working: CRS | None, crs: object) -> _Placement:
     if not isinstance(survey, FieldSurvey):
         return _drawn_layout(_stored(survey), working)
     if survey.design not in DESIGNS or survey.design == "pps":
@@ -239,12 +239,12 @@ def _layout(survey: object, working: CRS | None, crs: object) -> _Layout:
     stratum, found_in = pd.factorize(names)
     sized = [(strata.polygons[name], float(np.sum(names == name))) for name in found_in]
     unit = np.arange(len(xy)).repeat(len(tract))
-    return _Layout(
+    return _Placement(
         survey.design, survey.radius, tract, tract.plots(xy).reshape(-1, 2), sized, unit, stratum[unit]
     )
 
 
-def _drawn_layout(design: StoredDesign, working: CRS | None) -> _Layout:
+def _drawn_layout(design: StoredDesign, working: CRS | None) -> _Placement:
     units, polygons = design.units, design.strata or {WHOLE: design.area}
     names = (
         PolygonStrata(polygons).at(units[["x", "y"]].to_numpy())
@@ -279,4 +279,4 @@ def _drawn_layout(design: StoredDesign, working: CRS | None) -> _Layout:
         pd.Index(list(polygons)).get_indexer(stratum),
     )
     xy = shapely.get_coordinates(plots)
-    return _Layout(design.method, design.radius or 0, design.tract or Tract(), xy, sized, unit, position)
+    return _Placement(design.method, design.radius or 0, design.tract or Tract(), xy, sized, unit, position)

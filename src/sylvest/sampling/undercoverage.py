@@ -9,14 +9,14 @@ import shapely
 
 from sylvest.errors import InputError, warn
 from sylvest.io.vectors import read_layer
-from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, Units
+from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, UnitList
 from sylvest.sampling.saved.stored import StoredDesign
 
 # Cells cut a boundary into steps, and lakes are often nodata.
 _NOTICEABLE, _TOO_MUCH = 0.02, 0.1
 
 
-def reach_of(frame: Frame, units: Units) -> tuple[shapely.Geometry | None, float | None]:
+def frame_coverage(frame: Frame, units: UnitList) -> tuple[shapely.Geometry | None, float | None]:
     """A generous outline of the units, and the hectares of a raster's cells. Polygons save their own."""
     if isinstance(frame, AreaFrame) or units.xy is None or len(units) < 2:
         return None, None
@@ -28,7 +28,9 @@ def reach_of(frame: Frame, units: Units) -> tuple[shapely.Geometry | None, float
     return hull.buffer(margin, join_style="mitre") if margin else None, hectares
 
 
-def check_reach(design: StoredDesign, boundary: shapely.Geometry, crs: object, assumed: object) -> None:
+def check_undercoverage(
+    design: StoredDesign, boundary: shapely.Geometry, crs: object, assumed: object
+) -> None:
     """The boundary is in `crs`, and a frame that declared none in `assumed`.
 
     A raster's reach is known, so it may be refused. A table's rows may stand for land far around them.

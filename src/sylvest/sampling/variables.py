@@ -16,7 +16,7 @@ from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.io.sources import is_path, is_raster
 from sylvest.io.tables import numbers
 from sylvest.sampling.designs.balance import standardise
-from sylvest.sampling.frames import Frame, RasterFrame, Units, open_bands
+from sylvest.sampling.frames import Frame, RasterFrame, UnitList, open_bands
 from sylvest.sampling.request import SPREADING, Request
 
 COORDINATES = ("x", "y")
@@ -53,8 +53,8 @@ def spread_names(request: Request, frame: Frame, rasters: Mapping[str, Raster], 
 
 
 def with_rasters(
-    units: Units, frame: Frame, rasters: Mapping[str, Raster], names: Sequence[str], request: Request
-) -> Units:
+    units: UnitList, frame: Frame, rasters: Mapping[str, Raster], names: Sequence[str], request: Request
+) -> UnitList:
     """Adds the rasters among `names`: means over each tract or plot, or values at points with no radius."""
     if unused := [name for name in rasters if name not in names]:
         raise InputError(
@@ -90,7 +90,7 @@ def with_rasters(
     )
 
 
-def variable(units: Units, name: str, source: str) -> NDArray[np.float64]:
+def variable(units: UnitList, name: str, source: str) -> NDArray[np.float64]:
     if name in COORDINATES and units.xy is not None:
         return units.xy[:, COORDINATES.index(name)]
     values = numbers(units.values, name, source=source)
@@ -101,7 +101,7 @@ def variable(units: Units, name: str, source: str) -> NDArray[np.float64]:
     return values
 
 
-def spread_matrix(units: Units, names: Sequence[str], source: str) -> NDArray[np.float64]:
+def spread_matrix(units: UnitList, names: Sequence[str], source: str) -> NDArray[np.float64]:
     """Standardised variables. x and y share one scale, so that a kilometre is the same in every direction."""
     raw = np.column_stack([variable(units, name, source) for name in names] or [np.empty((len(units), 0))])
     for name, missing in zip(names, np.isnan(raw).sum(axis=0), strict=True):

@@ -6,7 +6,7 @@ import pandas as pd
 from sylvest.models.model import Model
 from sylvest.simulation.design import Design
 from sylvest.simulation.monte_carlo import Progress
-from sylvest.simulation.populations.model import Likeness
+from sylvest.simulation.populations.model import PopulationModel
 from sylvest.simulation.populations.population import Population
 from sylvest.simulation.study import simulate
 
@@ -25,7 +25,7 @@ LIMITS = (
 
 
 def audit(
-    population: Population | Likeness,
+    population: Population | PopulationModel,
     design: Design,
     *,
     formula: str | Model | None = None,

@@ -49,7 +49,7 @@ def _terms(strips: ArrayLike, plots: ArrayLike, population: int) -> NDArray[np.f
 
 
 @dataclass(frozen=True)
-class Options:
+class DesignChoices:
     """All the surveys to choose among. One of 0 strips has field plots alone."""
 
     precision: Precision

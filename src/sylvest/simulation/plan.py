@@ -14,10 +14,10 @@ import pandas as pd
 
 from sylvest.errors import InputError
 from sylvest.models.model import Model
-from sylvest.simulation.costs import FEWEST_PLOTS, FEWEST_STRIPS, Options, Precision
+from sylvest.simulation.costs import FEWEST_PLOTS, FEWEST_STRIPS, DesignChoices, Precision
 from sylvest.simulation.design import Design
 from sylvest.simulation.monte_carlo import Progress
-from sylvest.simulation.populations.model import Likeness
+from sylvest.simulation.populations.model import PopulationModel
 from sylvest.simulation.populations.population import Population
 from sylvest.simulation.study import simulate
 from sylvest.simulation.trial import RECOMMENDED
@@ -43,7 +43,7 @@ class Plan:
     se_percent: float
     check: pd.Series
     table: pd.DataFrame
-    options: Options
+    options: DesignChoices
     target: float | None
     budget: float | None
 
@@ -66,7 +66,7 @@ class Plan:
 
 
 def plan(
-    population: Population | Likeness,
+    population: Population | PopulationModel,
     *,
     formula: str | Model,
     plot_cost: float,
@@ -115,7 +115,7 @@ def plan(
     pilot_repeats = max(round(_PILOT_SHARE * repeats), 2)
     precision = _pilot(lambda m, n: study(m, n, pilot_repeats, seed), sizes, most, progress)
     km = sizes.mean() / layout.strip_rows * layout.cell_size / 1000
-    options = Options(precision, plot_cost, km_cost * km, most, np.cumsum(sizes))
+    options = DesignChoices(precision, plot_cost, km_cost * km, most, np.cumsum(sizes))
     best = options.best(target=target, budget=budget)
     strips, plots = int(best["strips"]), int(best["plots"])
     others = options.for_budget(budget or math.inf) if target is None else options.for_target(target)

@@ -17,16 +17,16 @@ from sylvest.models.model import Model
 from sylvest.sampling.designs.classic import simple_random
 from sylvest.simulation.design import Design
 from sylvest.simulation.monte_carlo import Progress, check_settings, repeat, summarise
-from sylvest.simulation.populations.model import Likeness
+from sylvest.simulation.populations.model import PopulationModel
 from sylvest.simulation.populations.population import Population
-from sylvest.simulation.trial import RECOMMENDED, Analysis, Trial
+from sylvest.simulation.trial import RECOMMENDED, Procedure, Trial
 
 POPULATIONS = 25
-"""The repeats on a likeness are shared among this many populations, with at least five on each."""
+"""The repeats on a population model are shared among this many populations, with at least five on each."""
 
 
 def simulate(
-    population: Population | Likeness,
+    population: Population | PopulationModel,
     design: Design,
     *,
     formula: str | Model | None = None,
@@ -50,7 +50,7 @@ def simulate(
     check_settings(repeats, seed, workers)
     first = population if isinstance(population, Population) else population.population(seed=seed)
     design.check(first)
-    analysis = Analysis(
+    procedure = Procedure(
         model=_template(formula, link, first),
         baseline=_template(baseline, "identity", first),
         estimators=_known(estimators),
@@ -58,16 +58,16 @@ def simulate(
         refit=refit,
         fit_in=fit_in,
     )
-    _check_parts(analysis, design, first)
-    trial = _rehearsed(Trial(first, design, analysis), asked=estimators is not None)
+    _check_parts(procedure, design, first)
+    trial = _rehearsed(Trial(first, design, procedure), asked=estimators is not None)
     if isinstance(population, Population):
         outcomes, groups = repeat(trial, repeats, seed=seed, workers=workers, progress=progress), None
     else:
         count = min(POPULATIONS, max(repeats // 5, 2))
-        each = _OnNewPopulation(population, design, trial.analysis, -(-repeats // count))
+        each = _OnNewPopulation(population, design, trial.procedure, -(-repeats // count))
         outcomes = np.concatenate(list(repeat(each, count, seed=seed, workers=workers, progress=progress)))
         groups = np.repeat(np.arange(count), each.repeats)
-    names = [*trial.analysis.estimators, RECOMMENDED]
+    names = [*trial.procedure.estimators, RECOMMENDED]
     domains, strata = (np.repeat(each, len(names)) for each in trial.zones.labels)
     labels = pd.DataFrame({"domain": domains, "stratum": strata, "estimator": names * len(trial.truth)})
     figures = summarise(outcomes.swapaxes(2, 3).reshape(len(outcomes), 4, -1), groups=groups)
@@ -77,13 +77,13 @@ def simulate(
 
 @dataclass(frozen=True)
 class _OnNewPopulation:
-    likeness: Likeness
+    model: PopulationModel
     design: Design
-    analysis: Analysis
+    procedure: Procedure
     repeats: int
 
     def __call__(self, rng: np.random.Generator) -> NDArray[np.float64]:
-        trial = Trial(self.likeness.population(seed=rng), self.design, self.analysis)
+        trial = Trial(self.model.population(seed=rng), self.design, self.procedure)
         return np.array([trial(rng) for _ in range(self.repeats)])
 
 
@@ -111,17 +111,17 @@ def _template(formula: str | Model | None, link: str, population: Population) ->
     return fit(parsed, pd.DataFrame(population.columns(cells)), link=link)
 
 
-def _check_parts(analysis: Analysis, design: Design, population: Population) -> None:
-    if analysis.model is None and (design.points or analysis.baseline or analysis.fit_in):
+def _check_parts(procedure: Procedure, design: Design, population: Population) -> None:
+    if procedure.model is None and (design.points or procedure.baseline or procedure.fit_in):
         raise InputError("Points, `baseline` and `fit_in` all need a model. Give a `formula`.")
-    if analysis.baseline and not (design.strips or design.points):
+    if procedure.baseline and not (design.strips or design.points):
         raise InputError(
             "A `baseline` assists a model that is known only on strips or points. Give one of those."
         )
     strata = population.layout.stratum_names
-    if analysis.fit_in is not None and analysis.fit_in not in strata:
+    if procedure.fit_in is not None and procedure.fit_in not in strata:
         raise InputError(
-            f"There is no stratum {analysis.fit_in!r} to fit in. {suggest(analysis.fit_in, strata)}"
+            f"There is no stratum {procedure.fit_in!r} to fit in. {suggest(procedure.fit_in, strata)}"
         )
 
 
@@ -134,10 +134,10 @@ def _rehearsed(trial: Trial, *, asked: bool) -> Trial:
         except InputError:
             if attempt == 9:
                 raise
-    if asked and (idle := [name for name in trial.analysis.estimators if name not in applying]):
-        everything = replace(trial, analysis=replace(trial.analysis, estimators=tuple(ESTIMATORS)))
+    if asked and (idle := [name for name in trial.procedure.estimators if name not in applying]):
+        everything = replace(trial, procedure=replace(trial.procedure, estimators=tuple(ESTIMATORS)))
         usable = everything.figures(np.random.default_rng(attempt)).estimators
         raise InputError(
             f"{listed(idle)} does not apply to this design. Choose from {listed(usable, most=12)}."
         )
-    return replace(trial, analysis=replace(trial.analysis, estimators=applying))
+    return replace(trial, procedure=replace(trial.procedure, estimators=applying))

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from sylvest.errors import InputError, SylvestWarning
 from sylvest.estimation.arrays import Figures, Units, Zones, estimate_arrays
-from sylvest.estimation.assisted import Fit, Sums
+from sylvest.estimation.assisted import PlotPredictions, Sums
 from sylvest.estimation.core.design import PlotDesign, StripDesign
 from sylvest.estimation.evidence import SecondSource
 from sylvest.estimation.hierarchical import Moments
@@ -32,7 +32,7 @@ _NEED_GRADIENTS = {"model_based", "hybrid", "hierarchical"}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Analysis:
+class Procedure:
     """What is done with each sample. A refitted model keeps its settings."""
 
     model: Model | None
@@ -48,11 +48,11 @@ class Analysis:
 class Trial:
     population: Population
     design: Design
-    analysis: Analysis
+    procedure: Procedure
 
     def __call__(self, rng: np.random.Generator) -> NDArray[np.float64]:
         """(truth, mean, se, covered) × estimators × targets, with the recommended estimator last."""
-        found = np.full((4, len(self.analysis.estimators) + 1, len(self.truth)), np.nan)
+        found = np.full((4, len(self.procedure.estimators) + 1, len(self.truth)), np.nan)
         found[0] = self.truth
         try:
             figures = self.figures(rng)
@@ -63,7 +63,7 @@ class Trial:
         covered = np.where(np.isnan(figures.low), np.nan, covered)
         for row, name in enumerate(figures.estimators):
             own = np.array([figures.mean[row], figures.se[row], covered[row]])
-            found[1:, self.analysis.estimators.index(name)] = own
+            found[1:, self.procedure.estimators.index(name)] = own
             np.copyto(found[1:, -1], own, where=figures.recommended == name)
         return found
 
@@ -104,22 +104,22 @@ class Trial:
             parts = {"strips": self._strip_design(flown), "strip": place[layout.strip_of(plots.cells)]}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SylvestWarning)
-            if self.analysis.model:
+            if self.procedure.model:
                 scanned = parts["strip"] >= 0 if design.strips else np.ones(len(plots.cells), bool)
                 training = self._training(len(plots.cells), rng)
-                model, fit = self._refit(self.analysis.model, columns, units, scanned, training)
-                parts |= {"fit": fit, "covariance": model.covariance if self.analysis.refit else None}
+                model, fit = self._refit(self.procedure.model, columns, units, scanned, training)
+                parts |= {"fit": fit, "covariance": model.covariance if self.procedure.refit else None}
                 base = None
-                if self.analysis.baseline:
+                if self.procedure.baseline:
                     base = self._refit(
-                        self.analysis.baseline, columns, units, np.ones_like(scanned), training
+                        self.procedure.baseline, columns, units, np.ones_like(scanned), training
                     )
                 parts |= self._predictions(model, base, flown, first)
-        parts |= {"variance": self.analysis.variance, "estimators": self.analysis.estimators}
-        unassisted = design.strips and not self.analysis.model
+        parts |= {"variance": self.procedure.variance, "estimators": self.procedure.estimators}
+        unassisted = design.strips and not self.procedure.model
         if unassisted and hold_the_plots(parts["strips"], (parts["strip"] >= 0).mean()):
             nothing = Sums(self._cells[flown], 0 * self._cells[flown])
-            parts |= {"fit": Fit(0 * units.values), "sums": nothing, "estimators": ["field"]}
+            parts |= {"fit": PlotPredictions(0 * units.values), "sums": nothing, "estimators": ["field"]}
         return estimate_arrays(units, self._sizes, zones=self.zones, **parts)
 
     @cached_property
@@ -137,7 +137,7 @@ class Trial:
 
     @cached_property
     def _uses_gradients(self) -> bool:
-        return not self.design.strips or not _NEED_GRADIENTS.isdisjoint(self.analysis.estimators)
+        return not self.design.strips or not _NEED_GRADIENTS.isdisjoint(self.procedure.estimators)
 
     def _strip_design(self, flown: NDArray[np.intp]) -> StripDesign:
         names, kind = list(map(str, range(len(flown)))), self.design.analysed_as or self.design.strip_design
@@ -168,7 +168,7 @@ class Trial:
         )
 
     def _training(self, count: int, rng: np.random.Generator) -> Mapping[str, NDArray] | None:
-        if self.analysis.fit_in is None:
+        if self.procedure.fit_in is None:
             return None
         return self.population.columns(
             self._in_stratum[simple_random(len(self._in_stratum), count, seed=rng)]
@@ -177,7 +177,7 @@ class Trial:
     @cached_property
     def _in_stratum(self) -> NDArray[np.intp]:
         layout = self.population.layout
-        return np.flatnonzero((layout.stratum_names == self.analysis.fit_in)[layout.strata][layout.zone])
+        return np.flatnonzero((layout.stratum_names == self.procedure.fit_in)[layout.strata][layout.zone])
 
     def _refit(
         self,
@@ -186,23 +186,25 @@ class Trial:
         units: Units,
         scanned: NDArray[np.bool_],
         training: Mapping[str, NDArray] | None,
-    ) -> tuple[Model, Fit]:
+    ) -> tuple[Model, PlotPredictions]:
         """The model of this sample, and what it says of the plots that have its predictors."""
         own = {name: values[scanned] for name, values in columns.items()}
-        if training is not None or not self.analysis.refit:
+        if training is not None or not self.procedure.refit:
             model = model if training is None else model.refit(training)
-            return model, Fit(_placed(model.evaluate(own), scanned))
+            return model, PlotPredictions(_placed(model.evaluate(own), scanned))
         weights, cluster = (None if each is None else each[scanned] for each in (units.weight, units.cluster))
         model = model.refit(own, weights=weights, cluster=cluster)
         gradients = None
         if model.covariance is not None:
             gradients = _placed(model.gradient(own) if self._uses_gradients else np.empty((0, 1)), scanned)
-        return model, Fit(_placed(model.fitted, scanned), _placed(model.held_out, scanned), gradients)
+        return model, PlotPredictions(
+            _placed(model.fitted, scanned), _placed(model.held_out, scanned), gradients
+        )
 
     def _predictions(
         self,
         model: Model,
-        base: tuple[Model, Fit] | None,
+        base: tuple[Model, PlotPredictions] | None,
         flown: NDArray[np.intp],
         first: NDArray[np.intp] | None,
     ) -> dict[str, Any]:
@@ -228,7 +230,7 @@ class Trial:
             if (
                 gradients is not None
                 and wall_gradients is not None
-                and "hierarchical" in self.analysis.estimators
+                and "hierarchical" in self.procedure.estimators
             ):
                 moments = _moments(wall.gradient(records), gradients, predictions, counts, zones)
             sums = _sums(self._wall_counts, self._sizes, wall.evaluate(population.records), wall_gradients)

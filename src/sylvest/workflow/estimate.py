@@ -17,7 +17,7 @@ from sylvest.models.fitting.field import observe
 from sylvest.models.formulas.expression import parse_expression
 from sylvest.models.model import Model
 from sylvest.models.values import from_table
-from sylvest.workflow.analysis.estimating import make_study
+from sylvest.workflow.analysis.estimating import tally_survey
 from sylvest.workflow.analysis.training_plots import own_held_out
 from sylvest.workflow.analysis.variables import Variable, modelled, report_unmeasured
 from sylvest.workflow.config.survey import MAX_MISSING, PlotsSection, StripsSection, ZonesSection
@@ -93,11 +93,11 @@ def estimate(
         sample = in_frame(sample, frame, workers)
         fitted = _variable(model, sample, predictors, fallback)
         fitted = replace(fitted, name=variable or fitted.name, unit=unit, variance=variance)
-        study = make_study(frame, predictors, sample, [fitted], max_missing=max_missing, workers=workers)
+        analysis = tally_survey(frame, predictors, sample, [fitted], max_missing=max_missing, workers=workers)
         sources = [cells, boundary, *(each.file for each in (field, flown, zones, *layers.values()) if each)]
         findings = Findings(
-            study,
-            study.inventories({}),
+            analysis,
+            analysis.inventories({}),
             variable_maps(fitted),
             {fitted.name: unit},
             record={"models": {fitted.name: model.summary()}} if isinstance(model, Model) else {},

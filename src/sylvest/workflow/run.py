@@ -9,14 +9,14 @@ from pathlib import Path
 from sylvest.errors import InputError, recorded_warnings
 from sylvest.io.outputs import refuse_overwriting, whole_folder
 from sylvest.simulation.audit import LIMITS
-from sylvest.workflow.analysis.estimating import Study, make_study
+from sylvest.workflow.analysis.estimating import Analysis, tally_survey
 from sylvest.workflow.analysis.variables import fit_variable, predictors_used
 from sylvest.workflow.change.estimating import analyse_change
 from sylvest.workflow.config.survey import Survey, load_survey
 from sylvest.workflow.inputs.opening import Inputs, Machine, load_inputs, read_predictors, with_strips
 from sylvest.workflow.outputs.maps import variable_maps
 from sylvest.workflow.outputs.result import AUDIT, Findings, Result, warn_of_leftovers, write_outputs
-from sylvest.workflow.simulate.audit import audit_study
+from sylvest.workflow.simulate.audit import audit_survey
 
 _CACHE = ".sylvest-cache"
 _ALWAYS_WRITTEN = ("estimates.csv", "survey.gpkg", "run.json")
@@ -67,16 +67,16 @@ def analyse(inputs: Inputs, machine: Machine) -> Findings:
     predictors, sample, scanned = read_predictors(inputs, machine)
     variables = [fit_variable(name, section, sample) for name, section in survey.variables.items()]
     frame = with_strips(inputs.frame, survey.strips, inputs.area, predictors, predictors_used(variables))
-    study = make_study(
+    analysis = tally_survey(
         frame, predictors, sample, variables, max_missing=survey.area.max_missing, workers=machine.workers
     )
-    inventories = study.inventories(survey.ratios)
+    inventories = analysis.inventories(survey.ratios)
     lidar: dict[str, object] | None = None
     if scanned and inputs.catalog:
         lidar = {"files": len(inputs.catalog.tiles), "points": inputs.catalog.count}
         lidar |= {"points_read": scanned.points_read, "heights": scanned.heights}
     return Findings(
-        study,
+        analysis,
         inventories,
         [each for variable in variables for each in variable_maps(variable, two_phase=sample.two_phase)],
         {name: survey.unit_of(name) for name in inventories},
@@ -84,15 +84,17 @@ def analyse(inputs: Inputs, machine: Machine) -> Findings:
     )
 
 
-def open_study(survey: str | os.PathLike[str], *, workers: int | None = None) -> tuple[Study, list[object]]:
+def open_analysis(
+    survey: str | os.PathLike[str], *, workers: int | None = None
+) -> tuple[Analysis, list[object]]:
     """A survey as a run sees it, and the files that it reads. Nothing is written but the cache."""
     settings = load_survey(survey)
     inputs = load_inputs(settings, workers=workers)
-    return analyse(inputs, Machine(workers, cache=_default_cache(settings))).study, inputs.files
+    return analyse(inputs, Machine(workers, cache=_default_cache(settings))).analysis, inputs.files
 
 
 def _audited(findings: Findings, workers: int | None) -> Findings:
-    tables = {**findings.tables, AUDIT: audit_study(findings.study, findings.table, workers=workers)}
+    tables = {**findings.tables, AUDIT: audit_survey(findings.analysis, findings.table, workers=workers)}
     return replace(findings, tables=tables, record={**findings.record, "audit": {"limits": LIMITS}})
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from sylvest.errors import InputError, SylvestWarning
 from sylvest.estimation.arrays import Units, estimate_arrays
-from sylvest.estimation.assisted import Fit, Sums
+from sylvest.estimation.assisted import PlotPredictions, Sums
 from sylvest.estimation.core import scores
 from sylvest.estimation.core.design import StripDesign
 from sylvest.estimation.core.tally import Tally
@@ -147,7 +147,7 @@ def test_the_array_level_gives_the_figures_of_the_tables():
     sums = Sums(*(grid[name].astype(float).fillna(0).to_numpy() for name in ("cells", "prediction_sum")))
     units = Units(plots.observed.to_numpy(), pd.Index(sizes.stratum).get_indexer(plots.stratum))
     strips, strip = StripDesign(grid.index, population=120), grid.index.get_indexer(plots.strip)
-    fit = Fit(plots.predicted.to_numpy())
+    fit = PlotPredictions(plots.predicted.to_numpy())
     figures = estimate_arrays(units, sizes.cells.to_numpy(), fit=fit, sums=sums, strips=strips, strip=strip)
     result = of_strips(tally, plots, sizes)
     assert "pooled" in row(result, "poststratified").notes

@@ -7,7 +7,7 @@ from affine import Affine
 from sylvest.errors import SylvestWarning
 from sylvest.simulation.populations.fields import Patchiness
 from sylvest.simulation.populations.imputation import imputed_population
-from sylvest.simulation.populations.model import Likeness, Residuals
+from sylvest.simulation.populations.model import PopulationModel, Residuals
 from sylvest.simulation.populations.population import Layout
 
 SHAPE = (200, 240)
@@ -31,7 +31,7 @@ def likeness(land, known):
     mapped, truth, plots = land
     layout = Layout.from_mask(np.ones(SHAPE, bool), 10.0).with_strips(40)
     residuals = Residuals(truth[plots], mapped[plots], np.zeros(len(plots), int), layout.xy(plots))
-    return Likeness(layout, "y", known, {"map": mapped[known]}, mapped[known], residuals)
+    return PopulationModel(layout, "y", known, {"map": mapped[known]}, mapped[known], residuals)
 
 
 def test_a_likeness_keeps_the_map_and_the_size_and_pattern_of_the_residuals(land):

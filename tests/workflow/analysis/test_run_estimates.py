@@ -162,7 +162,7 @@ def test_a_stratum_narrower_than_a_cell_gets_its_own_predictions(county, model):
 def test_a_plot_with_no_radius_sees_fine_pixels_as_a_cell_does(county):
     county.raster("height.tif", (county.rows + county.cols) % 2 * 20.0 + county.rows / 10)
     findings = county.findings(area={"cell_size": 4 * CELL}, strata=None)
-    plots = findings.study.sample.plots
+    plots = findings.analysis.sample.plots
     rows = plots["cell"] // SIDE
     inner = rows.between(3, SIDE - 4) & (plots["cell"] % SIDE).between(3, SIDE - 4)
     np.testing.assert_allclose(plots["height"][inner], 10 + rows[inner] / 10, atol=1)
@@ -172,7 +172,9 @@ def test_a_plot_with_no_radius_sees_fine_pixels_as_a_cell_does(county):
 def test_plots_in_small_gaps_get_the_fallback_of_those_cells(county):
     gaps = (7 * county.rows + county.cols) % 13 == 0
     county.raster("height.tif", np.where(gaps, np.nan, county.height))
-    variable = county.findings(plots={"radius": 11}, variables=biomass(fallback=7)).study.variables["biomass"]
+    variable = county.findings(plots={"radius": 11}, variables=biomass(fallback=7)).analysis.variables[
+        "biomass"
+    ]
     np.testing.assert_array_equal(variable.on_plots["predicted"] == 7, county.on_plots(gaps))
 
 
@@ -236,7 +238,7 @@ def test_plots_in_strips_are_clustered_with_no_model_and_despite_a_stray(county)
 
 def test_pixels_far_smaller_than_a_plot_are_joined_into_cells(county):
     found = county.findings(area={"cell_size": None}, plots={"radius": 34})
-    assert found.study.frame.grid.cell_size == 60
+    assert found.analysis.frame.grid.cell_size == 60
     with pytest.warns(sv.SylvestWarning, match="Set `cell_area` near"):
         county.findings(plots={"radius": 34})
 
@@ -408,7 +410,7 @@ def test_a_tree_on_the_boundary_counts_double(county):
     trees.to_csv(county.folder / "trees.csv", index=False)
     section = {"file": "trees.csv", "x": "x", "y": "y", "equations": {"stems": "1"}}
     found = county.findings(plots={"radius": 10, "trees": section}, variables={"stems": {"formula": "stems"}})
-    rows = found.study.plot_rows("stems")
+    rows = found.analysis.plot_rows("stems")
     np.testing.assert_allclose(rows["share"] * rows["observed"], np.array([2, 1]) * 100 / np.pi, rtol=1e-5)
 
 

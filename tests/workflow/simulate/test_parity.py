@@ -11,7 +11,7 @@ import sylvest as sv
 from sylvest.estimation.estimators import ESTIMATORS
 from sylvest.simulation.design import Design
 from sylvest.simulation.populations.population import Layout, Population
-from sylvest.simulation.trial import Analysis, Trial
+from sylvest.simulation.trial import Procedure, Trial
 from tests.workflow.surveys import CRS, toml
 
 SIDE, CELL, STRIP_ROWS, WEST, SOUTH = 40, 20, 2, 600_000, 6_700_000
@@ -122,10 +122,10 @@ def test_a_run_gives_the_simulations_numbers(name, population, tmp_path, monkeyp
         sv.fit(variable[key], table, link=variable.get("link", "identity")) if key in variable else None
         for key in ("formula", "baseline")
     )
-    analysis = Analysis(
+    procedure = Procedure(
         model=model, baseline=baseline, estimators=tuple(ESTIMATORS), variance="loo", refit=True, fit_in=None
     )
-    trial = Trial(population, design, analysis)
+    trial = Trial(population, design, procedure)
     simulated = trial.figures(np.random.default_rng(1))
     ran = sv.run(
         write_survey(tmp_path, population, design, trial.draw(np.random.default_rng(1)), variable)

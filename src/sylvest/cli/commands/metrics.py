@@ -11,7 +11,7 @@ from typer import Option
 from sylvest.errors import InputError
 
 if TYPE_CHECKING:
-    from sylvest.lidar.flight import Options
+    from sylvest.lidar.flight import PointOptions
 
 _RASTERS, _TABLES = (".tif", ".tiff"), (".csv", ".gpkg")
 
@@ -49,7 +49,7 @@ def _metrics(
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
 ) -> None:
     """Compute LiDAR metrics for a grid's cells or for field plots."""
-    options: Options = {
+    options: PointOptions = {
         "crs": crs,
         "heights": heights,
         "min_height": min_height,
@@ -78,7 +78,12 @@ def _require_suffix(out: Path, suffixes: tuple[str, ...], what: str) -> None:
 
 
 def _write_cells(
-    files: list[str], out: Path, cell_size: float, metrics: str | None, surface: str | None, options: Options
+    files: list[str],
+    out: Path,
+    cell_size: float,
+    metrics: str | None,
+    surface: str | None,
+    options: PointOptions,
 ) -> None:
     from sylvest.io.outputs import whole_file
     from sylvest.lidar import api
@@ -99,7 +104,7 @@ def _write_cells(
 
 
 def _write_plots(
-    files: list[str], out: Path, plots: str, radius: str, metrics: str | None, options: Options
+    files: list[str], out: Path, plots: str, radius: str, metrics: str | None, options: PointOptions
 ) -> None:
     from sylvest.io.outputs import whole_file
     from sylvest.io.tables import write_csv

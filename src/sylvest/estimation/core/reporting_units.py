@@ -1,4 +1,4 @@
-"""Targets: every domain × stratum, with the whole among both, laid out as the columns of the estimators."""
+"""Reporting units, or targets: every domain × stratum, with the whole among both, as the estimators' columns."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Location(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Targets:
+class ReportingUnits:
     """A grid of domains × columns, flattened. Target 0 is the whole area.
 
     A domain's columns are the whole domain, each of its strata, and last its `pooled` strata taken together,
@@ -39,7 +39,7 @@ class Targets:
     pooled: np.ndarray | None = None  # domains × strata
 
     @classmethod
-    def of(cls, table: pd.DataFrame, source: str) -> Targets:
+    def of(cls, table: pd.DataFrame, source: str) -> ReportingUnits:
         """The targets that the labels of a table describe."""
         strata = _distinct(table["stratum"]) if "stratum" in table else pd.Index([WHOLE], dtype=object)
         if WHOLE in strata and len(strata) > 1:

@@ -12,19 +12,19 @@ from sylvest.errors import InputError
 from sylvest.estimation.core.columns import factorize, finite, source_of
 from sylvest.estimation.core.design import PlotDesign
 from sylvest.estimation.core.linearised import Linearised, Source
-from sylvest.estimation.core.reporting_units import Location, Targets
+from sylvest.estimation.core.reporting_units import Location, ReportingUnits
 from sylvest.estimation.core.scores import Matrix, Scores, quotient, scatter, sums_by
 from sylvest.estimation.core.variance import Operator
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class WeightedRows:
     """Rows with their weights, each part of one sampling unit: a plot, or a cluster of plots.
 
     An entry is a row within one of the targets that hold it.
     """
 
-    targets: Targets
+    targets: ReportingUnits
     location: Location
     weight: np.ndarray
     unit: np.ndarray
@@ -87,7 +87,7 @@ class Sample:
 
 
 @dataclass(frozen=True, eq=False)
-class DrawnSample(Sample):
+class DrawnSample(WeightedRows):
     """A sample with the design that drew it."""
 
     operator: Operator
@@ -95,7 +95,7 @@ class DrawnSample(Sample):
     plot: np.ndarray  # of each row
 
     @classmethod
-    def of(cls, table: pd.DataFrame, targets: Targets, design: PlotDesign, source: str) -> DrawnSample:
+    def of(cls, table: pd.DataFrame, targets: ReportingUnits, design: PlotDesign, source: str) -> DrawnSample:
         plot = np.arange(len(table))
         if "share" in table:  # without shares, a repeated `plot` is only a numbering that starts anew
             plot = _codes(table, "plot", source, plot)

@@ -16,7 +16,7 @@ Block = tuple[int, int]
 EVERYWHERE = Box(-(2**60), -(2**60), 2**60, 2**60)
 
 
-class Units(Protocol):
+class BlockUnits(Protocol):
     """Those of one block, numbered from 0."""
 
     def __len__(self) -> int: ...
@@ -31,7 +31,7 @@ class Units(Protocol):
         """Points and the unit of each, or -1. A point that is in two units comes twice."""
 
 
-class Layout(Protocol):
+class MetricUnits(Protocol):
     """All the units of one kind."""
 
     @property
@@ -42,7 +42,7 @@ class Layout(Protocol):
     def regions(self) -> np.ndarray:
         """Boxes that hold every unit."""
 
-    def units(self, block: Block) -> Units | None: ...
+    def units(self, block: Block) -> BlockUnits | None: ...
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class CellLayout:
 
 
 @dataclass(frozen=True, eq=False)
-class Outlines:
+class Footprints:
     """Rows of x, y, x, y and a reach, in metres.
 
     Where the two places are one, it is a disc of that radius. Otherwise it is the band that reaches so far to
@@ -149,15 +149,15 @@ class Outlines:
 class OutlineLayout:
     """An outline belongs to the block that holds its start."""
 
-    def __init__(self, outlines: Outlines) -> None:
+    def __init__(self, outlines: Footprints) -> None:
         self._rows, self.regions = outlines.rows, outlines.boxes
         self.overhang = int((self.regions[:, 2:] - self.regions[:, :2]).max(initial=0))
         self.members: dict[Block, list[int]] = {}
         for number, (col, row) in enumerate((self._rows[:, :2] * METRE // BLOCK).astype(np.int64).tolist()):
             self.members.setdefault((col, row), []).append(number)
 
-    def units(self, block: Block) -> Outlines | None:
-        return Outlines(self._rows[self.members[block]]) if block in self.members else None
+    def units(self, block: Block) -> Footprints | None:
+        return Footprints(self._rows[self.members[block]]) if block in self.members else None
 
 
 def _inside(

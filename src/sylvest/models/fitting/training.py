@@ -117,16 +117,16 @@ def _selected(recipe: Recipe, plots: Observations) -> Recipe:
 
 
 @dataclass(frozen=True, eq=False)
-class _Layout:
+class _DesignColumns:
     form: str
     columns: tuple[Column, ...]
     defined: np.ndarray
     idle_terms: tuple[str, ...] = ()
 
 
-def _lay_out(recipe: Recipe, plots: Observations) -> _Layout:
+def _lay_out(recipe: Recipe, plots: Observations) -> _DesignColumns:
     defined = defined_rows(recipe.terms, plots.values, len(plots))
-    mean_alone = _Layout("identity", ((),), np.ones(len(plots), bool))
+    mean_alone = _DesignColumns("identity", ((),), np.ones(len(plots), bool))
     if not defined.any() or not np.ptp(plots.y):
         return mean_alone
     known = plots[defined]
@@ -136,10 +136,10 @@ def _lay_out(recipe: Recipe, plots: Observations) -> _Layout:
     by_term = expand(recipe.terms, known.values, weights)
     columns = [column for term in by_term for column in term]
     if recipe.regressor:
-        return _Layout(recipe.form, tuple(columns), defined)
+        return _DesignColumns(recipe.form, tuple(columns), defined)
     kept = independent_columns([()] * recipe.intercept + columns or [()], known.values, weights)
     idle = [term for term, own in zip(recipe.terms, by_term, strict=True) if not set(own) & set(kept)]
-    layout = _Layout(recipe.form, kept, defined) if kept else mean_alone
+    layout = _DesignColumns(recipe.form, kept, defined) if kept else mean_alone
     if idle and not defined.all():
         # A term that is left out no longer marks open land on the cells, so it must not on the plots.
         layout = _lay_out(

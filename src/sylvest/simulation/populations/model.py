@@ -53,7 +53,7 @@ class Residuals:
 
 
 @dataclass(frozen=True)
-class Likeness:
+class PopulationModel:
     """A survey's map, which may cover only the `mapped` cells of the layout, and its residuals.
 
     `records` and `predicted` have a value for each mapped cell.

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Analysis:
     """A survey once its cells are tallied: all that estimates, maps and an audit are made from."""
 
     frame: Frame
@@ -117,7 +117,7 @@ class Study:
         return found
 
 
-def make_study(
+def tally_survey(
     frame: Frame,
     predictors: CellSource,
     sample: FieldSample,
@@ -125,22 +125,22 @@ def make_study(
     *,
     max_missing: float,
     workers: int | None,
-) -> Study:
+) -> Analysis:
     """Tally the cells, and report or refuse those that should have predictors and have none."""
     sizes, tallied = tally_cells(frame, predictors, variables, two_phase=sample.two_phase, workers=workers)
-    study = Study(frame, predictors, sample, {each.name: each for each in variables}, sizes, tallied)
+    analysis = Analysis(frame, predictors, sample, {each.name: each for each in variables}, sizes, tallied)
     _report_unclassified(frame, sizes)
     for variable in variables:
         _report_missing_cells(variable, tallied[variable.name], frame, max_missing)
-        _report_missing_plots(variable, study, max_missing)
+        _report_missing_plots(variable, analysis, max_missing)
         variable.plausible.report(variable.name, tallied[variable.name].excess)
         if sample.two_phase and variable.model:
             variable.plausible.check(variable.name, variable.on_plots["predicted"].to_numpy())
-    if frame.strips and (unflown := study.rows.loc[study.rows["strip"].isna(), "plot"].nunique()):
+    if frame.strips and (unflown := analysis.rows.loc[analysis.rows["strip"].isna(), "plot"].nunique()):
         warn(
             f"{sample.source}: {unflown:,} of {len(sample.plots):,} plots lie outside the strips, and serve `field`."
         )
-    return study
+    return analysis
 
 
 def _report_unclassified(frame: Frame, sizes: pd.DataFrame) -> None:
@@ -169,19 +169,19 @@ def _report_missing_cells(variable: Variable, tallied: Tallied, frame: Frame, mo
     warn(f"{finding} They stay in the area, with the fallback prediction {variable.fallback:.4g}.")
 
 
-def _report_missing_plots(variable: Variable, study: Study, most: float) -> None:
+def _report_missing_plots(variable: Variable, analysis: Analysis, most: float) -> None:
     if variable.model is None:
         return
     lacking = ~variable.on_plots["has_predictors"].to_numpy()
-    if study.frame.strips:
-        lacking &= study.rows.groupby("plot")["strip"].first().notna().to_numpy()
-    if study.sample.two_phase and lacking.mean() > most:
+    if analysis.frame.strips:
+        lacking &= analysis.rows.groupby("plot")["strip"].first().notna().to_numpy()
+    if analysis.sample.two_phase and lacking.mean() > most:
         raise InputError(
             f"{variable.name}: {lacking.sum():,} of {len(lacking):,} points have no predictors. Fill them in, or "
             f"to accept more than {most:.0%}, set `max_missing` under [area]."
         )
     if lacking.any():
         warn(
-            f"{variable.name}: {lacking.sum():,} plots have no predictors ({name_rows(study.sample.plots, lacking)}). "
+            f"{variable.name}: {lacking.sum():,} plots have no predictors ({name_rows(analysis.sample.plots, lacking)}). "
             f"They stay in the sample, with the fallback prediction {variable.fallback:.4g}."
         )

@@ -15,7 +15,7 @@ from sylvest.estimation.error_matrix import ErrorMatrix, error_matrix
 from sylvest.models.change import fit_change
 from sylvest.models.classes import fit_classes
 from sylvest.models.fitting.field import name_rows
-from sylvest.workflow.analysis.estimating import make_study
+from sylvest.workflow.analysis.estimating import tally_survey
 from sylvest.workflow.analysis.variables import fit_variable, predictors_used, report_unmeasured
 from sylvest.workflow.change.checks import CLASS_MAP, check_change, observed_classes, second_catalog
 from sylvest.workflow.change.flights import compare_canopies
@@ -27,7 +27,7 @@ from sylvest.workflow.outputs.result import Findings
 
 if TYPE_CHECKING:
     from sylvest.estimation.results import Inventory
-    from sylvest.workflow.analysis.estimating import Study
+    from sylvest.workflow.analysis.estimating import Analysis
     from sylvest.workflow.analysis.variables import Variable
     from sylvest.workflow.config.change import ChangeSection
     from sylvest.workflow.inputs.field_sample import FieldSample
@@ -73,7 +73,7 @@ def analyse_change(inputs: Inputs, machine: Machine) -> Findings:
     plain = [fit_variable(name, each, sample) for name, each in survey.variables.items()]
     variables = [*fitted.variables(), *plain]
     frame = with_strips(inputs.frame, survey.strips, inputs.area, predictors, predictors_used(variables))
-    study = make_study(
+    analysis = tally_survey(
         frame,
         predictors,
         _with_classes(sample, fitted.classes),
@@ -81,18 +81,18 @@ def analyse_change(inputs: Inputs, machine: Machine) -> Findings:
         max_missing=survey.area.max_missing,
         workers=machine.workers,
     )
-    inventories, units = estimate_change(study, fitted, section)
-    inventories |= replace(study, variables={each.name: each for each in plain}).inventories(survey.ratios)
+    inventories, units = estimate_change(analysis, fitted, section)
+    inventories |= replace(analysis, variables={each.name: each for each in plain}).inventories(survey.ratios)
     units = {name: units.get(name, survey.unit_of(name)) for name in inventories}
     record |= {"years": section.years, "models": {c.name: c.summary() for c in fitted.changes.values()}}
     tables = {}
     if fitted.classes:
-        matrix = map_accuracy(study, fitted.classes)
+        matrix = map_accuracy(analysis, fitted.classes)
         tables = {"change_accuracy.csv": matrix.accuracy, "change_matrix.csv": matrix.table}
         record["classes"] = fitted.classes.classifier.summary() | {"overall_accuracy": matrix.overall}
     maps = [*fitted.maps(), *(each for variable in plain for each in variable_maps(variable))]
     return Findings(
-        study, inventories, maps, units, tables, {"change": record}, second.paths if second else ()
+        analysis, inventories, maps, units, tables, {"change": record}, second.paths if second else ()
     )
 
 
@@ -126,15 +126,15 @@ def fit_section(section: ChangeSection, sample: FieldSample, rasters: Sequence[s
 
 
 def estimate_change(
-    study: Study, fitted: Fitted, section: ChangeSection
+    analysis: Analysis, fitted: Fitted, section: ChangeSection
 ) -> tuple[dict[str, Inventory], dict[str, str]]:
     """The estimates by variable, and their units."""
-    found = class_areas(study, fitted.classes) if fitted.classes else {}
+    found = class_areas(analysis, fitted.classes) if fitted.classes else {}
     units = dict.fromkeys(found, "share")
     for name, change in fitted.changes.items():
         _report_explosion(change)
-        net = net_change(study, change)
-        own, fraction = [net, *_by_class(study, change)], section.variables[name].carbon_fraction
+        net = net_change(analysis, change)
+        own, fraction = [net, *_by_class(analysis, change)], section.variables[name].carbon_fraction
         own += [multiple for each in own for multiple in _derived(each, section.years, fraction)]
         found |= {each.variable: each for each in own}
         yearly = f"{change.unit}/year" if change.unit else "per year"
@@ -144,54 +144,56 @@ def estimate_change(
     return found, units
 
 
-def class_areas(study: Study, classes: ClassMap) -> dict[str, Inventory]:
-    plain = {name: study.inventory(name) for name in classes.names}
+def class_areas(analysis: Analysis, classes: ClassMap) -> dict[str, Inventory]:
+    plain = {name: analysis.inventory(name) for name in classes.names}
     return (
         {name: allowing_for_rare_errors(each) for name, each in plain.items()} if classes.held_out else plain
     )
 
 
-def net_change(study: Study, change: Change) -> Inventory:
+def net_change(analysis: Analysis, change: Change) -> Inventory:
     if not change.measured_once.any():
-        return study.inventory(change.name)
+        return analysis.inventory(change.name)
     at_either_date = ~np.isnan(np.fmax(change.model.first, change.model.second))
-    rows, tally = study.measured_rows(change.name, at_either_date), study.tallied[change.name].tally
+    rows, tally = analysis.measured_rows(change.name, at_either_date), analysis.tallied[change.name].tally
     assert tally is not None
     dates = {"first": change.model.first, "second": change.model.second, "baseline": change.baseline}
     rows = rows.assign(
         predicted=rows["held_out"], **{key: values[rows["plot"]] for key, values in dates.items()}
     )
-    return overlapping_change(rows, study.sizes, tally, strips=study.strips, **_design(study, change.name))
+    return overlapping_change(
+        rows, analysis.sizes, tally, strips=analysis.strips, **_design(analysis, change.name)
+    )
 
 
-def map_accuracy(study: Study, classes: ClassMap) -> ErrorMatrix:
+def map_accuracy(analysis: Analysis, classes: ClassMap) -> ErrorMatrix:
     """Of the held-out classes, on the plots that have a class and predictors."""
-    model, rows = classes.classifier, study.measured_rows(classes.names[0])
+    model, rows = classes.classifier, analysis.measured_rows(classes.names[0])
     at = rows["plot"]
     labels = {"mapped": classes.labels(model.held_out)[at], "observed": classes.labels(model.observed)[at]}
     rows = rows.assign(**labels).dropna(subset="mapped").reset_index(drop=True)
-    return error_matrix(rows, classes.names, design=study.sample.design)
+    return error_matrix(rows, classes.names, design=analysis.sample.design)
 
 
-def _by_class(study: Study, change: Change) -> list[Inventory]:
+def _by_class(analysis: Analysis, change: Change) -> list[Inventory]:
     parts, classes = change.parts(), change.classes
     if classes is None or not all(part.measured.any() for part in parts.values()):
         return []
-    found = [_class_change(study, part, classes, name) for name, part in parts.items()]
+    found = [_class_change(analysis, part, classes, name) for name, part in parts.items()]
     # A sample of strips leaves the size of each mapped class unknown, so they cannot be post-strata.
-    if study.strips:
+    if analysis.strips:
         return found
-    rows = study.measured_rows(change.name)
+    rows = analysis.measured_rows(change.name)
     rows = rows.assign(mapped=classes.labels(classes.used)[rows["plot"]])
-    areas: Any = {name: study.tallied[name].tally for name in parts}
-    changes: Any = {name: study.tallied[part.name].tally for name, part in parts.items()}
-    design = _design(study, f"{change.name}_by_mapped_class")
+    areas: Any = {name: analysis.tallied[name].tally for name in parts}
+    changes: Any = {name: analysis.tallied[part.name].tally for name, part in parts.items()}
+    design = _design(analysis, f"{change.name}_by_mapped_class")
     return [*found, by_mapped_class(rows, areas, changes, **design)]
 
 
-def _class_change(study: Study, part: Variable, classes: ClassMap, name: str) -> Inventory:
+def _class_change(analysis: Analysis, part: Variable, classes: ClassMap, name: str) -> Inventory:
     """In a zone where no plot is of the class, all residuals are 0, however much of it the map shows."""
-    found = study.inventory(part.name)
+    found = analysis.inventory(part.name)
     own = part.on_plots["observed"][classes.classifier.observed == classes.names.index(name)].dropna()
     return (
         allowing_for_rare_errors(found, np.sqrt(np.mean(own**2))) if classes.held_out and len(own) else found
@@ -209,8 +211,12 @@ def _derived(change: Inventory, years: float | None, fraction: float | None) -> 
     return found
 
 
-def _design(study: Study, variable: str) -> dict[str, Any]:
-    return {"variable": variable, "design": study.sample.design, "cell_area": study.frame.grid.cell_area}
+def _design(analysis: Analysis, variable: str) -> dict[str, Any]:
+    return {
+        "variable": variable,
+        "design": analysis.sample.design,
+        "cell_area": analysis.frame.grid.cell_area,
+    }
 
 
 def _stable(fitted: Fitted) -> np.ndarray:

@@ -21,7 +21,7 @@ Arrays = Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class CellFunction:
     """A function of the cells' predictors, as a run's CellModel."""
 
     predictors: tuple[str, ...]
@@ -72,7 +72,7 @@ class ClassMap:
             "held_out": 1.0 * (self.used == code),
             "has_predictors": ~np.isnan(model.fitted),
         }
-        layer = Layer(model.predictors, model.categorical, lambda arrays: is_class(self.codes(arrays)))
+        layer = CellFunction(model.predictors, model.categorical, lambda arrays: is_class(self.codes(arrays)))
         return Variable(
             self.names[code], pd.DataFrame(on_plots), "share", layer, float(code == model.commonest)
         )
@@ -153,13 +153,13 @@ class Change:
         mapped = {CLASS: self.classes.labels(self.classes.codes(arrays))} if self.classes else {}
         return self.model.evaluate({**arrays, **mapped})
 
-    def _layer(self, evaluate: Callable[[Arrays], np.ndarray]) -> Layer:
+    def _layer(self, evaluate: Callable[[Arrays], np.ndarray]) -> CellFunction:
         models = [self.model, *([self.classes.classifier] if self.classes else [])]
         predictors, categorical = (
             tuple(dict.fromkeys(name for each in models for name in getattr(each, kind) if name != CLASS))
             for kind in ("predictors", "categorical")
         )
-        return Layer(predictors, categorical, evaluate)
+        return CellFunction(predictors, categorical, evaluate)
 
 
 def _mean(values: np.ndarray, weights: np.ndarray | None) -> float:

@@ -42,7 +42,7 @@ _RESULTS = re.compile(r"estimates\.(csv|xlsx)|tally(_\w+)?\.csv|metrics\.tif|sur
 
 
 @dataclass(frozen=True)
-class Findings:
+class FolderContents:
     """What a folder holds, by paths relative to it. `unread` has the reason for each file that is of no use."""
 
     point_files: list[Path]
@@ -54,8 +54,8 @@ class Findings:
     """Those with plot ids and no coordinates, which may hold the values of a drawn sample."""
 
 
-def look_through(folder: Path) -> Findings:
-    found = Findings([], {}, {}, {}, {}, {})
+def look_through(folder: Path) -> FolderContents:
+    found = FolderContents([], {}, {}, {}, {}, {})
     for path in _files(folder):
         source, suffix = path.relative_to(folder).as_posix(), path.suffix.lower()
         try:
@@ -196,7 +196,7 @@ def _results(folder: Path, names: list[str]) -> set[str]:
     return (maps | set(filter(_RESULTS.fullmatch, names))) - inputs
 
 
-def _add_table(found: Findings, path: Path, source: str) -> None:
+def _add_table(found: FolderContents, path: Path, source: str) -> None:
     try:
         found.plots[source] = read_plots(path)
     except InputError:
@@ -214,7 +214,7 @@ def _are_plots(source: str, layer: gpd.GeoDataFrame) -> bool:
     return role(source) == "plots" and shapely.area(shapes).sum() < shapely.box(*layer.total_bounds).area / 4
 
 
-def _add_layers(found: Findings, folder: Path, file: str) -> None:
+def _add_layers(found: FolderContents, folder: Path, file: str) -> None:
     layers = {name: kind for name, kind in list_layers(folder / file).items() if kind}
     for name in layers:
         source = file if len(layers) == 1 else f"{file}|layername={name}"

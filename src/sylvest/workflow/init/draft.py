@@ -26,7 +26,7 @@ from sylvest.sampling.layout import SHOWN
 from sylvest.sampling.saved.stored import stored_design
 from sylvest.workflow.config.survey import FORMAT
 from sylvest.workflow.init.discovery import (
-    Findings,
+    FolderContents,
     are_lines,
     is_surely_boundary,
     label_column,
@@ -89,7 +89,7 @@ def init_survey(
     return path
 
 
-def _draft(folder: Path, found: Findings, crs: str | None, radius: float | None) -> list[str]:
+def _draft(folder: Path, found: FolderContents, crs: str | None, radius: float | None) -> list[str]:
     source, values, doubt = _plots_source(folder, found)
     plots, stored = found.plots[source], stored_design(f"{folder}/{source}")
     boundary = likeliest_boundary(found.shapes, plots)
@@ -124,7 +124,7 @@ def _draft(folder: Path, found: Findings, crs: str | None, radius: float | None)
     return lines if unused else lines[:-1]
 
 
-def _plots_source(folder: Path, found: Findings) -> tuple[str, str | None, str]:
+def _plots_source(folder: Path, found: FolderContents) -> tuple[str, str | None, str]:
     """The plots, the table of their values if they are a drawn sample, and any doubt about the choice."""
     values = {
         source: _values_of(source, found) for source in found.plots if stored_design(f"{folder}/{source}")
@@ -152,7 +152,7 @@ def _plots_source(folder: Path, found: Findings) -> tuple[str, str | None, str]:
     return best, values.get(best), doubt
 
 
-def _values_of(sample: str, found: Findings) -> str | None:
+def _values_of(sample: str, found: FolderContents) -> str | None:
     """The one table whose ids are all a drawn sample's, if the sample's own layer has no field values."""
     ids, fitting = plot_ids(found.plots[sample]), []
     for source, table in {**found.plots, **found.tables}.items():
@@ -165,7 +165,7 @@ def _values_of(sample: str, found: Findings) -> str | None:
 
 def _area(
     folder: Path,
-    found: Findings,
+    found: FolderContents,
     boundary: str | None,
     plots: gpd.GeoDataFrame,
     crs: str | None,
@@ -192,7 +192,7 @@ def _area(
     return lines
 
 
-def _lends_cells(found: Findings, crs: str | None) -> bool:
+def _lends_cells(found: FolderContents, crs: str | None) -> bool:
     """Whether the first predictor's pixels can be the cells: squares in a CRS that a run would work in."""
     first = next(iter(_predictor_bands(found).values()), None)
     if first is None:
@@ -206,7 +206,7 @@ def _lends_cells(found: Findings, crs: str | None) -> bool:
 
 
 def _crs(
-    folder: Path, found: Findings, boundary: str | None, plots: gpd.GeoDataFrame
+    folder: Path, found: FolderContents, boundary: str | None, plots: gpd.GeoDataFrame
 ) -> tuple[str | None, str]:
     """The likeliest CRS of the files that declare none, and a remark. Neither if there are no such files."""
     declared = [each.crs for each in (*found.rasters.values(), *found.shapes.values(), plots)]
@@ -227,7 +227,7 @@ def _crs(
     return ":".join(code) if code else chosen.to_wkt(), remark
 
 
-def _lidar(found: Findings) -> list[str]:
+def _lidar(found: FolderContents) -> list[str]:
     if not found.point_files:
         return []
     by_folder: dict[Path, list[Path]] = {}
@@ -256,7 +256,7 @@ def _patterns(top: Path, files: list[Path]) -> list[str]:
     return sorted({(top / depth / f"*{file.suffix}").as_posix() for file in files})
 
 
-def _predictor_bands(found: Findings) -> dict[str, str]:
+def _predictor_bands(found: FolderContents) -> dict[str, str]:
     bands: dict[str, str] = {}
     for source, raster in found.rasters.items():
         if raster_role(source, raster) in ("strata", "domains", "terrain", "boundary"):
@@ -287,7 +287,7 @@ def _plot_design(source: str, plots: gpd.GeoDataFrame, radius: float | None, *, 
     return [*lines, "# " + _line("design", "random", 'or "systematic", "stratified", "spread", "purposive"')]
 
 
-def _strips(folder: Path, found: Findings) -> list[str]:
+def _strips(folder: Path, found: FolderContents) -> list[str]:
     source = next((each for each in found.shapes if role(each) == "strips"), None)
     if source is None:
         return ["# [strips]  # if only strips were flown", "# " + _line("file", "flown.gpkg")]
@@ -300,7 +300,7 @@ def _strips(folder: Path, found: Findings) -> list[str]:
     return lines
 
 
-def _zones(found: Findings, boundary: str | None) -> list[list[str]]:
+def _zones(found: FolderContents, boundary: str | None) -> list[list[str]]:
     """Layers with no telling name are offered as domains, in comments."""
     sections: list[list[str]] = []
     names: list[str] = []

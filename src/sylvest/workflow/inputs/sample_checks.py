@@ -11,7 +11,7 @@ from sylvest.errors import InputError, warn
 from sylvest.io.crs import crs_name, transformer
 from sylvest.io.plots import explain_outside
 from sylvest.io.sources import source_name
-from sylvest.sampling.undercoverage import check_reach
+from sylvest.sampling.undercoverage import check_undercoverage
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 def check_drawn_over(stored: StoredDesign, area: Area) -> None:
     """A sample says nothing of land where none of it could fall."""
-    check_reach(stored, area.boundary, area.crs, area.assumed)
+    check_undercoverage(stored, area.boundary, area.crs, area.assumed)
     if stored.boundary is None:
         return
     missed = area.boundary.difference(stored.boundary.to_crs(area.crs).union_all()).area

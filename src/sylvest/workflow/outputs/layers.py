@@ -18,28 +18,28 @@ from sylvest.io.outputs import safe_name
 
 if TYPE_CHECKING:
     from sylvest.frame.frame import Frame
-    from sylvest.workflow.analysis.estimating import Study
+    from sylvest.workflow.analysis.estimating import Analysis
 
 _JOINED = ("mean", "se_mean", "ci_low", "ci_high", "total", "se_total", "estimator", "n_plots")
 # Past these, a raster's zones are better drawn from the raster.
 _MOST_BLOCKS, _MOST_PATCHES = 64, 20_000
 
 
-def survey_layers(study: Study, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    frame, crs = study.frame, study.frame.grid.crs
+def survey_layers(analysis: Analysis, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    frame, crs = analysis.frame, analysis.frame.grid.crs
     best = table[table["recommended"]]
     whole = of_whole(best)
     layers = {
         "boundary": _joined(whole, whole["domain"], {"all": frame.boundary}, crs),
-        "plots": plot_layer(study),
+        "plots": plot_layer(analysis),
     }
     if strips := frame.strips:
         outlines = polygonal(shapely.intersection(strips.polygons, frame.boundary))
-        columns = {"strip": strips.names, "probability": study.strips and study.strips.inclusion}
+        columns = {"strip": strips.names, "probability": analysis.strips and analysis.strips.inclusion}
         layers["strips"] = gpd.GeoDataFrame(columns, geometry=outlines, crs=crs)
     for column in frame.layers:
         if column == "stratum":
-            rows = best[(best["domain"] == "all") & best["stratum"].isin(study.sizes["stratum"])]
+            rows = best[(best["domain"] == "all") & best["stratum"].isin(analysis.sizes["stratum"])]
             layers["strata"] = _joined(rows, rows["stratum"], zone_outlines(frame, column), crs)
         else:
             prefix = f"{column.removeprefix('domain_')}="
@@ -49,18 +49,18 @@ def survey_layers(study: Study, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return layers | {"estimates": table}
 
 
-def plot_layer(study: Study) -> gpd.GeoDataFrame:
+def plot_layer(analysis: Analysis) -> gpd.GeoDataFrame:
     """Every plot in the file's order, with its predictors and zones, and each variable's values."""
-    columns = {"in_area": np.ones(len(study.sample.plots), bool)}
-    if study.frame.strips:
-        columns["strip"] = study.rows.groupby("plot")["strip"].first().to_numpy()
-    for name, variable in study.variables.items():
+    columns = {"in_area": np.ones(len(analysis.sample.plots), bool)}
+    if analysis.frame.strips:
+        columns["strip"] = analysis.rows.groupby("plot")["strip"].first().to_numpy()
+    for name, variable in analysis.variables.items():
         on_plots = variable.on_plots
         columns[f"{name}_observed"] = on_plots["observed"]
         for key in on_plots.filter(["predicted", "held_out"]):
             columns[f"{name}_{key}"] = on_plots[key].where(on_plots["has_predictors"])
-    plots = study.sample.with_columns(pd.DataFrame(columns)).every_plot
-    return plots.assign(in_area=study.sample.inside)
+    plots = analysis.sample.with_columns(pd.DataFrame(columns)).every_plot
+    return plots.assign(in_area=analysis.sample.inside)
 
 
 def _joined(rows: pd.DataFrame, names: pd.Series, outlines: dict | None, crs: object) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from sylvest.workflow.inputs.predictors import cell_values
 
 if TYPE_CHECKING:
     from sylvest.frame.grid import Window
-    from sylvest.workflow.analysis.estimating import Study
+    from sylvest.workflow.analysis.estimating import Analysis
     from sylvest.workflow.analysis.variables import Variable
 
 METRICS = "metrics.tif"
@@ -63,11 +63,11 @@ def variable_maps(variable: Variable, *, two_phase: bool = False) -> list[Map]:
 
 
 def write_maps(
-    study: Study, maps: Sequence[Map], folder: Path, *, metrics: bool, workers: int | None
+    analysis: Analysis, maps: Sequence[Map], folder: Path, *, metrics: bool, workers: int | None
 ) -> None:
     """Each map, and with `metrics` the predictors. Cells outside the area or without predictors are nodata."""
-    frame, extent, names = study.frame, study.frame.extent, study.predictors.names
-    zones = zone_predictors(frame, list(study.variables.values()))
+    frame, extent, names = analysis.frame, analysis.frame.extent, analysis.predictors.names
+    zones = zone_predictors(frame, list(analysis.variables.values()))
 
     with ExitStack() as stack:
 
@@ -86,7 +86,7 @@ def write_maps(
         def write_block(window: Window) -> None:
             cells, corner = frame.cells(window), (window.row - extent.row, window.col - extent.col)
             outside = cells.runs.dense(window.height * window.width, np.ones(len(cells.zones), bool)) == 0
-            values = cell_values(study.predictors, window, cells, zones)
+            values = cell_values(analysis.predictors, window, cells, zones)
             for each, raster in zip(maps, rasters, strict=True):
                 raster.write(
                     np.where(outside, np.nan, each.compute(values)).reshape(1, *window.shape), *corner

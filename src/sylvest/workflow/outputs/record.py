@@ -19,15 +19,15 @@ from sylvest.io.sources import is_path, split_layer
 from sylvest.models.model import Model
 
 if TYPE_CHECKING:
-    from sylvest.workflow.analysis.estimating import Study
+    from sylvest.workflow.analysis.estimating import Analysis
     from sylvest.workflow.analysis.variables import Variable
 
 FORMAT = 1
 _LIBRARIES = ("numpy", "pandas", "scipy", "laspy", "rasterio", "shapely", "pyproj", "geopandas")
 
 
-def describe(study: Study, inputs: Iterable[object]) -> dict[str, Any]:
-    frame, sample, strips = study.frame, study.sample, study.frame.strips
+def describe(analysis: Analysis, inputs: Iterable[object]) -> dict[str, Any]:
+    frame, sample, strips = analysis.frame, analysis.sample, analysis.frame.strips
     return {
         "format": FORMAT,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -45,12 +45,12 @@ def describe(study: Study, inputs: Iterable[object]) -> dict[str, Any]:
         and {
             "flown": len(strips.names),
             **{key: getattr(strips, key) for key in ("population", "design", "azimuth", "width")},
-            "flown_ha": _flown_ha(study),
+            "flown_ha": _flown_ha(analysis),
         },
         "plots": {
             "in_area": len(sample.plots),
             "outside_area": len(sample.outside),
-            "in_strips": strips and study.rows.dropna(subset="strip")["plot"].nunique(),
+            "in_strips": strips and analysis.rows.dropna(subset="strip")["plot"].nunique(),
             "id": sample.plots.attrs.get("id"),
             "radius": None if sample.radius is None else np.median(sample.radius),
             "design": sample.design.kind,
@@ -59,8 +59,8 @@ def describe(study: Study, inputs: Iterable[object]) -> dict[str, Any]:
             "unequal_probabilities": sample.weights is not None and np.ptp(sample.weights) > 0,
             "two_phase": sample.two_phase,
         },
-        "variables": {name: _variable(variable, study) for name, variable in study.variables.items()},
-        "models": {name: summary for name, each in study.variables.items() if (summary := _model(each))},
+        "variables": {name: _variable(variable, analysis) for name, variable in analysis.variables.items()},
+        "models": {name: summary for name, each in analysis.variables.items() if (summary := _model(each))},
     }
 
 
@@ -70,19 +70,22 @@ def write_record(record: Mapping[str, Any], path: Path) -> None:
     )
 
 
-def _flown_ha(study: Study) -> float:
-    assert study.frame.strips is not None
-    return sum(strip.intersection(study.frame.boundary).area for strip in study.frame.strips.polygons) / 1e4
+def _flown_ha(analysis: Analysis) -> float:
+    assert analysis.frame.strips is not None
+    return (
+        sum(strip.intersection(analysis.frame.boundary).area for strip in analysis.frame.strips.polygons)
+        / 1e4
+    )
 
 
-def _variable(variable: Variable, study: Study) -> dict[str, Any]:
+def _variable(variable: Variable, analysis: Analysis) -> dict[str, Any]:
     described = {
         "unit": variable.unit,
         "plots": variable.measured.sum(),
         "carbon_fraction": variable.carbon_fraction,
     }
     if variable.model:
-        tallied = study.tallied[variable.name]
+        tallied = analysis.tallied[variable.name]
         described |= {"variance": variable.variance, "fallback": variable.fallback}
         described |= {"missing_ha": tallied.missing_ha, "missing_share": tallied.missing}
     return described | {"baseline": variable.baseline and _model(variable.baseline)}

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from sylvest.estimation.results import Inventory
-    from sylvest.workflow.analysis.estimating import Study
+    from sylvest.workflow.analysis.estimating import Analysis
 
 AUDIT = "audit.csv"
 SUMMARY = ["variable", "domain", "stratum", "estimator", "mean", "se_mean", "ci_low", "ci_high", "n_plots"]
@@ -38,7 +38,7 @@ SUMMARY = ["variable", "domain", "stratum", "estimator", "mean", "se_mean", "ci_
 class Findings:
     """All that an analysis found. `tables` are further CSV files, and `record` further entries of run.json."""
 
-    study: Study
+    analysis: Analysis
     inventories: Mapping[str, Inventory]
     maps: Sequence[Map]
     units: Mapping[str, str]
@@ -68,13 +68,13 @@ class Result:
 
     @property
     def models(self) -> dict[str, Model]:
-        variables = self._findings.study.variables
+        variables = self._findings.analysis.variables
         return {name: each.model for name, each in variables.items() if isinstance(each.model, Model)}
 
     @property
     def plots(self) -> GeoDataFrame:
         """The plots with their predictors, zones and predictions."""
-        return plot_layer(self._findings.study)
+        return plot_layer(self._findings.analysis)
 
     @property
     def audit(self) -> pd.DataFrame | None:
@@ -105,19 +105,19 @@ class Result:
 
 
 def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, workers: int | None) -> None:
-    study = findings.study
+    analysis = findings.analysis
     for file, table in (
-        {"estimates.csv": findings.table} | _tally_tables(study) | dict(findings.tables)
+        {"estimates.csv": findings.table} | _tally_tables(analysis) | dict(findings.tables)
     ).items():
         write_csv(table, folder / file)
-    for name, variable in study.variables.items():
+    for name, variable in analysis.variables.items():
         if isinstance(variable.model, Model):
             variable.model.save(folder / f"{safe_name(name)}_model.json")
-    with_metrics = findings.with_metrics and bool(study.predictors.names)
-    write_maps(study, findings.maps, folder, metrics=with_metrics, workers=workers)
-    write_layers(folder / "survey.gpkg", survey_layers(study, findings.table))
+    with_metrics = findings.with_metrics and bool(analysis.predictors.names)
+    write_maps(analysis, findings.maps, folder, metrics=with_metrics, workers=workers)
+    write_layers(folder / "survey.gpkg", survey_layers(analysis, findings.table))
     details = pd.concat([each.details for each in findings.inventories.values()], ignore_index=True)
-    record = describe(study, findings.inputs) | dict(findings.record)
+    record = describe(analysis, findings.inputs) | dict(findings.record)
     record |= {
         "units": findings.units,
         "tables": list(findings.tables),
@@ -151,14 +151,14 @@ def _variance_sources(inventory: Inventory) -> dict[str, dict[str, float]]:
     }
 
 
-def _tally_tables(study: Study) -> dict[str, pd.DataFrame]:
+def _tally_tables(analysis: Analysis) -> dict[str, pd.DataFrame]:
     """The three tables from which `sylvest estimate strips` repeats the estimates."""
-    tallies = {name: each.tally for name, each in study.tallied.items() if each.tally}
+    tallies = {name: each.tally for name, each in analysis.tallied.items() if each.tally}
     if not tallies:
         return {}
-    plots = [study.measured_rows(name).assign(variable=name) for name in tallies]
+    plots = [analysis.measured_rows(name).assign(variable=name) for name in tallies]
     return {
-        "tally.csv": pd.concat([tally.to_table(name, study.strips) for name, tally in tallies.items()]),
+        "tally.csv": pd.concat([tally.to_table(name, analysis.strips) for name, tally in tallies.items()]),
         "tally_plots.csv": pd.concat(plots).assign(plot=lambda rows: rows["plot"] + 1),
-        "tally_strata.csv": study.sizes,
+        "tally_strata.csv": analysis.sizes,
     }

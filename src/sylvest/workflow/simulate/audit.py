@@ -9,10 +9,10 @@ import pandas as pd
 
 from sylvest.errors import InputError, warn
 from sylvest.simulation.audit import LIMITS, audit
-from sylvest.workflow.simulate.replica import analysis_of, design_of, lay_lattice, likeness_of
+from sylvest.workflow.simulate.replica import design_of, lay_lattice, population_model_of, procedure_of
 
 if TYPE_CHECKING:
-    from sylvest.workflow.analysis.estimating import Study
+    from sylvest.workflow.analysis.estimating import Analysis
 
 KEYS = ["variable", "domain", "stratum", "estimator"]
 COLUMNS = [
@@ -24,27 +24,32 @@ COLUMNS = [
 _MOST_LISTED = 12
 
 
-def audit_study(
-    study: Study, estimates: pd.DataFrame, *, repeats: int = 500, seed: int = 0, workers: int | None = None
+def audit_survey(
+    analysis: Analysis,
+    estimates: pd.DataFrame,
+    *,
+    repeats: int = 500,
+    seed: int = 0,
+    workers: int | None = None,
 ) -> pd.DataFrame:
     """The rows of audit.csv: one for each of the `estimates` that has an interval.
 
     A variable that cannot be audited gets a warning and the verdict "not audited", and never stops the run.
     """
     tables, lattice = [], None
-    for name, variable in study.variables.items():
+    for name, variable in analysis.variables.items():
         try:
-            lattice = lattice or lay_lattice(study)
-            likeness = likeness_of(study, variable, lattice)
-            design = design_of(study, variable, lattice, list(likeness.records))
+            lattice = lattice or lay_lattice(analysis)
+            model = population_model_of(analysis, variable, lattice)
+            design = design_of(analysis, variable, lattice, list(model.records))
             table = audit(
-                likeness, design, **analysis_of(variable), repeats=repeats, seed=seed, workers=workers
+                model, design, **procedure_of(variable), repeats=repeats, seed=seed, workers=workers
             )
         except InputError as error:
             warn(f"{name} was not audited: {error}")
         else:
             tables.append(table.assign(variable=name))
-    asked = estimates["variable"].isin(list(study.variables)) & estimates["ci_low"].notna()
+    asked = estimates["variable"].isin(list(analysis.variables)) & estimates["ci_low"].notna()
     rows = estimates.loc[asked, [*KEYS, "recommended"]]
     rows = rows.merge(pd.concat(tables), how="left", on=KEYS) if tables else rows.assign(verdict=None)
     return rows.reindex(columns=COLUMNS).fillna({"verdict": "not audited"})

@@ -19,7 +19,7 @@ from sylvest.simulation import plan as planning
 from sylvest.simulation import study
 from sylvest.simulation.monte_carlo import Progress, check_settings
 from sylvest.simulation.papers.presets import STUDIES
-from sylvest.workflow.simulate.scenario import Source, Subject, given, load_subject
+from sylvest.workflow.simulate.scenario import Scenario, Source, given, load_scenario
 
 Counts = int | Sequence[int] | None
 
@@ -78,17 +78,17 @@ def simulate(
     counts = given(plots=plots, strips=strips, points=points)
     drawing = given(plot_design=plot_design, strip_design=strip_design, analysed_as=analysed_as)
     drawing |= given(spread=spread, allocation=allocation, tract=tract)
-    analysis = given(estimators=estimators, variance=variance, baseline=baseline)
+    procedure = given(estimators=estimators, variance=variance, baseline=baseline)
     loading = given(formula=formula, link=link, variable=variable, width=width)
     loading |= given(rasters=rasters, correlation=correlation, crs=crs)
     running = given(repeats=repeats) | {"seed": seed, "workers": workers}
     inputs: Sequence[object] = ()
-    if isinstance(source, str) and source in STUDIES and not (counts or drawing or analysis or loading):
+    if isinstance(source, str) and source in STUDIES and not (counts or drawing or procedure or loading):
         table = STUDIES[source](**running, progress=progress)
     else:
-        subject = load_subject(source, **loading, seed=seed, workers=workers)
-        refuse_overwriting([Path(out)] if out else [], inputs := subject.inputs)
-        table = _compare(subject, counts, drawing, analysis | running, progress)
+        scenario = load_scenario(source, **loading, seed=seed, workers=workers)
+        refuse_overwriting([Path(out)] if out else [], inputs := scenario.inputs)
+        table = _compare(scenario, counts, drawing, procedure | running, progress)
     if out:
         with whole_file(Path(out), inputs=inputs) as path:
             write_csv(table, path)
@@ -96,14 +96,14 @@ def simulate(
 
 
 def _compare(
-    subject: Subject,
+    scenario: Scenario,
     counts: dict[str, Any],
     drawing: dict[str, Any],
     options: dict[str, Any],
     progress: Progress | None,
 ) -> pd.DataFrame:
     tried = product(*([(name, count) for count in np.ravel(each).tolist()] for name, each in counts.items()))
-    designs = [subject.design(**drawing, **dict(case)) for case in tried]
+    designs = [scenario.design(**drawing, **dict(case)) for case in tried]
     tables: list[pd.DataFrame] = []
     if not designs:
         raise InputError("`plots`, `strips` and `points` each need at least one number, or leave them out.")
@@ -114,7 +114,7 @@ def _compare(
 
     for design in designs:
         table = study.simulate(
-            subject.population, design, **{**subject.analysis, **options}, progress=overall
+            scenario.population, design, **{**scenario.procedure, **options}, progress=overall
         )
         sizes = {"strips": design.strips or 0, "points": design.points or 0, "plots": design.plots}
         tables.append(pd.concat([pd.DataFrame(sizes, index=table.index), table], axis=1))
@@ -152,18 +152,18 @@ def plan(
     planning.check_amounts(**amounts)
     check_settings(repeats, seed, workers)
     loading = given(formula=formula, link=link, variable=variable, width=width, rasters=rasters, crs=crs)
-    subject = load_subject(source, **loading, seed=seed, workers=workers)
-    if "formula" not in subject.analysis:
+    scenario = load_scenario(source, **loading, seed=seed, workers=workers)
+    if "formula" not in scenario.procedure:
         raise InputError("A plan weighs plots against LiDAR, so it needs a model. Give a `formula`.")
     options = {
-        key: value for key, value in subject.analysis.items() if key in ("formula", "link", "baseline")
+        key: value for key, value in scenario.procedure.items() if key in ("formula", "link", "baseline")
     }
     options |= {"strip_design": strip_design, "max_plots": max_plots, "repeats": repeats}
     found = planning.plan(
-        subject.population, **amounts, **options, seed=seed, workers=workers, progress=progress
+        scenario.population, **amounts, **options, seed=seed, workers=workers, progress=progress
     )
     if out:
-        with whole_folder(Path(out), inputs=subject.inputs) as staging:
+        with whole_folder(Path(out), inputs=scenario.inputs) as staging:
             write_csv(found.table, staging / "plan.csv")
             found.plot(staging / "plan.png")
     return found

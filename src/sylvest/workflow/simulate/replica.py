@@ -18,13 +18,13 @@ from sylvest.frame.strips import Heading
 from sylvest.models.formulas.formula import parse_formula
 from sylvest.models.model import Model
 from sylvest.simulation.design import Design
-from sylvest.simulation.populations.model import Likeness, Residuals
+from sylvest.simulation.populations.model import PopulationModel, Residuals
 from sylvest.simulation.populations.population import MOST_CELLS, Layout
 from sylvest.workflow.inputs.predictors import cell_values
 
 if TYPE_CHECKING:
     from sylvest.frame.frame import Frame
-    from sylvest.workflow.analysis.estimating import Study
+    from sylvest.workflow.analysis.estimating import Analysis
     from sylvest.workflow.analysis.variables import Variable
 
 RESPONSE = "response"
@@ -42,9 +42,9 @@ class Lattice:
     table: pd.DataFrame
 
 
-def lay_lattice(study: Study, width: float | None = None) -> Lattice:
+def lay_lattice(analysis: Analysis, width: float | None = None) -> Lattice:
     """`width` is that of the strips to cut the area into, if not the survey's own."""
-    frame, flown = study.frame, study.frame.strips
+    frame, flown = analysis.frame, analysis.frame.strips
     heading = Heading(flown.azimuth if flown else 90)
     width = width or (flown.width if flown else None)
     corners = shapely.get_coordinates(frame.boundary).T
@@ -66,26 +66,26 @@ def lay_lattice(study: Study, width: float | None = None) -> Lattice:
     inside = shapely.contains_xy(frame.boundary, xy[..., 0], xy[..., 1])
     if not inside.any():
         raise InputError("The area is too small, or too scattered, to build a population on.")
-    table = _read_at(study, xy[inside])
+    table = _read_at(analysis, xy[inside])
     layout = Layout.from_mask(inside, size, {layer: table[layer].to_numpy() for layer in frame.layers})
     return Lattice(layout.with_strips(width) if width else layout, heading, KDTree(xy[inside]), table)
 
 
-def _read_at(study: Study, xy: np.ndarray) -> pd.DataFrame:
-    frame, parts = study.frame, []
+def _read_at(analysis: Analysis, xy: np.ndarray) -> pd.DataFrame:
+    frame, parts = analysis.frame, []
     row, col = frame.grid.locate(*xy.T)
     for points in pd.Series(row).groupby([row // BLOCK, col // BLOCK]).indices.values():
         top, left = int(row[points].min()), int(col[points].min())
         window = Window(top, left, int(row[points].max()) - top + 1, int(col[points].max()) - left + 1)
         flat = (row[points] - top) * window.width + col[points] - left
-        values = cell_values(study.predictors, window, frame.cells(window), frame.layers)
+        values = cell_values(analysis.predictors, window, frame.cells(window), frame.layers)
         parts.append(pd.DataFrame({name: each[flat] for name, each in values.items()}, index=points))
     return pd.concat(parts).sort_index()
 
 
-def likeness_of(study: Study, variable: Variable, lattice: Lattice) -> Likeness:
+def population_model_of(analysis: Analysis, variable: Variable, lattice: Lattice) -> PopulationModel:
     """Populations from the variable's map, or its first-phase points, and its residuals."""
-    layout, sample, plots = lattice.layout, study.sample, variable.on_plots
+    layout, sample, plots = lattice.layout, analysis.sample, variable.on_plots
     xy = sample.drawn[["x", "y"]].to_numpy()
     cell = lattice.points.query(xy)[1]
     stratum = layout.strata[layout.zone]
@@ -104,7 +104,7 @@ def likeness_of(study: Study, variable: Variable, lattice: Lattice) -> Likeness:
         mapped, predicted = cell[known] if sample.two_phase else known, variable.model.evaluate(records)
         held_out = plots.get("held_out", plots["predicted"]).to_numpy()[used]
     residuals = Residuals(observed, held_out, stratum[cell[used]], xy[used])
-    return Likeness(layout, RESPONSE, mapped, records, predicted, residuals)
+    return PopulationModel(layout, RESPONSE, mapped, records, predicted, residuals)
 
 
 def _columns_needed(variable: Variable) -> list[str]:
@@ -118,7 +118,7 @@ def _compact(column: pd.Series) -> Any:
     return column.to_numpy() if pd.api.types.is_numeric_dtype(column) else pd.Categorical(column)
 
 
-def analysis_of(variable: Variable) -> dict[str, Any]:
+def procedure_of(variable: Variable) -> dict[str, Any]:
     """The arguments of `simulate` that repeat what the survey did with this variable's plots."""
     options: dict[str, Any] = {"variance": variable.variance}
     for key, each in (("formula", variable), ("baseline", variable.baseline)):
@@ -136,14 +136,14 @@ def _as_model(model: object) -> Model:
     return model
 
 
-def design_of(study: Study, variable: Variable, lattice: Lattice, predictors: Sequence[str]) -> Design:
+def design_of(analysis: Analysis, variable: Variable, lattice: Lattice, predictors: Sequence[str]) -> Design:
     """The survey's own design, or with a warning the nearest that can be repeated."""
-    sample, drawn = study.sample, study.sample.drawn[variable.measured]
+    sample, drawn = analysis.sample, analysis.sample.drawn[variable.measured]
     if sample.design.kind == "purposive":
         raise InputError("the plots are not a probability sample, so there is no design to repeat.")
     options: dict[str, Any] = {"plots": len(drawn), "plot_design": sample.design.kind}
-    if study.frame.strips:
-        options |= _strips(study.frame, drawn, lattice.layout)
+    if analysis.frame.strips:
+        options |= _strips(analysis.frame, drawn, lattice.layout)
     if variable.model and sample.two_phase:
         options["points"] = len(sample.drawn)
     if "cluster" in drawn and drawn["cluster"].duplicated().any():

@@ -19,23 +19,23 @@ from sylvest.simulation.design import Design
 from sylvest.simulation.papers.presets import PRESETS, STUDIES
 from sylvest.simulation.populations.copula import copula, fit_copula
 from sylvest.simulation.populations.imputation import complete_rows, imputed_population
-from sylvest.simulation.populations.model import Likeness
+from sylvest.simulation.populations.model import PopulationModel
 from sylvest.simulation.populations.population import Population, copula_population
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Population
 
 
 @dataclass(frozen=True)
-class Subject:
-    """`analysis` holds arguments of the study, and `inputs` the files that were read."""
+class Scenario:
+    """`procedure` holds arguments of `simulate`, and `inputs` the files that were read."""
 
-    population: Population | Likeness
+    population: Population | PopulationModel
     own_design: Design
-    analysis: Mapping[str, Any] = field(default_factory=dict)
+    procedure: Mapping[str, Any] = field(default_factory=dict)
     inputs: tuple[object, ...] = ()
 
     def design(self, **changes: Any) -> Design:
-        """The subject's own design, with these fields of `Design` changed."""
+        """The scenario's own design, with these fields of `Design` changed."""
         if changes.get("points"):
             changes = {"strips": None, "tract": None, "plot_design": "random"} | changes
         elif changes.get("strips"):
@@ -48,7 +48,7 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def load_subject(
+def load_scenario(
     source: Source,
     *,
     variable: str | None = None,
@@ -60,7 +60,7 @@ def load_subject(
     width: float | None = None,
     seed: int = 0,
     workers: int | None = None,
-) -> Subject:
+) -> Scenario:
     """The arguments are those of `simulate`."""
     if width is not None and not 0 < width < float("inf"):
         raise InputError(f"The strips' `width` is {width}, but must be a positive number of metres.")
@@ -71,14 +71,14 @@ def load_subject(
     _refuse("anything but a survey", variable=variable)
     if isinstance(source, Population):
         _refuse("a population", **of_table)
-        subject = Subject(source, Design(plots=100), given(formula=formula, link=link))
+        scenario = Scenario(source, Design(plots=100), given(formula=formula, link=link))
     elif isinstance(source, str) and not Path(source).suffix:
         _refuse("a paper's population", **of_table)
-        subject = _of_paper(source, formula, link, seed)
+        scenario = _of_paper(source, formula, link, seed)
     else:
-        subject = _of_plots(source, formula, link, rasters, correlation, crs, seed)
-    assert isinstance(subject.population, Population)
-    return replace(subject, population=subject.population.with_strips(width)) if width else subject
+        scenario = _of_plots(source, formula, link, rasters, correlation, crs, seed)
+    assert isinstance(scenario.population, Population)
+    return replace(scenario, population=scenario.population.with_strips(width)) if width else scenario
 
 
 def _refuse(what: str, **options: Any) -> None:
@@ -86,21 +86,23 @@ def _refuse(what: str, **options: Any) -> None:
         raise InputError(f"{listed(names)} cannot be given with {what}. Leave it out.")
 
 
-def _of_survey(path: Any, name: str | None, width: float | None, workers: int | None) -> Subject:
-    from sylvest.workflow.run import open_study
-    from sylvest.workflow.simulate.replica import analysis_of, design_of, lay_lattice, likeness_of
+def _of_survey(path: Any, name: str | None, width: float | None, workers: int | None) -> Scenario:
+    from sylvest.workflow.run import open_analysis
+    from sylvest.workflow.simulate.replica import design_of, lay_lattice, population_model_of, procedure_of
 
-    study, inputs = open_study(path, workers=workers)
-    name = name or next(iter(study.variables))
-    if name not in study.variables:
-        raise InputError(f"{source_name(path)}: has no variable {name!r}. {suggest(name, study.variables)}")
-    variable, lattice = study.variables[name], lay_lattice(study, width)
-    likeness = likeness_of(study, variable, lattice)
-    design = design_of(study, variable, lattice, list(likeness.records))
-    return Subject(likeness, design, analysis_of(variable), (path, *inputs))
+    analysis, inputs = open_analysis(path, workers=workers)
+    name = name or next(iter(analysis.variables))
+    if name not in analysis.variables:
+        raise InputError(
+            f"{source_name(path)}: has no variable {name!r}. {suggest(name, analysis.variables)}"
+        )
+    variable, lattice = analysis.variables[name], lay_lattice(analysis, width)
+    model = population_model_of(analysis, variable, lattice)
+    design = design_of(analysis, variable, lattice, list(model.records))
+    return Scenario(model, design, procedure_of(variable), (path, *inputs))
 
 
-def _of_paper(name: str, formula: str | Model | None, link: str | None, seed: int) -> Subject:
+def _of_paper(name: str, formula: str | Model | None, link: str | None, seed: int) -> Scenario:
     if name in STUDIES and name not in PRESETS:
         raise InputError(
             f"The {name} study has designs of its own. Give only --repeats, --seed or --workers."
@@ -110,11 +112,11 @@ def _of_paper(name: str, formula: str | Model | None, link: str | None, seed: in
             f"{name!r} is not a survey.toml, a table of plots or a paper. {suggest(name, STUDIES)}"
         )
     preset = PRESETS[name]
-    analysis = {
+    procedure = {
         "formula": formula or preset.formula,
         "link": link or ("identity" if formula else preset.link),
     }
-    return Subject(preset.build(seed=seed), preset.design, analysis)
+    return Scenario(preset.build(seed=seed), preset.design, procedure)
 
 
 def _of_plots(
@@ -125,7 +127,7 @@ def _of_plots(
     correlation: Any,
     crs: Any,
     seed: int,
-) -> Subject:
+) -> Scenario:
     source, table = source_name(plots, "the plots"), read_table(plots)
     if formula is None:
         raise InputError(f'{source}: a table of plots needs a `formula`, such as "agb ~ height".')
@@ -155,7 +157,7 @@ def _of_plots(
         for each in (plots, correlation, *(rasters or {}).values())
         if isinstance(each, str | os.PathLike)
     ]
-    return Subject(
+    return Scenario(
         population, Design(plots=measured), {"formula": formula, "link": link or "identity"}, tuple(files)
     )
 
