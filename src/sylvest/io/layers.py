@@ -27,6 +27,7 @@ from shapely.errors import ShapelyError
 
 from sylvest.errors import InputError, listed
 from sylvest.io import limits
+from sylvest.io.sheets.cells import typed
 from sylvest.io.sources import choose_layer, first_bytes, local_file, source_name, split_layer
 
 _JSON = rb"(\xef\xbb\xbf)?\s*\{"
@@ -94,8 +95,6 @@ def _read_with_gdal(file: Path, layer: str) -> pd.DataFrame:
             return read(encoding="UTF-8")
     features = read()
     if file.suffix.lower() == ".kml":
-        from sylvest.io.tables import typed
-
         features = features.drop(columns=_KML_STYLING, errors="ignore").dropna(axis="columns", how="all")
         # KML often stores numbers as text.
         texts = features.select_dtypes(["object", "string"]).fillna("").astype("str")

@@ -12,14 +12,13 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, listed, suggest, warn
-from sylvest.io.sheets.columns import match_column
+from sylvest.io.sheets.cells import FORMULA, typed
+from sylvest.io.sheets.columns import match_column, text_columns
 from sylvest.io.sheets.delimited import read_rows
 from sylvest.io.sheets.layout import find_table
-from sylvest.io.sheets.values import Spelling, are_codes, label, looks_like_number, spelling, truth_values
+from sylvest.io.sheets.values import label, looks_like_number, spelling, truth_values
 from sylvest.io.sources import VECTOR_SUFFIXES, first_bytes, local_file, source_name, split_layer
 
-# A spreadsheet runs a cell that starts so. An apostrophe in front keeps it text, and comes off on reading.
-_FORMULA = r"'*\s*[=+\-@]"
 _MISSING_CODES = (-999, -9999, -99999, -32768)
 _DOUBTFUL_CODES = (-1, -9, -99, 999, 9999, 99999, 999999)
 
@@ -32,7 +31,7 @@ def read_table(source: object, *, text: Iterable[str] = ()) -> pd.DataFrame:
     """
     name, text = source_name(source, "the table"), [text] if isinstance(text, str) else list(text)
     table = source.copy() if isinstance(source, pd.DataFrame) else _read_file(source, name, text)
-    for column in _text_columns(table, text, name):
+    for column in text_columns(table, text, name):
         table[column] = labels(table[column])
     table.attrs["source"] = name
     return table
@@ -128,25 +127,6 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     safe.to_csv(path, index=False, lineterminator="\n", encoding="utf-8", quoting=quoting)
 
 
-def typed(cells: pd.DataFrame, text: Iterable[str], name: str, *, usual_mark: str = "") -> pd.DataFrame:
-    """A table of text with its numbers and truth values read. `usual_mark` is the format's decimal mark."""
-    keep = _text_columns(cells, text, name)
-    table = cells.reset_index(drop=True)
-    read = {column: spelling(table[column]) for column in table if column not in keep}
-    numeric = {column: each for column, each in read.items() if not each.unreadable.any()}
-    decimal = frozenset().union(*(each.decimal_marks for each in numeric.values()))
-    thousands = frozenset().union(*(each.thousands_marks for each in numeric.values()))
-    if not decimal or usual_mark == ".":
-        decimal |= set(usual_mark)
-    settled = {column: each.settled(decimal, thousands) for column, each in numeric.items()}
-    result = pd.DataFrame(
-        {column: _column(table[column], read.get(column), settled.get(column)) for column in table}
-    )
-    if doubtful := tuple(column for column, values in settled.items() if values is None):
-        result.attrs["ambiguous"] = doubtful
-    return result
-
-
 def _floats(table: pd.DataFrame, column: str, source: str) -> np.ndarray:
     cells = table[column]
     if pd.api.types.is_numeric_dtype(cells):
@@ -166,16 +146,6 @@ def _floats(table: pd.DataFrame, column: str, source: str) -> np.ndarray:
     return read.values if settled is None else settled
 
 
-def _column(cells: pd.Series, read: Spelling | None, values: np.ndarray | None) -> pd.Series:
-    if read is not None and values is not None and not are_codes(cells):
-        return pd.Series(values.astype(np.int64) if read.whole else values)
-    if read is not None and (truth := truth_values(cells)) is not None:
-        return truth
-    if cells.str.startswith("'").any():
-        cells = cells.where(~cells.str.match(f"'{_FORMULA}"), cells.str.slice(1))
-    return cells.where(cells != "")
-
-
 def _read_file(source: object, name: str, text: list[str]) -> pd.DataFrame:
     path, (_, layer) = local_file(source), split_layer(source)
     if path.suffix.lower() in VECTOR_SUFFIXES | {".dbf"}:
@@ -189,18 +159,8 @@ def _read_file(source: object, name: str, text: list[str]) -> pd.DataFrame:
     else:
         rows, rest, separator = read_rows(path, name)
         cells, mark = find_table(rows, name, text, rest), "," if separator == ";" else ""
-    cells.columns = [column[1:] if re.match(f"'{_FORMULA}", column) else column for column in cells]
+    cells.columns = [column[1:] if re.match(f"'{FORMULA}", column) else column for column in cells]
     return typed(cells, text, name, usual_mark=mark)
-
-
-def _text_columns(table: pd.DataFrame, text: Iterable[str], name: str) -> list[str]:
-    found: list[str | None] = []
-    for wanted in text:
-        if wanted.endswith("*"):
-            found += [each for each in table if str(each).casefold().startswith(wanted[:-1].casefold())]
-        else:
-            found.append(match_column(table.columns, wanted, name))
-    return [column for column in dict.fromkeys(found) if column is not None]
 
 
 def _refuse_rows(table: pd.DataFrame, column: str, bad: np.ndarray, source: str, problem: str) -> None:
@@ -233,7 +193,7 @@ def _loosely(text: str) -> str:
 
 
 def _escaped(value: object) -> object:
-    is_formula = isinstance(value, str) and re.match(_FORMULA, value) and not re.fullmatch(r"-[\d.]+", value)
+    is_formula = isinstance(value, str) and re.match(FORMULA, value) and not re.fullmatch(r"-[\d.]+", value)
     return f"'{value}" if is_formula else value
 
 

@@ -1,33 +1,20 @@
-"""How well a model predicts its plots: as a figure, and as a notebook table."""
+"""How well a model predicts its plots, as a figure."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from sylvest.estimation.display import GREEN, GREY, ORANGE, WIDTH, html_table, new_figure, style_axes
+from sylvest.estimation.display import GREEN, GREY, ORANGE, WIDTH, new_figure, style_axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
-    from sylvest.models.model import Model
 
 _MANY = 1000  # points, past which they are smaller, and kept as pixels in a vector file
 _PER_GROUP, _MOST_GROUPS = 15, 8
-
-
-def model_html(model: Model) -> str:
-    summary = model.summary()
-    table = pd.DataFrame({"coefficient": summary["coefficients"], "se": summary["standard_errors"]})
-    caption = "\n".join(repr(model).splitlines()[:2])
-    return html_table(table.rename_axis("term").reset_index(), caption)
-
-
-def plot_model(model: Model) -> Figure:
-    return plot_predictions(model.observed, model.held_out, model.response)
 
 
 def plot_predictions(observed: ArrayLike, predicted: ArrayLike, quantity: str) -> Figure:

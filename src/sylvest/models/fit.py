@@ -11,14 +11,14 @@ import pandas as pd
 from sylvest.errors import InputError, suggest, warn
 from sylvest.io.sources import source_name
 from sylvest.io.tables import read_table
-from sylvest.models.assembly import assemble, plots_needed
 from sylvest.models.fitting.curves import LINKS
 from sylvest.models.fitting.field import FieldPlots, read_field_plots
+from sylvest.models.fitting.parts import plots_needed
 from sylvest.models.fitting.regressors import choose_regressor
 from sylvest.models.fitting.selection import CRITERIA
 from sylvest.models.fitting.training import Recipe
 from sylvest.models.formulas.formula import Formula, as_powers, parse_formula
-from sylvest.models.model import Model
+from sylvest.models.model import Model, assemble
 
 
 def fit(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from os import PathLike
@@ -13,30 +13,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from sylvest.estimation.display import html_table
 from sylvest.models.applying import apply_to
-from sylvest.models.figures import model_html, plot_model
+from sylvest.models.figures import plot_predictions
 from sylvest.models.fitting.accuracy import Accuracy
-from sylvest.models.fitting.equation import Equation, Support, variance_from_coefficients
+from sylvest.models.fitting.equation import Part, variance_from_coefficients
+from sylvest.models.fitting.field import FieldPlots, plots_from_arrays
+from sylvest.models.fitting.parts import train_parts
 from sylvest.models.fitting.regressors import Trained
 from sylvest.models.fitting.training import Recipe
 from sylvest.models.formulas.formula import Formula
+from sylvest.models.saving import save_model
 from sylvest.models.values import Floats, Values, by_class, from_arrays, precision, take
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """The equation of one stratum, or with no `stratum`, of all those that have none of their own."""
-
-    stratum: str | None
-    equation: Equation
-    find_support: Callable[[], Support]
-
-    @cached_property
-    def support(self) -> Support:
-        return self.find_support()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,9 +131,7 @@ class Model:
 
         This is the path for simulation: it skips the checks of `fit`, and gives no warnings.
         """
-        from sylvest.models.assembly import refit
-
-        return refit(self.recipe, arrays, weights, cluster)
+        return assemble(self.recipe, plots_from_arrays(self.recipe, arrays, weights, cluster))[0]
 
     def summary(self) -> dict[str, Any]:
         """The formula, coefficients with standard errors, and accuracy, as plain values."""
@@ -162,25 +151,28 @@ class Model:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as JSON, for `load_model`."""
-        from sylvest.models.stored import save_model
-
-        save_model(self, path)
+        plots = {"observed": self.observed, "fitted": self.fitted, "held_out": self.held_out}
+        save_model(path, self.recipe, self.parts, self.covariance, self.accuracy, plots)
 
     def plot(self) -> Figure:
         """The plots' field values against their held-out predictions."""
-        return plot_model(self)
+        return plot_predictions(self.observed, self.held_out, self.response)
 
     def _repr_html_(self) -> str:
-        return model_html(self)
+        caption = "\n".join(repr(self).splitlines()[:2])
+        return html_table(self._coefficient_table().rename_axis("term").reset_index(), caption)
 
     def __repr__(self) -> str:
         summary = self.summary()
         how = summary["regressor"] or f"{self.link} link"
         lines = [f"{self.formula.text} ({how}{f', by {self.by}' if self.by else ''})", str(self.accuracy)]
         if summary["coefficients"]:
-            table = pd.DataFrame({"coefficient": summary["coefficients"], "se": summary["standard_errors"]})
-            lines.append(table.to_string(float_format="{:.5g}".format))
+            lines.append(self._coefficient_table().to_string(float_format="{:.5g}".format))
         return "\n".join(lines)
+
+    def _coefficient_table(self) -> pd.DataFrame:
+        summary = self.summary()
+        return pd.DataFrame({"coefficient": summary["coefficients"], "se": summary["standard_errors"]})
 
     def _errors(self, arrays: Values) -> Floats:
         values, shape = from_arrays(arrays, self.predictors, self.categorical)
@@ -211,3 +203,13 @@ class Model:
             rows, end = np.flatnonzero(owners == index), start + len(part.equation.coefficients)
             yield part, slice(start, end), rows, take(values, rows), len(rows)
             start = end
+
+
+def assemble(recipe: Recipe, field: FieldPlots) -> tuple[Model, list[str]]:
+    """The model of checked plots, and what its user should be told."""
+    found, by_row = train_parts(recipe, field.complete), np.full((2, len(field.observed)), np.nan)
+    model = Model(recipe, found.parts, found.covariance, found.accuracy, field.observed, *by_row)
+    if not field.used.all():
+        by_row[:] = model.evaluate(field.values or {"": field.observed})
+    by_row[0, field.used], by_row[1, field.used] = found.fitted, found.held_out
+    return model, found.notes

@@ -1,10 +1,9 @@
-"""Models as JSON files. A file holds numbers and formula text, and nothing that could run."""
+"""Reading a saved model, and refusing one that is damaged."""
 
 from __future__ import annotations
 
 import json
-import sys
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -13,43 +12,17 @@ from typing import Any
 import numpy as np
 
 from sylvest.errors import InputError, warn
-from sylvest.io.outputs import whole_file
 from sylvest.models.fit import make_recipe
 from sylvest.models.fitting.accuracy import Accuracy
 from sylvest.models.fitting.columns import Level
 from sylvest.models.fitting.curves import LINKS, TRANSFORMS, Curve
-from sylvest.models.fitting.equation import Equation, Support
+from sylvest.models.fitting.equation import Equation, Part, Support
 from sylvest.models.fitting.regressors import Regressor, Trained
 from sylvest.models.formulas.expression import Expression, parse_expression
 from sylvest.models.formulas.formula import parse_formula
-from sylvest.models.model import Model, Part
+from sylvest.models.model import Model
+from sylvest.models.saving import FORMAT, KIND
 from sylvest.models.values import Floats
-
-KIND = "sylvest model"
-FORMAT = 1
-
-
-def save_model(model: Model, path: str | PathLike[str]) -> None:
-    recipe = model.recipe
-    content = {
-        "kind": KIND,
-        "format": FORMAT,
-        "formula": model.formula.text,
-        "link": model.link,
-        "by": model.by,
-        "select": recipe.select,
-        "max_vif": min(recipe.max_vif, sys.float_info.max),
-        "seed": recipe.seed,
-        "regressor": recipe.regressor and recipe.regressor.settings(),
-        "standardised": bool(recipe.regressor and recipe.regressor.standardised),
-        "accuracy": asdict(model.accuracy),
-        "parts": [_part_content(part) for part in model.parts],
-        "covariance": model.covariance,
-        "plots": {"observed": model.observed, "fitted": model.fitted, "held_out": model.held_out},
-    }
-    text = json.dumps(_plain(content), indent=1, ensure_ascii=False, allow_nan=False)
-    with whole_file(Path(path)) as temporary:
-        temporary.write_text(text + "\n", encoding="utf-8")
 
 
 def load_model(path: str | PathLike[str]) -> Model:
@@ -73,30 +46,6 @@ def load_model(path: str | PathLike[str]) -> Model:
         raise InputError(f"{path}: {error}") from error
     except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
         raise InputError(f"{path}: the model is damaged ({error!r}). Fit and save it again.") from error
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, np.ndarray | list | tuple):
-        return [_plain(each) for each in (value.tolist() if isinstance(value, np.ndarray) else value)]
-    return None if isinstance(value, float) and np.isnan(value) else value
-
-
-def _part_content(part: Part) -> dict[str, Any]:
-    equation, predictor = part.equation, part.equation.predictor
-    columns = [[f.text if isinstance(f, Expression) else asdict(f) for f in c] for c in equation.columns]
-    content: dict[str, Any] = {"stratum": part.stratum, "columns": columns, "open_land": equation.open_land}
-    if isinstance(predictor, Curve):
-        content["curve"] = asdict(predictor)
-    else:
-        content["training"] = {
-            "x": predictor.x,
-            "y": predictor.y,
-            "weights": predictor.weights,
-            "predictions": predictor.predict(predictor.x),
-        }
-    return content | {"support": asdict(part.support)}
 
 
 def _model(content: dict[str, Any]) -> Model:

@@ -33,14 +33,14 @@ def check_undercoverage(
 ) -> None:
     """The boundary is in `crs`, and a frame that declared none in `assumed`.
 
-    A raster's reach is known, so it may be refused. A table's rows may stand for land far around them.
+    What a raster covers is known, so it may be refused. A table's rows may stand for land far around them.
     """
     if design.outline is None:
         return
     outline = read_layer(gpd.GeoSeries([design.outline], crs=design.crs), crs=crs, assume_crs=assumed)
-    reached = boundary.intersection(outline.union_all()).area / HECTARE
+    covered = boundary.intersection(outline.union_all()).area / HECTARE
     whole = boundary.area / HECTARE
-    missed = whole - min(reached, design.hectares or reached)
+    missed = whole - min(covered, design.hectares or covered)
     finding = (
         f"{design.name}: was drawn from a {design.frame} that leaves out at least {missed:,.1f} ha "
         f"({missed / whole:.0%}) of this boundary, where no plot could fall."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from sylvest.errors import InputError, listed
 
@@ -26,6 +27,17 @@ def match_column(columns: Iterable[object], wanted: str | Sequence[str], source:
         if _SHAPEFILE.search(source) and (short := _shortened(names, name, source)):
             return short
     return None
+
+
+def text_columns(columns: Iterable[Any], text: Iterable[str], name: str) -> list[str]:
+    """The columns that are named in `text`, where a name that ends in `*` stands for all that start so."""
+    found: list[str | None] = []
+    for wanted in text:
+        if wanted.endswith("*"):
+            found += [each for each in columns if str(each).casefold().startswith(wanted[:-1].casefold())]
+        else:
+            found.append(match_column(columns, wanted, name))
+    return [column for column in dict.fromkeys(found) if column is not None]
 
 
 def mentions(cells: Iterable[str], expected: Iterable[str]) -> bool:

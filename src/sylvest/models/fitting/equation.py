@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -105,6 +107,19 @@ class Support:
         excess = np.maximum(coefficient_variance - self.coefficient_variance, 0)
         error = np.sqrt(np.interp(prediction, self.levels, self.squared_errors) + excess)
         return np.where(np.isnan(prediction), np.nan, error)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The equation of one stratum, or with no `stratum`, of all those that have none of their own."""
+
+    stratum: str | None
+    equation: Equation
+    find_support: Callable[[], Support]
+
+    @cached_property
+    def support(self) -> Support:
+        return self.find_support()
 
 
 def find_support(

@@ -12,7 +12,7 @@ from sylvest.errors import InputError, listed, warn
 from sylvest.models.fitting.training import Observations, Recipe
 from sylvest.models.formulas.expression import Expression, evaluate_tree
 from sylvest.models.formulas.formula import Formula, Term
-from sylvest.models.values import Floats, Values, as_classes, from_table, missing, take
+from sylvest.models.values import Floats, Values, as_classes, from_arrays, from_table, missing, take
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,21 @@ def read_field_plots(
         )
     complete = Observations(take(values, used), observed[used], weight, units)
     return FieldPlots(source, values, observed, used, complete)
+
+
+def plots_from_arrays(recipe: Recipe, arrays: Values, weights: Any, cluster: Any) -> FieldPlots:
+    """As `read_field_plots`, without its checks and warnings."""
+    formula, strata = recipe.formula, [] if recipe.by is None else [recipe.by]
+    values, _ = from_arrays(arrays, [*formula.predictors, *strata], [*formula.categorical, *strata])
+    targets, _ = from_arrays(arrays, formula.target.names, formula.target.categorical)
+    observed = formula.target.evaluate(targets).astype(np.float64)
+    used = np.isfinite(observed) & ~missing(values, values, len(observed))
+    if used.sum() < 2:
+        raise InputError(f"{formula.text!r} needs at least 2 plots with every value.")
+    weight = np.ones(used.sum()) if weights is None else np.asarray(weights, np.float64)[used]
+    units = np.arange(used.sum()) if cluster is None else pd.factorize(np.asarray(cluster)[used])[0]
+    complete = Observations(take(values, used), observed[used], weight, units)
+    return FieldPlots("the plots", values, observed, used, complete)
 
 
 def name_rows(table: pd.DataFrame, rows: np.ndarray) -> str:

@@ -1,4 +1,4 @@
-"""A design as a map of its strata, strips and plots, and a sample as a notebook table."""
+"""A design as a map of its strata, strips and plots."""
 
 from __future__ import annotations
 
@@ -9,15 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import shapely
 
-from sylvest.errors import InputError
-from sylvest.estimation.display import INK, ORANGE, WIDTH, html_table, label
+from sylvest.estimation.display import INK, ORANGE, WIDTH, label
 from sylvest.sampling.saved.map_panels import draw_polygons, map_panels, views_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
-    from sylvest.sampling.saved.sample import Sample
 
 ZONE_COLOURS = (
     *("#9fcfae", "#f3dfa2", "#b9d3ea", "#e5b9ad", "#cfc3e3", "#d5e29b"),
@@ -29,18 +27,6 @@ _MANY_PLOTS = 3000
 _LAND: dict[str, Any] = {"facecolor": LAND, "edgecolor": "none"}
 _BOUNDARY: dict[str, Any] = {"facecolor": "none", "edgecolor": INK, "linewidth": 0.8, "zorder": 4}
 _STRIPS: dict[str, Any] = {"facecolor": f"{STRIP_COLOUR}33", "edgecolor": STRIP_COLOUR, "linewidth": 0.4}
-
-
-def sample_html(sample: Sample) -> str:
-    return html_table(sample.summary(), repr(sample))
-
-
-def plot_sample(sample: Sample) -> Figure:
-    design = sample.design
-    if "geometry" not in sample.layer:
-        raise InputError("This sample has no map: it was drawn from a table without x and y. See `.layer`.")
-    drawn = {design.kind: sample.layer.to_crs(design.crs).geometry if design.crs else sample.layer.geometry}
-    return plot_design(design.area, strata=design.strata, **drawn)
 
 
 def plot_design(

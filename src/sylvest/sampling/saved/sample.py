@@ -12,12 +12,13 @@ import geopandas as gpd
 import pandas as pd
 
 from sylvest.errors import InputError
+from sylvest.estimation.display import html_table
 from sylvest.io.layers import list_layers, read_features
 from sylvest.io.outputs import whole_file
 from sylvest.io.sources import source_name
 from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
-from sylvest.sampling.saved.figures import plot_sample, sample_html
+from sylvest.sampling.saved.figures import plot_design
 from sylvest.sampling.saved.gpx import write_gpx
 from sylvest.sampling.saved.stored import FRAME_TABLE, StoredDesign, stored_design
 
@@ -46,11 +47,17 @@ class Sample:
         return "; ".join(parts + ([] if design.seed is None else [f"seed {design.seed}"]))
 
     def _repr_html_(self) -> str:
-        return sample_html(self)
+        return html_table(self.summary(), repr(self))
 
     def plot(self) -> Figure:
         """A map of the sample."""
-        return plot_sample(self)
+        design, layer = self.design, self.layer
+        if "geometry" not in layer:
+            raise InputError(
+                "This sample has no map: it was drawn from a table without x and y. See `.layer`."
+            )
+        drawn = {design.kind: layer.to_crs(design.crs).geometry if design.crs else layer.geometry}
+        return plot_design(design.area, strata=design.strata, **drawn)
 
     def assign(self, **columns: object) -> Sample:
         """The sample with further columns in its layer, such as field values."""

@@ -1,0 +1,77 @@
+"""Models as JSON files. A file holds numbers and formula text, and nothing that could run."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Sequence
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sylvest.io.outputs import whole_file
+from sylvest.models.fitting.accuracy import Accuracy
+from sylvest.models.fitting.curves import Curve
+from sylvest.models.fitting.equation import Part
+from sylvest.models.fitting.training import Recipe
+from sylvest.models.formulas.expression import Expression
+from sylvest.models.values import Floats
+
+KIND = "sylvest model"
+FORMAT = 1
+
+
+def save_model(
+    path: str | PathLike[str],
+    recipe: Recipe,
+    parts: Sequence[Part],
+    covariance: Floats | None,
+    accuracy: Accuracy,
+    plots: dict[str, Floats],
+) -> None:
+    content = {
+        "kind": KIND,
+        "format": FORMAT,
+        "formula": recipe.formula.text,
+        "link": recipe.link,
+        "by": recipe.by,
+        "select": recipe.select,
+        "max_vif": min(recipe.max_vif, sys.float_info.max),
+        "seed": recipe.seed,
+        "regressor": recipe.regressor and recipe.regressor.settings(),
+        "standardised": bool(recipe.regressor and recipe.regressor.standardised),
+        "accuracy": asdict(accuracy),
+        "parts": [_part_content(part) for part in parts],
+        "covariance": covariance,
+        "plots": plots,
+    }
+    text = json.dumps(_plain(content), indent=1, ensure_ascii=False, allow_nan=False)
+    with whole_file(Path(path)) as temporary:
+        temporary.write_text(text + "\n", encoding="utf-8")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray | list | tuple):
+        return [_plain(each) for each in (value.tolist() if isinstance(value, np.ndarray) else value)]
+    return None if isinstance(value, float) and np.isnan(value) else value
+
+
+def _part_content(part: Part) -> dict[str, Any]:
+    equation, predictor = part.equation, part.equation.predictor
+    columns = [[f.text if isinstance(f, Expression) else asdict(f) for f in c] for c in equation.columns]
+    content: dict[str, Any] = {"stratum": part.stratum, "columns": columns, "open_land": equation.open_land}
+    if isinstance(predictor, Curve):
+        content["curve"] = asdict(predictor)
+    else:
+        content["training"] = {
+            "x": predictor.x,
+            "y": predictor.y,
+            "weights": predictor.weights,
+            "predictions": predictor.predict(predictor.x),
+        }
+    return content | {"support": asdict(part.support)}
