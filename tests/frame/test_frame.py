@@ -11,6 +11,7 @@ from sylvest.frame.frame import Frame
 from sylvest.frame.grid import Grid
 from sylvest.frame.raster_zones import RasterZones
 from sylvest.frame.strips import spaced_strips
+from sylvest.frame.zone_layers import open_zones
 from sylvest.frame.zones import polygon_zones
 from sylvest.io.raster.reading import open_raster
 from tests.frame.shapes import blob
@@ -151,3 +152,16 @@ def test_a_straddling_plot_counts_by_its_circular_segment(tmp_path, kind):
     segment = (np.pi / 3 - np.sqrt(3) / 4) / np.pi
     assert rows[["plot", "stratum"]].to_numpy().tolist() == [[0, "1"], [0, "2"], [1, "2"]]
     np.testing.assert_allclose(rows["share"], [1 - segment, segment, 1], atol=2e-4)
+
+
+def test_a_point_on_a_border_lies_in_the_same_zone_for_a_run_and_a_sample():
+    layer = gpd.GeoDataFrame(
+        {"name": ["west", "east"]},
+        geometry=[shapely.box(0, 0, 50, 100), shapely.box(50, 0, 100, 100)],
+        crs=UTM,
+    )
+    x, y = np.array([50.0, 10, -1]), np.full(3, 50.0)
+    for rows in (layer, layer[::-1]):
+        filling, bare = (open_zones(rows, None, Grid(16.0, UTM), boundary) for boundary in (SQUARE, None))
+        assert filling.at(x, y).tolist() == ["east", "west", "west"]
+        assert bare.at(x, y).tolist() == ["east", "west", "unclassified"]

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from sylvest.errors import InputError
 from sylvest.frame import disc_cells
 from sylvest.frame.disc_cells import tract_means
-from sylvest.frame.discs import disc_areas
+from sylvest.frame.discs import Outline
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.tracts import Tract
 from sylvest.io.raster.reading import open_raster
@@ -36,7 +36,7 @@ def test_disc_areas_equal_an_overlay_also_on_edges_and_corners(corners, radius):
     polygon = placed(shapely.make_valid(shapely.Polygon(corners), method="structure", keep_collapsed=False))
     x, y = np.add([*corners, (0, 0), (0.5, 1.5)], (WEST, SOUTH)).T
     expected = [(polygon & circle(*centre, radius)).area for centre in zip(x, y, strict=True)]
-    assert disc_areas(polygon, x, y, radius) == pytest.approx(expected, abs=2e-5 * radius**2)
+    assert Outline(polygon).disc_areas(x, y, radius) == pytest.approx(expected, abs=2e-5 * radius**2)
 
 
 def test_the_tract_of_the_swedish_inventory():
@@ -76,7 +76,7 @@ def test_tree_values_integrate_to_the_total():
 @pytest.mark.parametrize("tract", [Tract(), pytest.param(TRACT, marks=pytest.mark.slow)])
 def test_plot_weights_integrate_to_the_area(tract):
     zones, (x, y) = InclusionZones(FRAME, tract), tract.plots(centres(1.25)).reshape(-1, 2).T
-    shares = disc_areas(FRAME, x, y, 4) / (len(tract) * np.pi * 16)
+    shares = Outline(FRAME).disc_areas(x, y, 4) / (len(tract) * np.pi * 16)
     assert shares @ zones.plot_factors(x, y, 4) * 1.25**2 == pytest.approx(FRAME.area, rel=5e-3)
     assert shares.sum() * 1.25**2 < 0.92 * FRAME.area
 

@@ -4,7 +4,7 @@ import pytest
 import shapely
 
 from sylvest.errors import InputError, SylvestWarning
-from sylvest.frame.discs import disc_areas
+from sylvest.frame.discs import Outline
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.tracts import Tract
 from sylvest.sampling.designs.points import grid_points, uniform_points
@@ -72,7 +72,7 @@ def test_tracts_with_edge_factors_give_the_area_without_bias(forest):
     for seed in range(60):
         drawn = sample(forest, 25, tract=Tract.square(4, spacing=150), radius=10, candidates=500, seed=seed)
         discs = drawn.layer.geometry.x, drawn.layer.geometry.y, 10
-        shares = drawn.layer["weight"] / 4 * disc_areas(boundary, *discs) / (np.pi * 100)
+        shares = drawn.layer["weight"] / 4 * Outline(boundary).disc_areas(*discs) / (np.pi * 100)
         areas.append(shares @ InclusionZones(boundary, drawn.design.tract).plot_factors(*discs))
         plain.append(shares.sum())
     assert_unbiased(areas, 74)

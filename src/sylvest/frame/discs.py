@@ -1,4 +1,4 @@
-"""The exact area that circles share with a polygon."""
+"""What circles share with a polygon, and with each other. `disc_cells` has what they share with pixels."""
 
 import numpy as np
 import shapely
@@ -57,11 +57,19 @@ class Outline:
         return np.clip(shapely.contains_xy(self.polygon, *centres.T) * whole - cut, 0, whole)
 
 
-def disc_areas(
-    polygon: shapely.Geometry, x: ArrayLike, y: ArrayLike, radius: ArrayLike
-) -> NDArray[np.float64]:
-    """The area of each circle that lies in the polygon."""
-    return Outline(polygon).disc_areas(x, y, radius)
+def lens_areas(distance: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The area that two circles share."""
+    distance = np.maximum(distance, 1e-12)
+    area = np.zeros(len(distance))
+    for own, other in ((first, second), (second, first)):
+        angle = np.arccos(np.clip((distance**2 + (own**2 - other**2)) / (2 * distance * own), -1, 1))
+        area += own**2 * (angle - np.sin(2 * angle) / 2)
+    return area
+
+
+def disc_polygons(x: ArrayLike, y: ArrayLike, radius: ArrayLike, steps: int) -> np.ndarray:
+    """Circles with `steps` edges to a quarter, for overlaps that are cut again and so need a shape."""
+    return shapely.buffer(shapely.points(x, y), radius, quad_segs=steps)
 
 
 def _distance(start: np.ndarray, end: np.ndarray) -> np.ndarray:

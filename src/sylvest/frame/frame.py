@@ -12,17 +12,18 @@ import shapely
 from numpy.typing import NDArray
 
 from sylvest.frame.coverage import Outlines
+from sylvest.frame.discs import disc_polygons
 from sylvest.frame.grid import BLOCK, Grid, Window
 from sylvest.frame.overlay import intersections, polygonal
 from sylvest.frame.raster_zones import RasterZones
 from sylvest.frame.strips import Strips
+from sylvest.frame.zone_layers import Zones
 from sylvest.frame.zoned_cells import ZonedCells, zoned_cells
 from sylvest.frame.zones import PolygonZones
 
-Zones = PolygonZones | RasterZones
-
 # Less of a plot than this in a zone is within the error of its position, and would only inflate plot counts.
 _LEAST_SHARE = 0.02
+_ARC_STEPS = 32
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class Frame:
             rows = pd.DataFrame({"plot": np.arange(len(x)), "share": 1.0})
             rows = rows.assign(**self.zones_at(x, y))
         else:
-            rows = self._disc_shares(shapely.buffer(shapely.points(x, y), radius, quad_segs=32))
+            rows = self._disc_shares(disc_polygons(x, y, radius, _ARC_STEPS))
         if self.strips is not None:
             rows["strip"] = self.strips.at(x, y)[rows["plot"]]
         return rows

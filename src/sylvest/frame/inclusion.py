@@ -13,8 +13,10 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from sylvest.errors import InputError
-from sylvest.frame.discs import Outline
+from sylvest.frame.disc_cells import tract_sums
+from sylvest.frame.discs import Outline, disc_polygons, lens_areas
 from sylvest.frame.tracts import Tract
+from sylvest.io.raster.reading import open_raster
 
 POINTS_IN_PLOT = 128
 ARC_STEPS = 64
@@ -75,12 +77,8 @@ class InclusionZones:
         locations' zones, and a cell on the edge counts by its share. Nodata counts as 0.
         The raster must be in the frame's CRS.
         """
-        from sylvest.frame.disc_cells import disc_sums
-        from sylvest.io.raster.reading import open_raster
-
-        plots = self.tract.plots(np.column_stack(_locations(x, y, radius)[:2])).reshape(-1, 2)
-        sums = disc_sums(open_raster(raster), plots, radius, None, partial(self._cell_factors, radius))
-        return sums[:, 0].reshape(-1, len(self.tract)).sum(axis=1)
+        centres, factors = np.column_stack(_locations(x, y, radius)[:2]), partial(self._cell_factors, radius)
+        return tract_sums(open_raster(raster), centres, self.tract, radius, None, factors)[:, 0]
 
     def shared_areas(self, x: ArrayLike, y: ArrayLike, radius: ArrayLike) -> sparse.csr_array:
         """The area that the zones of each two locations share. The diagonal is `areas`."""
@@ -91,10 +89,10 @@ class InclusionZones:
             2 * radii.max(initial=0), output_type="ndarray"
         )
         a, b = live[pairs.T]
-        shared = _lens(np.hypot(east[a] - east[b], north[a] - north[b]), radii[a], radii[b])
+        shared = lens_areas(np.hypot(east[a] - east[b], north[a] - north[b]), radii[a], radii[b])
         crossed = self.outline.crossed(east, north, radii)
         clipped = np.empty(len(own), object)
-        clipped[crossed] = [self._part(*disc) for disc in np.column_stack([east, north, radii])[crossed]]
+        clipped[crossed] = self._parts(east[crossed], north[crossed], radii[crossed])
         cut = crossed[a] & crossed[b] & (shared > 0)
         shared[cut] = shapely.area(shapely.intersection(clipped[a[cut]], clipped[b[cut]]))
         rows, columns = np.concatenate([[a, b], [b, a], [live, live]], axis=1) // len(self.tract)
@@ -139,8 +137,8 @@ class InclusionZones:
         shares[cut] = shapely.area(shapely.intersection(cells, self.boundary)) / (width * height)
         return np.divide(shares, areas, out=np.zeros(len(x)), where=areas > 0)
 
-    def _part(self, x: float, y: float, radius: float) -> shapely.Geometry:
-        return shapely.Point(x, y).buffer(radius, quad_segs=ARC_STEPS).intersection(self.boundary)
+    def _parts(self, x: ArrayLike, y: ArrayLike, radius: ArrayLike) -> np.ndarray:
+        return shapely.intersection(disc_polygons(x, y, radius, ARC_STEPS), self.boundary)
 
     def _mean_factor(self, x: float, y: float, radius: float) -> float:
         # A sunflower's spiral: even in area, and with no direction that an edge could line up with.
@@ -149,7 +147,7 @@ class InclusionZones:
         points = np.column_stack([x + spiral.real, y + spiral.imag])
         points = points[shapely.contains_xy(self.boundary, *points.T)]
         if not len(points):
-            points = shapely.get_coordinates(self._part(x, y, radius).point_on_surface())
+            points = shapely.get_coordinates(shapely.point_on_surface(self._parts(x, y, radius)))
         areas = self.areas(points[:, 0], points[:, 1], radius)
         return float(np.mean(len(self.tract) * np.pi * radius**2 / areas[areas > 0])) if areas.any() else 1.0
 
@@ -159,13 +157,3 @@ def _locations(x: ArrayLike, y: ArrayLike, radius: ArrayLike) -> tuple[np.ndarra
     if not (np.isfinite([east, north, radii]).all() and (radii > 0).all()):
         raise InputError("Inclusion zones need an x, a y and a positive radius for every location.")
     return east, north, radii
-
-
-def _lens(distance: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The area that two circles share."""
-    distance = np.maximum(distance, 1e-12)
-    area = np.zeros(len(distance))
-    for own, other in ((first, second), (second, first)):
-        angle = np.arccos(np.clip((distance**2 + (own**2 - other**2)) / (2 * distance * own), -1, 1))
-        area += own**2 * (angle - np.sin(2 * angle) / 2)
-    return area

@@ -51,3 +51,11 @@ def without_overlaps(polygons: NDArray) -> tuple[NDArray, list[tuple[int, int, f
     for first, second, _ in overlaps:
         result[[second]] = polygonal(shapely.difference(result[[second]], polygons[first]))
     return result, overlaps
+
+
+def first_holding(polygons: NDArray, x: NDArray, y: NDArray) -> NDArray[np.intp]:
+    """For each point, the first polygon that it lies in or on; the number of polygons where there is none."""
+    polygon, point = shapely.STRtree(shapely.points(x, y)).query(polygons, predicate="intersects")
+    first = np.full(len(x), len(polygons))
+    np.minimum.at(first, point, polygon)
+    return first

@@ -98,7 +98,8 @@ class RasterZones:
 
     def at(self, x: NDArray, y: NDArray) -> NDArray:
         """The zone of each point."""
-        return self._named(self.raster.sample(x, y, self.grid.crs))
+        codes, distinct = pd.factorize(self.raster.sample(x, y, self.grid.crs), use_na_sentinel=False)
+        return self._named(distinct)[codes]
 
     def _read(self, pixels: Grid, window: Window) -> tuple[NDArray, NDArray]:
         values = self.raster.read_onto(pixels.transform(window), window.shape, pixels.crs, categorical=True)
@@ -110,7 +111,7 @@ class RasterZones:
         if (fractions := known[known != np.round(known)]).size:
             raise InputError(
                 f"{self.raster.name}: zones must be whole numbers, but it holds {fractions[0]:g}. "
-                "Reclassify the raster into classes first."
+                "Reclassify the raster into classes first, or give it under `rasters` if it is a variable."
             )
         return np.array([UNCLASSIFIED if np.isnan(each) else str(int(each)) for each in values], dtype=object)
 

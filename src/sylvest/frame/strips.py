@@ -11,7 +11,7 @@ import shapely
 from numpy.typing import ArrayLike, NDArray
 
 from sylvest.errors import InputError
-from sylvest.frame.overlay import polygonal
+from sylvest.frame.overlay import first_holding, polygonal
 from sylvest.io.limits import STRIPS
 
 # A strip that reaches into the area by less than this share of its width is rounding error.
@@ -39,10 +39,7 @@ class Strips:
 
     def at(self, x: NDArray, y: NDArray) -> NDArray:
         """The strip of each point, or None. A point on the border of two is in the first."""
-        point, strip = shapely.STRtree(self.polygons).query(shapely.points(x, y), predicate="intersects")
-        first = np.full(len(x), len(self.names))
-        np.minimum.at(first, point, strip)
-        return np.array([*self.names, None], dtype=object)[first]
+        return np.array([*self.names, None], dtype=object)[first_holding(self.polygons, x, y)]
 
 
 @dataclass(frozen=True)

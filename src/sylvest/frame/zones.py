@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +12,7 @@ import shapely
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, listed, warn
-from sylvest.frame.overlay import intersections, polygonal, without_overlaps
+from sylvest.frame.overlay import first_holding, intersections, polygonal, without_overlaps
 from sylvest.io.tables import find_column, labels, warn_of_case
 
 if TYPE_CHECKING:
@@ -29,6 +31,12 @@ class PolygonZones:
 
     polygons: NDArray
     labels: NDArray
+    takes_nearest: bool = True
+    """Whether a point in no polygon gets the nearest zone, as suits one that is known to be in the area."""
+
+    @classmethod
+    def of(cls, outlines: Mapping[str, shapely.Geometry]) -> PolygonZones:
+        return cls(np.array(list(outlines.values())), np.array(list(outlines), dtype=object))
 
     def split(self, shapes: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """The shapes cut along the zones' borders: each piece's shape, zone and geometry."""
@@ -36,16 +44,29 @@ class PolygonZones:
         return shape, self.labels[polygon], pieces
 
     def at(self, x: NDArray, y: NDArray) -> NDArray:
-        """The zone of each point inside the boundary."""
-        _, nearest = shapely.STRtree(self.polygons).query_nearest(shapely.points(x, y), all_matches=False)
-        return self.labels[nearest]
+        """The zone of each point. One on a border lies in the zone whose name comes first."""
+        order = np.argsort(self.labels, kind="stable")
+        first = first_holding(self.polygons[order], x, y)
+        names = np.append(self.labels[order], UNCLASSIFIED)[first]
+        if self.takes_nearest and (lost := first == len(order)).any():
+            points = shapely.points(x[lost], y[lost])
+            names[lost] = self.labels[
+                shapely.STRtree(self.polygons).query_nearest(points, all_matches=False)[1]
+            ]
+        return names
+
+    @cached_property
+    def outlines(self) -> dict[str, shapely.Geometry]:
+        """Each zone as one shape, in the order of their names."""
+        names = sorted(set(self.labels))
+        return {name: shapely.union_all(self.polygons[self.labels == name]) for name in names}
 
 
 def polygon_zones(
-    layer: GeoDataFrame, field: str | None, boundary: shapely.Geometry, *, source: str
+    layer: GeoDataFrame, field: str | None, boundary: shapely.Geometry, *, source: str, option: str = "field"
 ) -> PolygonZones:
     """Zones named by a field. Gaps and overlaps inside the boundary are reported with their area."""
-    names = labels(layer[_naming_column(layer, field, source)])
+    names = labels(layer[_naming_column(layer, field, source, option)])
     warn_of_case(names, source)
     _, feature, polygons = intersections(np.array([boundary]), layer.geometry.to_numpy())
     if not feature.size:
@@ -72,14 +93,14 @@ def check_zone_names(names: NDArray, source: str) -> None:
         raise InputError(f"{source}: a zone is named 'all', which stands for the whole area. Rename it.")
 
 
-def _naming_column(layer: GeoDataFrame, field: str | None, source: str) -> str:
+def _naming_column(layer: GeoDataFrame, field: str | None, source: str, option: str) -> str:
     attributes = layer.drop(columns=layer.geometry.name)
     if field is not None:
         return find_column(attributes, field, source=source)
     if attributes.shape[1] == 1:
         return attributes.columns[0]
     raise InputError(
-        f"{source}: say with `field` which column names the zones. "
+        f"{source}: say with `{option}` which column names the zones. "
         f"It has {listed(attributes.columns, most=12) or 'no columns'}."
     )
 

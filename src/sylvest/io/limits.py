@@ -44,4 +44,4 @@ RASTER_BLOCK_BYTES = Limit(
     2_000_000_000, "bytes in one block", "Save the raster tiled, as `gdal_translate -co TILED=YES` does."
 )
 SEGMENTS = Limit(20_000_000, "segments of profiles", "Check the segments' length, which is in metres.")
-PLOT_PIXELS = Limit(10_000_000, "pixels around one plot", "Check the radius, which is in metres.")
+PLOT_PIXELS = Limit(25_000_000, "pixels around one plot", "Check the radius, which is in metres.")

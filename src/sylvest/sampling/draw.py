@@ -11,7 +11,8 @@ import pandas as pd
 import shapely
 
 from sylvest.errors import InputError, warn
-from sylvest.frame.zones import UNCLASSIFIED
+from sylvest.frame.zone_layers import Zones
+from sylvest.frame.zones import UNCLASSIFIED, PolygonZones
 from sylvest.io.raster.reading import Raster
 from sylvest.io.tables import optional_column
 from sylvest.sampling.coordination import frame_record, same_units, split_panel
@@ -20,7 +21,6 @@ from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, Tabl
 from sylvest.sampling.request import SPREADING, Request
 from sylvest.sampling.saved.sample import Sample
 from sylvest.sampling.selection import groups_of, probabilities_of, select, select_grids
-from sylvest.sampling.strata import PolygonStrata, Strata
 from sylvest.sampling.undercoverage import frame_coverage
 from sylvest.sampling.variables import COORDINATES, spread_matrix, spread_names, with_rasters
 
@@ -41,7 +41,7 @@ class Draw(NamedTuple):
 
 def draw_units(
     frame: Frame,
-    strata: Strata | None,
+    strata: Zones | None,
     rasters: dict[str, Raster],
     request: Request,
     earlier: Sample | None,
@@ -55,7 +55,7 @@ def draw_units(
         units = frame.rows.classified(strata)
     else:
         units = frame.first_phase(request.first_phase_size(), strata, random)
-    if not isinstance(frame, AreaFrame) or not isinstance(strata, PolygonStrata):
+    if not isinstance(frame, AreaFrame) or not isinstance(strata, PolygonZones):
         _report_unclassified(units, frame.name)
     names = spread_names(request, frame, rasters, placed=units.xy is not None)
     if (

@@ -17,6 +17,9 @@ from pyproj import CRS
 from sylvest.errors import InputError, listed, warn
 from sylvest.estimation.core.columns import WHOLE
 from sylvest.frame.disc_cells import upright
+from sylvest.frame.grid import Grid
+from sylvest.frame.zone_layers import Zones, open_zones
+from sylvest.frame.zones import PolygonZones
 from sylvest.io import limits
 from sylvest.io.crs import parse_crs, working_crs
 from sylvest.io.plots import ID_NAMES, coordinate_columns, read_plots
@@ -26,7 +29,6 @@ from sylvest.io.tables import find_column, optional_column, read_table
 from sylvest.io.vectors import as_features, look_like_degrees, read_layer, read_polygons
 from sylvest.sampling.designs.classic import simple_random
 from sylvest.sampling.designs.points import grid_points, uniform_points
-from sylvest.sampling.strata import PolygonStrata, Strata
 
 HECTARE = 10_000
 CELLS_AT_ONCE = 4_000_000
@@ -56,8 +58,8 @@ class UnitList:
         xy, values = None if self.xy is None else self.xy[rows], self.values.iloc[rows].reset_index(drop=True)
         return UnitList(self.ids[rows], xy, self.weight[rows], self.strata[rows], values)
 
-    def classified(self, strata: Strata | None) -> UnitList:
-        return self if strata is None or self.xy is None else replace(self, strata=strata.at(self.xy))
+    def classified(self, strata: Zones | None) -> UnitList:
+        return self if strata is None or self.xy is None else replace(self, strata=strata.at(*self.xy.T))
 
 
 @dataclass(frozen=True)
@@ -75,18 +77,18 @@ class AreaFrame:
     boundary: shapely.Geometry
     layer: gpd.GeoDataFrame
 
-    def first_phase(self, count: int, strata: Strata | None, random: np.random.Generator) -> UnitList:
+    def first_phase(self, count: int, strata: Zones | None, random: np.random.Generator) -> UnitList:
         """Independent uniform points. A small polygon stratum gets more than its share, to have enough."""
-        if not isinstance(strata, PolygonStrata):
+        if not isinstance(strata, PolygonZones):
             points = uniform_points(self.boundary, count, seed=random)
             return UnitList.at(points, self.boundary.area / HECTARE / count).classified(strata)
-        areas = shapely.area(list(strata.polygons.values()))
+        areas = shapely.area(list(strata.outlines.values()))
         counts = np.ceil(count * np.maximum(areas / areas.sum(), 1 / len(areas))).astype(int)
         parts = [
             uniform_points(part, n, seed=random)
-            for part, n in zip(strata.polygons.values(), counts, strict=True)
+            for part, n in zip(strata.outlines.values(), counts, strict=True)
         ]
-        weights, names = areas / HECTARE / counts, np.array(list(strata.polygons), dtype=object)
+        weights, names = areas / HECTARE / counts, np.array(list(strata.outlines), dtype=object)
         return UnitList.at(np.concatenate(parts), weights.repeat(counts), names.repeat(counts))
 
     def grid(
@@ -109,7 +111,7 @@ class RasterFrame:
     def cell_area(self) -> float:
         return abs(self.transform.determinant)
 
-    def first_phase(self, count: int, strata: Strata | None, random: np.random.Generator) -> UnitList:
+    def first_phase(self, count: int, strata: Zones | None, random: np.random.Generator) -> UnitList:
         """Every cell, or a simple random sample of `count` where there are more."""
         total = self.count()
         wanted, found, passed = simple_random(total, min(count, total), seed=random), [], 0
@@ -256,3 +258,9 @@ def open_bands(source: object, crs: object) -> dict[str, Raster]:
     file, chosen = split_layer(source) if is_path(source) else (None, None)
     name = chosen or raster.band_names[0]
     return {file.stem if file and name == "band_1" else name: raster}
+
+
+def open_strata(source: object, field: str | None, frame: Frame) -> Zones:
+    # A sample only looks points up, for which any cell size serves.
+    boundary = frame.boundary if isinstance(frame, AreaFrame) else None
+    return open_zones(source, field, Grid(1.0, frame.crs), boundary, option="strata_field")

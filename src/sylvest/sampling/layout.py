@@ -6,7 +6,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from sylvest.frame.discs import disc_areas
+from sylvest.frame.discs import Outline
 from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, TableFrame, UnitList
 from sylvest.sampling.request import Request
 
@@ -27,7 +27,7 @@ def plot_tables(
     if request.tract is not None and xy is not None and isinstance(frame, AreaFrame):
         plots = request.tract.plots(xy)
         tract, number = np.nonzero(
-            disc_areas(frame.boundary, plots[..., 0], plots[..., 1], request.radius or 0)
+            Outline(frame.boundary).disc_areas(plots[..., 0], plots[..., 1], request.radius or 0)
         )
         record, own, xy = (
             record.iloc[tract].reset_index(drop=True),

@@ -11,17 +11,18 @@ import shapely
 from sylvest.errors import InputError, warn
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.tracts import Tract
+from sylvest.frame.zone_layers import Zones
+from sylvest.frame.zones import UNCLASSIFIED, PolygonZones
 from sylvest.io.sources import RASTER_SUFFIXES, VECTOR_SUFFIXES, split_layer
-from sylvest.io.tables import find_column, warn_of_case
+from sylvest.io.tables import find_column, labels, warn_of_case
 from sylvest.io.vectors import read_polygons
 from sylvest.sampling.designs.probabilities import Seed
 from sylvest.sampling.draw import Draw, draw_units
-from sylvest.sampling.frames import AreaFrame, Frame, RasterFrame, TableFrame, open_frame
+from sylvest.sampling.frames import AreaFrame, Frame, RasterFrame, TableFrame, open_frame, open_strata
 from sylvest.sampling.layout import plot_tables
 from sylvest.sampling.request import Request, recorded
 from sylvest.sampling.saved.sample import Sample, load_sample
 from sylvest.sampling.saved.stored import StoredDesign, stored_design
-from sylvest.sampling.strata import PolygonStrata, RasterStrata, Strata, named, read_strata
 from sylvest.sampling.variables import open_rasters
 
 _FRAME_KINDS = {TableFrame: "table", RasterFrame: "raster", AreaFrame: "polygon"}
@@ -129,7 +130,7 @@ def sample(
         area=opened.boundary if isinstance(opened, AreaFrame) else None,
         outline=draw.outline,
         hectares=draw.hectares,
-        strata=zones.polygons if isinstance(zones, PolygonStrata) and isinstance(opened, AreaFrame) else {},
+        strata=zones.outlines if isinstance(zones, PolygonZones) and isinstance(opened, AreaFrame) else {},
         population=len(opened.rows) if isinstance(opened, TableFrame) else None,
         balance=draw.balance,
         candidates=draw.candidates,
@@ -176,7 +177,7 @@ def _fitted_to(frame: Frame, request: Request, earlier: Sample | None) -> Reques
     return replace(request, tract=request.tract.centred_on_a_plot())
 
 
-def _stratified(frame: Frame, strata: object, field: str | None) -> tuple[Frame, Strata | None]:
+def _stratified(frame: Frame, strata: object, field: str | None) -> tuple[Frame, Zones | None]:
     """A table's strata go into its rows. Other frames' are looked up by place."""
     if strata is None:
         if field is not None:
@@ -189,15 +190,15 @@ def _stratified(frame: Frame, strata: object, field: str | None) -> tuple[Frame,
         if isinstance(frame, TableFrame):
             column = frame.rows.values[find_column(frame.rows.values, strata, source=frame.name)]
             warn_of_case(column, frame.name)
-            return replace(frame, rows=replace(frame.rows, strata=named(column))), None
+            names = labels(column).fillna(UNCLASSIFIED).to_numpy(dtype=object)
+            return replace(frame, rows=replace(frame.rows, strata=names)), None
         if isinstance(frame, AreaFrame):
-            return frame, read_strata(frame.layer, strata, crs=frame.crs, boundary=frame.boundary)
+            return frame, open_strata(frame.layer, strata, frame)
         if strata in frame.bands:
-            return frame, RasterStrata(frame.bands[strata], frame.crs)
+            return frame, open_strata(frame.bands[strata], None, frame)
     if isinstance(frame, TableFrame) and frame.rows.xy is None:
         raise InputError(f"{frame.name}: has no coordinates to look strata up by. Name a column as `strata`.")
-    boundary = frame.boundary if isinstance(frame, AreaFrame) else None
-    return frame, read_strata(strata, field, crs=frame.crs, boundary=boundary)
+    return frame, open_strata(strata, field, frame)
 
 
 def _within_strips(

@@ -10,6 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, listed, suggest, warn
+from sylvest.frame.zone_layers import Zones
+from sylvest.frame.zones import PolygonZones
 from sylvest.io.tables import match_labels
 from sylvest.sampling.designs.classic import compact_strata, random_pps, systematic
 from sylvest.sampling.designs.pivotal import local_pivotal
@@ -17,7 +19,6 @@ from sylvest.sampling.designs.poisson import correlated_poisson
 from sylvest.sampling.designs.probabilities import allocate, checked_probabilities, proportional
 from sylvest.sampling.frames import HECTARE, AreaFrame, RasterFrame, UnitList
 from sylvest.sampling.request import PLOTS, Request, check_positive
-from sylvest.sampling.strata import PolygonStrata, Strata
 from sylvest.sampling.variables import variable
 
 Groups = dict[str, NDArray[np.intp]]
@@ -93,7 +94,7 @@ def select(
 def select_grids(
     frame: AreaFrame | RasterFrame,
     units: UnitList,
-    strata: Strata | None,
+    strata: Zones | None,
     request: Request,
     random: np.random.Generator,
 ) -> UnitList:
@@ -108,9 +109,9 @@ def select_grids(
         if not (expected := area / request.spacing**2 if request.spacing else counts[name]):
             continue
         PLOTS.check(expected, frame.name)
-        within = strata.polygons.get(name) if isinstance(strata, PolygonStrata) else None
+        within = strata.outlines.get(name) if isinstance(strata, PolygonZones) else None
         grid = frame.grid(math.sqrt(area / expected), within, random)
-        points.append(grid if strata is None else grid[strata.at(grid) == name])
+        points.append(grid if strata is None else grid[strata.at(*grid.T) == name])
         weights += [area / expected / HECTARE] * len(points[-1])
         names += [name] * len(points[-1])
         if strata is not None and len(points[-1]) < 2:

@@ -19,15 +19,15 @@ from sylvest.estimation.core.scores import quotient
 from sylvest.estimation.estimate import half_width
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.tracts import Tract
+from sylvest.frame.zones import PolygonZones
 from sylvest.io.limits import Limit
 from sylvest.io.plots import explain_outside, read_plots
 from sylvest.io.sources import source_name
 from sylvest.io.tables import numbers, optional_column, read_table
 from sylvest.io.vectors import read_layer, read_polygons
-from sylvest.sampling.frames import HECTARE, AreaFrame, open_frame
+from sylvest.sampling.frames import HECTARE, AreaFrame, open_frame, open_strata
 from sylvest.sampling.request import DESIGNS
 from sylvest.sampling.saved.stored import StoredDesign, stored_design
-from sylvest.sampling.strata import PolygonStrata, read_strata
 
 TREES = Limit(50_000, "trees with a value", "Every pair is visited: combine the surveys region by region.")
 _INDEPENDENT = ("random", "stratified")
@@ -228,16 +228,16 @@ def _layout(survey: object, working: CRS | None, crs: object) -> _Placement:
     centres = read_plots(survey.plots, crs=working, assume_crs=crs)
     if outside := explain_outside(centres, frame.boundary):
         raise InputError(outside)
-    strata = PolygonStrata({WHOLE: frame.boundary})
+    strata = PolygonZones.of({WHOLE: frame.boundary})
     if survey.strata is not None:
-        found = read_strata(survey.strata, survey.strata_field, crs=working, boundary=frame.boundary)
-        if not isinstance(found, PolygonStrata):
+        found = open_strata(survey.strata, survey.strata_field, frame)
+        if not isinstance(found, PolygonZones):
             raise InputError(f"{source_name(survey.strata)}: inclusion zones need the strata as polygons.")
         strata = found
     xy, tract = shapely.get_coordinates(centres.geometry.to_numpy()), survey.tract or Tract()
-    names = strata.at(xy)
+    names = strata.at(*xy.T)
     stratum, found_in = pd.factorize(names)
-    sized = [(strata.polygons[name], float(np.sum(names == name))) for name in found_in]
+    sized = [(strata.outlines[name], float(np.sum(names == name))) for name in found_in]
     unit = np.arange(len(xy)).repeat(len(tract))
     return _Placement(
         survey.design, survey.radius, tract, tract.plots(xy).reshape(-1, 2), sized, unit, stratum[unit]
@@ -247,7 +247,7 @@ def _layout(survey: object, working: CRS | None, crs: object) -> _Placement:
 def _drawn_layout(design: StoredDesign, working: CRS | None) -> _Placement:
     units, polygons = design.units, design.strata or {WHOLE: design.area}
     names = (
-        PolygonStrata(polygons).at(units[["x", "y"]].to_numpy())
+        PolygonZones.of(polygons).at(*units[["x", "y"]].to_numpy().T)
         if "design_stratum" not in units
         else units["design_stratum"]
     )

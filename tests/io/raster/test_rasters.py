@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sylvest.errors import InputError, SylvestWarning
+from sylvest.frame.disc_cells import disc_means
 from sylvest.io.crs import transformer
 from sylvest.io.raster import reading as rasters
 from sylvest.io.raster.reading import open_raster
@@ -103,7 +104,7 @@ def test_every_form_gives_the_same_values(tmp_path, form):
     assert_array_equal(
         raster.sample([X + 15, X + 45, X - 1], [Y - 25, Y - 35, Y], UTM), [VALUES[2, 1], np.nan, np.nan]
     )
-    assert_allclose(raster.disc_means([X + 10], [Y - 10], 8, UTM), VALUES[:2, :2].mean(), rtol=1e-6)
+    assert_allclose(disc_means(raster, [X + 10], [Y - 10], 8, UTM), VALUES[:2, :2].mean(), rtol=1e-6)
 
 
 def test_undeclared_nodata_is_masked_with_a_warning_unless_it_could_be_real(tmp_path):
@@ -148,7 +149,7 @@ def test_cells_of_another_grid_get_exact_area_means(raster, east, south, size):
 @given(st.integers(0, 140), st.integers(0, 120), st.sampled_from([0.5, 5, 8.92, 10, 40]))
 def test_discs_get_area_means(raster, east, south, radius):
     disc = shapely.Point(X + east, Y - south).buffer(radius, quad_segs=256)
-    assert raster.disc_means(X + east, Y - south, radius, UTM)[0] == pytest.approx(
+    assert disc_means(raster, X + east, Y - south, radius, UTM)[0] == pytest.approx(
         mean_by_geometry(disc), rel=1e-5, nan_ok=True
     )
 
@@ -156,7 +157,7 @@ def test_discs_get_area_means(raster, east, south, radius):
 def test_discs_of_many_sizes_at_once_some_on_corners_and_some_outside(raster):
     x, y, radius = X + np.array([20, 45, 70, -30, 140]), Y - np.array([20, 35, 55, 0, 120]), [7, 4, 33, 9, 10]
     discs = shapely.buffer(shapely.points(x, y), radius, quad_segs=256)
-    assert_allclose(raster.disc_means(x, y, radius, UTM), [*map(mean_by_geometry, discs)], rtol=1e-5)
+    assert_allclose(disc_means(raster, x, y, radius, UTM), [*map(mean_by_geometry, discs)], rtol=1e-5)
 
 
 def test_a_point_on_an_edge_belongs_to_the_pixel_east_and_south(raster):
@@ -190,7 +191,7 @@ def test_a_plane_in_another_crs_is_found_where_it_lies(tmp_path, crs, pixel):
     x, y = cells @ np.meshgrid(np.arange(6) + 0.5, np.arange(5) + 0.5)
     # The plane rises by 0.36 a metre, so 0.15 is a shift of 0.4 m.
     assert_allclose(raster.read_onto(cells, (5, 6), UTM), plane(x, y), atol=0.15)
-    assert_allclose(raster.disc_means(x, y, 9, UTM), plane(x, y).ravel(), atol=0.05)
+    assert_allclose(disc_means(raster, x, y, 9, UTM), plane(x, y).ravel(), atol=0.05)
     assert_array_equal(raster.read_onto(cells, (5, 6), UTM, categorical=True), raster.sample(x, y, UTM))
     assert_allclose(raster.sample(x, y, UTM), plane(x, y), atol=1.2)
 
@@ -269,3 +270,17 @@ def test_255_above_percentages_is_warned_of_but_not_in_a_mask(tmp_path):
     with pytest.warns(SylvestWarning, match="holds 255, far above"):
         assert read(0, 100, 255) == [0, 100, 255]
     assert (read(0, 0, 255), read(0, 200, 255)) == ([0, 0, 255], [0, 200, 255])
+
+
+@seeded
+@given(st.floats(-12, 12), st.floats(-4, 4), st.floats(20, 100), st.sampled_from([2, 9, 31]))
+def test_discs_get_area_means_of_turned_and_slanted_pixels(tmp_path_factory, shear, turn, place, radius):
+    own = Affine(10, shear, X, turn, -7, Y)
+    raster = open_raster(write(tmp_path_factory.mktemp("slanted") / "a.tif", VALUES, transform=own))
+    rows, cols = np.nonzero(~HOLE)
+    corners = own @ (cols[:, None] + [0, 1, 1, 0], rows[:, None] + [0, 0, 1, 1])
+    x, y = own @ (place / 9, place / 11)
+    disc = shapely.Point(x, y).buffer(radius, quad_segs=512)
+    weights = shapely.area(shapely.intersection(shapely.polygons(np.stack(corners, axis=-1)), disc))
+    expected = np.average(VALUES[~HOLE], weights=weights) if weights.any() else np.nan
+    assert disc_means(raster, x, y, radius, UTM)[0] == pytest.approx(expected, rel=1e-5, nan_ok=True)

@@ -1,4 +1,4 @@
-"""A raster's values on any grid, at points and over discs."""
+"""A raster's values on any grid and at points."""
 
 from __future__ import annotations
 
@@ -17,10 +17,9 @@ from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning
 
 from sylvest.errors import InputError, listed
-from sylvest.io import limits
 from sylvest.io.crs import Bounds, horizontal, is_placeholder, parse_crs, same_crs, transformer
 from sylvest.io.raster.bands import ArrayBand, FileBand, explained, open_dataset, raster_files
-from sylvest.io.raster.resampling import HAIR, disc_means, over_lattice, overlap_means, warped
+from sylvest.io.raster.resampling import HAIR, over_lattice, overlap_means, warped
 from sylvest.io.sources import choose_layer, is_path, local_file, source_name, split_layer
 
 _MOST_PIXELS = 4_000_000
@@ -59,8 +58,8 @@ class Raster:
         to_pixels = ~self.transform @ transform
         is_parallel = self._is_in(crs) and to_pixels.b == to_pixels.d == 0
         if is_parallel and (corner := _coinciding_corner(to_pixels, shape)) is not None:
-            return self._window(*corner, *shape)
-        cols, rows = self._pixels(*_apply(transform, *_outline(shape, 9)), crs)
+            return self.window(*corner, *shape)
+        cols, rows = self.pixels_at(*_apply(transform, *_outline(shape, 9)), crs)
         window = self._around(rows, cols, margin=2)
         if window is None:
             return np.full(shape, np.nan, dtype=np.float32)
@@ -72,9 +71,9 @@ class Raster:
             ]
             return np.concatenate(parts, axis=axis)
         if categorical:
-            cols, rows = over_lattice(lambda *cell: self._pixels(*_apply(transform, *cell), crs), shape)
+            cols, rows = over_lattice(lambda *cell: self.pixels_at(*_apply(transform, *cell), crs), shape)
             return self._at(cols, rows, window)
-        values, corner_shift = self._window(*window), Affine.translation(window[1], window[0])
+        values, corner_shift = self.window(*window), Affine.translation(window[1], window[0])
         if is_parallel:
             return overlap_means(values, ~corner_shift @ to_pixels, shape)
         return warped(
@@ -83,29 +82,12 @@ class Raster:
 
     def sample(self, x: ArrayLike, y: ArrayLike, crs: object) -> np.ndarray:
         """The value of the pixel under each point, or NaN."""
-        cols, rows = self._pixels(np.ravel(x), np.ravel(y), crs)
+        cols, rows = self.pixels_at(np.ravel(x), np.ravel(y), crs)
         values = np.full(len(cols), np.nan)
-        for members in _patches(rows, cols):
+        for members in patches(rows, cols, _PATCH):
             if window := self._around(rows[members], cols[members], margin=1):
                 values[members] = self._at(cols[members], rows[members], window)
         return values.reshape(np.shape(x))
-
-    def disc_means(self, x: ArrayLike, y: ArrayLike, radius: ArrayLike, crs: object) -> np.ndarray:
-        """The mean over the part of each disc that has data, weighting pixels by their area in it; or NaN."""
-        x, y, radius = (np.reshape(each, (-1, 1)) for each in np.broadcast_arrays(x, y, radius))
-        rim = np.stack(self._pixels(x + radius * [0, 1, 0], y + radius * [0, 0, 1], crs), axis=1)
-        rim[~np.isfinite(rim).all(axis=(1, 2))] = np.nan
-        centres, axes = rim[:, :, 0], rim[:, :, 1:] - rim[:, :, :1]
-        reach = np.linalg.norm(axes, axis=2)
-        limits.PLOT_PIXELS.check(4 * np.nanmax(reach, initial=0) ** 2, self.name)
-        means = np.full(len(x), np.nan)
-        for members in _patches(centres[:, 1], centres[:, 0]):
-            cols, rows = np.concatenate([centres[members] + side * reach[members] for side in (-1, 1)]).T
-            if window := self._around(rows, cols, margin=1):
-                means[members] = disc_means(
-                    self._window(*window), centres[members] - window[1::-1], axes[members]
-                )
-        return means
 
     def require_band(self) -> FileBand | ArrayBand:
         """The band, if the raster has only one or one was chosen."""
@@ -119,7 +101,7 @@ class Raster:
     def _is_in(self, crs: object) -> bool:
         return self.crs is None or crs is None or same_crs(self.crs, crs)
 
-    def _pixels(self, x: np.ndarray, y: np.ndarray, crs: object) -> tuple[np.ndarray, np.ndarray]:
+    def pixels_at(self, x: np.ndarray, y: np.ndarray, crs: object) -> tuple[np.ndarray, np.ndarray]:
         """Fractional columns and rows."""
         if not self._is_in(crs):
             x, y = transformer(crs, self.crs).transform(x, y)
@@ -137,7 +119,7 @@ class Raster:
         )
         return (top, left, bottom - top, right - left) if bottom > top and right > left else None
 
-    def _window(self, row: int, col: int, height: int, width: int) -> np.ndarray:
+    def window(self, row: int, col: int, height: int, width: int) -> np.ndarray:
         """A window that may reach past the raster's edges."""
         band = self.require_band()
         top, bottom = max(row, 0), min(row + height, self.shape[0])
@@ -149,7 +131,7 @@ class Raster:
         return values if values.shape == (height, width) else np.pad(values, margins, constant_values=np.nan)
 
     def _at(self, cols: np.ndarray, rows: np.ndarray, window: tuple[int, int, int, int]) -> np.ndarray:
-        values = self._window(*window)
+        values = self.window(*window)
         rows, cols = np.floor(rows + HAIR) - window[0], np.floor(cols + HAIR) - window[1]
         inside = (rows >= 0) & (rows < window[2]) & (cols >= 0) & (cols < window[3])
         found = np.full(rows.shape, np.nan, dtype=values.dtype)
@@ -269,10 +251,10 @@ def _halves(transform: Affine, shape: tuple[int, int], axis: int) -> list[tuple[
     return [(transform, (height, half)), (transform @ Affine.translation(half, 0), (height, width - half))]
 
 
-def _patches(rows: np.ndarray, cols: np.ndarray) -> Iterator[np.ndarray]:
+def patches(rows: np.ndarray, cols: np.ndarray, side: int) -> Iterator[np.ndarray]:
     """Groups of places near each other, so that scattered plots never make us read all that lies between."""
     known = np.flatnonzero(np.isfinite(rows) & np.isfinite(cols))
-    keys = rows[known] // _PATCH + 1j * (cols[known] // _PATCH)
+    keys = rows[known] // side + 1j * (cols[known] // side)
     order = np.argsort(keys, kind="stable")
     if len(known):
         yield from np.split(known[order], np.flatnonzero(np.diff(keys[order])) + 1)

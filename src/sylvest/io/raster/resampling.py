@@ -1,6 +1,5 @@
-"""Means of an array's pixels over cells and discs, leaving out NaN."""
+"""Means of an array's pixels over cells, leaving out NaN."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -17,7 +16,6 @@ HAIR = 1e-6
 _KNOTS = 33
 # In pixels. Interpolation errs by an eighth of this at most.
 _BEND = 0.01
-_BATCH = 100_000
 
 
 def overlap_means(values: np.ndarray, to_pixels: Affine, shape: tuple[int, int]) -> np.ndarray:
@@ -68,40 +66,3 @@ def over_lattice(
         )
         return list(down.T @ knots @ across)
     return locate(*np.meshgrid(cols, rows))
-
-
-def disc_means(values: np.ndarray, centres: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """Exact area-weighted means over discs, which among pixels are ellipses.
-
-    `centres` holds each disc's column and row, and `axes` the 2 × 2 matrix that takes the unit disc to it.
-    """
-    size = math.ceil(2 * np.linalg.norm(axes, axis=2).max()) + 1
-    batches = np.array_split(np.arange(len(centres)), math.ceil(len(centres) / max(_BATCH // size**2, 1)))
-    framed = np.pad(values, 1, constant_values=np.nan)
-    return np.concatenate([_disc_means(framed, centres[each] + 1, axes[each], size) for each in batches])
-
-
-def _disc_means(framed: np.ndarray, centres: np.ndarray, axes: np.ndarray, size: int) -> np.ndarray:
-    lines = np.floor(centres - np.linalg.norm(axes, axis=2))[:, :, None] + np.arange(size + 1)
-    # The pixels' corners as complex numbers, in the plane where the disc is the unit disc.
-    steps = np.array([1, 1j]) @ np.linalg.inv(axes)
-    offsets = (lines - centres[:, :, None]) * steps[:, :, None]
-    corners = offsets[:, 0, None, :] + offsets[:, 1, :, None]
-    across, down = _swept(corners[:, :, :-1], corners[:, :, 1:]), _swept(corners[:, :-1], corners[:, 1:])
-    areas = np.abs(np.diff(down, axis=2) - np.diff(across, axis=1))
-    cols, rows = (np.clip(lines[:, i, :-1], 0, framed.shape[1 - i] - 1).astype(np.intp) for i in (0, 1))
-    pixels = framed[rows[:, :, None], cols[:, None, :]]
-    areas[np.isnan(pixels) | (areas < 1e-12)] = 0
-    with np.errstate(invalid="ignore"):
-        return (areas * np.nan_to_num(pixels)).sum(axis=(1, 2)) / areas.sum(axis=(1, 2))
-
-
-def _swept(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """The signed area of the unit disc inside the triangle of its centre and an edge."""
-    edge = end - start
-    nearest = -(start / edge).real
-    half_chord = np.sqrt(np.maximum(1 - np.abs(start + nearest * edge) ** 2, 0)) / np.abs(edge)
-    enters, leaves = (start + np.clip(nearest + side * half_chord, 0, 1) * edge for side in (-1, 1))
-    # Adding 0 turns -0.0 into 0.0, whose angle is 0 and not π: a corner may be at the very centre.
-    sectors = np.angle(enters * start.conj() + 0) + np.angle(end * leaves.conj() + 0)
-    return (sectors + (leaves * enters.conj()).imag) / 2

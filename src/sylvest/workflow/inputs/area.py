@@ -10,10 +10,10 @@ import numpy as np
 import shapely
 
 from sylvest.errors import InputError, warn
-from sylvest.frame.frame import Frame, Zones
+from sylvest.frame.frame import Frame
 from sylvest.frame.grid import Grid
-from sylvest.frame.raster_zones import RasterZones
-from sylvest.frame.zones import PolygonZones, polygon_zones
+from sylvest.frame.zone_layers import Zones, open_zones
+from sylvest.frame.zones import PolygonZones
 from sylvest.io import limits
 from sylvest.io.crs import horizontal, parse_crs, working_crs
 from sylvest.io.raster.reading import open_raster
@@ -76,15 +76,9 @@ def footprint(catalog: Catalog, crs: CRS) -> shapely.Geometry:
 
 def load_zones(section: ZonesSection, area: Area, grid: Grid) -> Zones:
     """A layer of strata or domains, from polygons or from a raster whose band `field` may name."""
-    assumed = section.crs or area.assumed
-    if is_raster(section.file):
-        raster = open_raster(section.file, assume_crs=assumed)
-        if len(raster.band_names) > 1 and section.field:
-            raster = open_raster(section.file, band=section.field, assume_crs=assumed)
-        raster.require_band()
-        return RasterZones(raster, grid)
-    layer = read_polygons(section.file, crs=area.crs, assume_crs=assumed)
-    return polygon_zones(layer, section.field, area.boundary, source=source_name(section.file, "the zones"))
+    is_one_band = is_raster(section.file) and len(open_raster(section.file).band_names) == 1
+    field = None if is_one_band else section.field or None
+    return open_zones(section.file, field, grid, area.boundary, assume_crs=section.crs or area.assumed)
 
 
 def load_frame(

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from sylvest.frame.disc_cells import disc_means
 from sylvest.frame.grid import Window
 from sylvest.frame.runs import Runs, ragged_ranges
 from sylvest.io.crs import same_crs
@@ -53,12 +54,12 @@ class RasterPredictors:
         x, y = sample.drawn["x"].to_numpy(), sample.drawn["y"].to_numpy()
         if name not in self.categorical and not _holds_whole_cells(raster, self.grid):
             like_a_cell = math.sqrt(self.grid.cell_area / math.pi)
-            return raster.disc_means(x, y, like_a_cell if sample.radius is None else sample.radius, crs)
+            return disc_means(raster, x, y, like_a_cell if sample.radius is None else sample.radius, crs)
         centres = raster.sample(x, y, crs)
         if name in self.categorical or sample.radius is None:
             return centres
         # A plot nearly always reaches out of a small gap, whose cells get the fallback.
-        return np.where(np.isnan(centres), np.nan, raster.disc_means(x, y, sample.radius, crs))
+        return np.where(np.isnan(centres), np.nan, disc_means(raster, x, y, sample.radius, crs))
 
 
 def _holds_whole_cells(raster: Raster, grid: Grid) -> bool:
