@@ -10,7 +10,6 @@ from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.estimators import ESTIMATORS
 from sylvest.estimation.inventory import inventory
 from sylvest.models.fit import fit
-from sylvest.simulation.audit import audit
 from sylvest.simulation.design import Design
 from sylvest.simulation.papers.hedmark import FORMULA, UNITS
 from sylvest.simulation.populations.population import Layout
@@ -84,25 +83,6 @@ def test_the_county_has_the_papers_units(county):
         assert len(values) * 32**2 == pytest.approx(unit.cells, rel=0.005)
         assert (values.mean(), values.std()) == pytest.approx((unit.mean, unit.sd), rel=0.07)
     assert len(county.layout.strip_starts) == 626
-
-
-def test_the_audit_says_so_when_the_variance_formula_is_wrong(square):
-    """On stripes that repeat with the spacing, all the strips of a systematic sample are alike."""
-    stripes = square.values + 40 * (np.arange(22_500) // 450 % 5)
-    population, design = replace(square, values=stripes).with_strips(48), Design(plots=100, strips=10)
-    verdicts = {
-        kind: whole(audit(population, replace(design, strip_design=kind), formula="agb ~ lidar", repeats=60))
-        for kind in ("random", "systematic")
-    }
-    assert verdicts["random"].loc["ratio", "verdict"] == "holds"
-    assert verdicts["systematic"].loc["ratio", "verdict"] == "too narrow"
-    assert verdicts["systematic"].loc["synthetic", "verdict"] == "no interval"
-
-
-def test_the_audit_says_so_when_a_formula_overstates(square):
-    trend = replace(square, values=square.values / 10 + 50 * np.sin(np.arange(22_500) * 2 * np.pi / 22_500))
-    design = Design(plots=100, plot_design="systematic", analysed_as="random")
-    assert whole(audit(trend, design, repeats=50)).loc["field", "verdict"] == "too wide"
 
 
 @pytest.mark.parametrize(

@@ -33,11 +33,10 @@ SOURCES = {
 }
 
 VERDICTS = {
-    "holds": "No clear fault was found.",
-    "too narrow": "The interval covered the truth clearly less often than it should. Do not rely on it.",
-    "doubtful": "It covered the truth too seldom, though chance may explain that; or most samples gave none.",
+    "holds": "The interval covered the truth about as often as it should, with a standard error near the true one.",
+    "too narrow": "The interval covered the truth clearly too seldom, or its standard error was far too small. Do not rely on it.",
+    "cannot tell": "The audit found no proof either way. The column reason of audit.csv says why.",
     "too wide": "The standard error is clearly overstated, so the interval errs on the safe side.",
-    "no interval": "The simulated samples gave no interval.",
     "not audited": "The warnings say why.",
 }
 

@@ -104,7 +104,7 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
 def _audit(table: pd.DataFrame) -> dict[str, Any]:
     """The recommended intervals: those of the whole area, and then the worst of those that failed."""
     chosen = table[table["recommended"]]
-    whole, failed = of_whole(chosen), chosen[chosen["verdict"].isin(["too narrow", "doubtful"])]
+    whole, failed = of_whole(chosen), chosen[chosen["verdict"] == "too narrow"]
     others = failed.drop(whole.index, errors="ignore").sort_values("coverage")
     shown = pd.concat([whole, others[:MOST_ROWS]])
     return {

@@ -61,5 +61,5 @@ def _audited(results: Results, rows: pd.DataFrame) -> pd.DataFrame:
         return rows
     keys = ["variable", "domain", "stratum", "estimator"]
     verdicts = rows[keys].merge(results.audit[[*keys, "verdict"]], how="left", on=keys)["verdict"]
-    remarks = {each: f"; the audit found this interval {each}" for each in ("too narrow", "doubtful")}
+    remarks = {"too narrow": "; the audit found this interval too narrow"}
     return rows.assign(notes=rows["notes"] + verdicts.map(remarks).fillna("").astype(str).to_numpy())

@@ -2,18 +2,15 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from sylvest.models.model import Model
-from sylvest.simulation.design import Design
-from sylvest.simulation.monte_carlo import Progress
-from sylvest.simulation.populations.model import PopulationModel
-from sylvest.simulation.populations.population import Population
-from sylvest.simulation.study import simulate
+from sylvest.simulation.study import Study
 
-LEAST_COVERAGE = 0.93
-MOST_OVERSTATED = 1.25
-# Monte Carlo errors by which a figure must miss its limit. An audit has many rows, so chance gets room.
-_MARGIN = 2.5
+UNDECIDED = "cannot tell"
+
+# Monte Carlo errors by which a figure must clear a limit. An audit has many rows, so chance gets room.
+_MARGIN = 3
+_MOST_ROUNDS = 4
 
 LIMITS = (
     "The audit repeats the design on artificial populations made from this survey's own map and residuals. "
@@ -25,45 +22,52 @@ LIMITS = (
 
 
 def audit(
-    population: Population | PopulationModel,
-    design: Design,
-    *,
-    formula: str | Model | None = None,
-    link: str = "identity",
-    baseline: str | Model | None = None,
-    variance: str = "loo",
-    refit: bool = True,
-    repeats: int = 500,
-    seed: int = 0,
-    workers: int | None = 1,
-    progress: Progress | None = None,
+    study: Study, stated: pd.DataFrame, *, repeats: int = 500, seed: int = 0, workers: int | None = 1
 ) -> pd.DataFrame:
-    """The table of `simulate`, with `se_ratio` (estimated over observed) and a `verdict` on each interval.
+    """The study's figures for each of a survey's `stated` estimates, with a `verdict` and any `reason` for it.
 
-    - "too narrow": it covered the truth in clearly fewer than 93% of the repeats.
-    - "doubtful": in fewer than 90%, but within Monte Carlo error of 93%; or under half the samples gave one.
-    - "too wide": the standard error was over 1.25 times the true one, and clearly above it.
-    - "holds": none of those.
+    `stated` has the study's labels, `se_mean` and `recommended`. While a recommended interval lacks only
+    evidence, `repeats` more are drawn, up to four times as many.
     """
-    table = simulate(
-        population,
-        design,
-        formula=formula,
-        link=link,
-        baseline=baseline,
-        variance=variance,
-        refit=refit,
-        repeats=repeats,
-        seed=seed,
-        workers=workers,
-        progress=progress,
-    )
-    observed, coverage = table["se_observed"], table["coverage"]
-    ratio = table["se_estimated"] / observed.where(observed > 0)
-    verdicts = {
-        "no interval": coverage.isna(),
-        "too narrow": coverage + _MARGIN * table["coverage_mc"] < LEAST_COVERAGE,
-        "doubtful": (coverage < 0.9) | (table["answered"] < 0.5),
-        "too wide": (ratio > MOST_OVERSTATED) & (table["se_bias"] > _MARGIN * table["se_bias_mc"]),
+    runs: list[NDArray[np.float64]] = []
+    for done in range(_MOST_ROUNDS):
+        runs.append(study.run(repeats, after=done, seed=seed, workers=workers))
+        table = stated.merge(study.table(runs), how="left", on=list(study.labels))
+        found = verdicts(table)
+        faults = {
+            "most simulated samples gave no interval": ~(table["answered"] >= 0.5),
+            "the simulated standard errors are far from this survey's": _unlike(table),
+        }
+        untested = np.any(list(faults.values()), axis=0)
+        if not (table["recommended"] & (found == UNDECIDED) & ~untested).any():
+            break
+    # A failure is worth knowing of even where the populations are not quite the survey's.
+    found = np.where(untested & (found != "too narrow"), UNDECIDED, found)
+    reason = np.select(list(faults.values()), list(faults), "the figures lie too near a limit")
+    return table.assign(verdict=found, reason=np.where(found == UNDECIDED, reason, ""))
+
+
+def verdicts(table: pd.DataFrame) -> NDArray[np.str_]:
+    """For the rows of a study. Each needs evidence beyond Monte Carlo error, and their limits overlap."""
+    coverage = table["coverage"]
+    ratio = table["se_ratio"]
+    factor = np.exp(_MARGIN * table["se_ratio_mc"] / ratio.where(ratio > 0, 1))
+
+    def room(limit: float) -> pd.Series:
+        """A lucky run has few misses and so a small error of its own: that at the limit is the least."""
+        least = np.sqrt(limit * (1 - limit) / (table["repeats"] * table["answered"]))
+        return _MARGIN * np.fmax(table["coverage_mc"], least)
+
+    safe = (coverage - room(0.915) > 0.915) & (ratio / factor > 0.75)
+    found = {
+        "too narrow": (coverage + room(0.93) < 0.93) | (ratio * factor < 0.8),
+        "too wide": safe & ((ratio / factor > 1.2) | (coverage - room(0.975) > 0.975)),
+        "holds": safe & (ratio * factor < 1.35) & (coverage < 0.985),
     }
-    return table.assign(se_ratio=ratio, verdict=np.select(list(verdicts.values()), list(verdicts), "holds"))
+    return np.select(list(found.values()), list(found), UNDECIDED)
+
+
+def _unlike(table: pd.DataFrame) -> pd.Series:
+    """The survey's standard error is no usual draw among the simulated ones, so something else was tested."""
+    own = table["se_mean"]
+    return (table["se_estimated"] - own).abs() > (2 * table["se_spread"]).clip(0.25 * own, own)

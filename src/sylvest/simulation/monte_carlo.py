@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from sylvest.errors import InputError
 from sylvest.io.memory import reuse_freed_memory
 
-Trial = Callable[[np.random.Generator], NDArray[np.float64]]
+Repeatable = Callable[[np.random.Generator], NDArray[np.float64]]
 """Draws one sample and gives what was found in it, always in one shape."""
 
 Progress = Callable[[int, int], None]
@@ -22,11 +22,17 @@ _BATCHES = 40
 
 
 def repeat(
-    trial: Trial, repeats: int, *, seed: int = 0, workers: int | None = 1, progress: Progress | None = None
+    trial: Repeatable,
+    repeats: int,
+    *,
+    first: int = 0,
+    seed: int = 0,
+    workers: int | None = 1,
+    progress: Progress | None = None,
 ) -> NDArray[np.float64]:
-    """The stacked results of a trial. Each repeat has its own random stream, so `workers` changes nothing."""
+    """The stacked results. Each repeat has the random stream of its number, so `workers` changes nothing."""
     check_settings(repeats, seed, workers)
-    batches = np.array_split(np.arange(repeats), min(repeats, _BATCHES))
+    batches = np.array_split(first + np.arange(repeats), min(repeats, _BATCHES))
     # Processes, since a trial is many small steps under the GIL. joblib shares large arrays by memory map.
     parallel = joblib.Parallel(n_jobs=workers or -1, return_as="generator", batch_size=1)
     results: list[Any] = []
@@ -46,7 +52,7 @@ def check_settings(repeats: int, seed: int, workers: int | None) -> None:
         raise InputError(f"`workers` is {workers}, but must be 1 or more.")
 
 
-def _batch(trial: Trial, seed: int, numbers: Sequence[int]) -> NDArray[np.float64]:
+def _batch(trial: Repeatable, seed: int, numbers: Sequence[int]) -> NDArray[np.float64]:
     reuse_freed_memory()
     with threadpool_limits(1):
         streams = (np.random.SeedSequence(seed, spawn_key=(int(number),)) for number in numbers)
@@ -61,9 +67,8 @@ def summarise(outcomes: NDArray[np.float64], *, groups: NDArray[np.int64] | None
     estimate with an interval; the other figures are of those repeats.
     """
     rows = [_judge(outcomes[:, :, column], groups) for column in range(outcomes.shape[2])]
-    return pd.DataFrame(
-        rows, columns=["truth", *(n + end for n in _FIGURES for end in ("", "_mc")), "answered"]
-    )
+    figures = [name + end for name in _FIGURES for end in ("", "_mc")]
+    return pd.DataFrame(rows, columns=["truth", *figures, "answered", "repeats", "se_ratio", "se_ratio_mc"])
 
 
 _FIGURES = ("bias", "se_observed", "se_estimated", "se_bias", "se_spread", "coverage")
@@ -74,11 +79,12 @@ def _judge(outcomes: NDArray, groups: NDArray | None) -> dict[str, float]:
     answered = np.isfinite(mean) & np.isfinite(covered)
     # An estimator that offers no standard error is still judged on its bias and its true error.
     kept = answered if answered.any() else np.isfinite(mean)
-    row = {"truth": float(truth.mean()), "answered": float(answered.mean())}
+    row = {"truth": float(truth.mean()), "answered": float(answered.mean()), "repeats": len(truth)}
     if kept.sum() < 2:
         return row
     error, se, covered = (mean - truth)[kept], se[kept], covered[kept]
     observed, observed_pull = _spread(error)
+    scale = observed or np.nan
     # Each figure, with the pull of every repeat on it.
     figures = {
         "bias": (error.mean(), error),
@@ -86,6 +92,7 @@ def _judge(outcomes: NDArray, groups: NDArray | None) -> dict[str, float]:
         "se_estimated": (se.mean(), se),
         "se_bias": (se.mean() - observed, se - observed_pull),
         "se_spread": _spread(se),
+        "se_ratio": (se.mean() / scale, (se - se.mean() / scale * observed_pull) / scale),
         "coverage": (covered.mean(), covered),
     }
     clusters = np.arange(kept.sum()) if groups is None else np.unique(groups[kept], return_inverse=True)[1]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from sylvest.models.formulas.formula import parse_formula
 from sylvest.models.model import Model
 from sylvest.sampling.designs.classic import simple_random
 from sylvest.simulation.design import Design
-from sylvest.simulation.monte_carlo import Progress, check_settings, repeat, summarise
+from sylvest.simulation.monte_carlo import Progress, Repeatable, check_settings, repeat, summarise
 from sylvest.simulation.populations.model import PopulationModel
 from sylvest.simulation.populations.population import Population
 from sylvest.simulation.trial import RECOMMENDED, Procedure, Trial
@@ -49,7 +50,6 @@ def simulate(
     """
     check_settings(repeats, seed, workers)
     first = population if isinstance(population, Population) else population.population(seed=seed)
-    design.check(first)
     procedure = Procedure(
         model=_template(formula, link, first),
         baseline=_template(baseline, "identity", first),
@@ -58,33 +58,70 @@ def simulate(
         refit=refit,
         fit_in=fit_in,
     )
-    _check_parts(procedure, design, first)
-    trial = _rehearsed(Trial(first, design, procedure), asked=estimators is not None)
-    if isinstance(population, Population):
-        outcomes, groups = repeat(trial, repeats, seed=seed, workers=workers, progress=progress), None
-    else:
-        count = min(POPULATIONS, max(repeats // 5, 2))
-        each = _OnNewPopulation(population, design, trial.procedure, -(-repeats // count))
-        outcomes = np.concatenate(list(repeat(each, count, seed=seed, workers=workers, progress=progress)))
-        groups = np.repeat(np.arange(count), each.repeats)
-    names = [*trial.procedure.estimators, RECOMMENDED]
-    domains, strata = (np.repeat(each, len(names)) for each in trial.zones.labels)
-    labels = pd.DataFrame({"domain": domains, "stratum": strata, "estimator": names * len(trial.truth)})
-    figures = summarise(outcomes.swapaxes(2, 3).reshape(len(outcomes), 4, -1), groups=groups)
-    table = pd.concat([labels, figures], axis=1).assign(repeats=len(outcomes))
-    return table.dropna(subset=["truth", "bias"]).reset_index(drop=True)
+    study = Study.of(population, design, procedure, first=first)
+    if estimators is not None:
+        _check_applying(Trial(first, design, procedure))
+    return study.table([study.run(repeats, seed=seed, workers=workers, progress=progress)])
 
 
 @dataclass(frozen=True)
-class _OnNewPopulation:
-    model: PopulationModel
-    design: Design
-    procedure: Procedure
-    repeats: int
+class Study:
+    """Trials to repeat, and the `labels` of the estimates that each one gives."""
 
-    def __call__(self, rng: np.random.Generator) -> NDArray[np.float64]:
-        trial = Trial(self.model.population(seed=rng), self.design, self.procedure)
-        return np.array([trial(rng) for _ in range(self.repeats)])
+    labels: pd.DataFrame
+    trial: Callable[[np.random.Generator], Repeatable]
+    """Makes a population, and gives the trial on it."""
+    one_population: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        population: Population | PopulationModel,
+        design: Design,
+        procedure: Procedure,
+        *,
+        first: Population | None = None,
+    ) -> Study:
+        """With the estimators that apply, found on the `first` of a model's populations."""
+        first = population if isinstance(population, Population) else first or population.population()
+        design.check(first)
+        _check_parts(procedure, design, first)
+        procedure = replace(procedure, estimators=_applying(Trial(first, design, procedure)))
+        trial, names = Trial(first, design, procedure), [*procedure.estimators, RECOMMENDED]
+        domains, strata = (np.tile(each, len(names)) for each in trial.zones.labels)
+        labels = {"domain": domains, "stratum": strata, "estimator": np.repeat(names, len(trial.truth))}
+        # A zone's rows stand together.
+        index = np.arange(len(domains)).reshape(-1, len(names)).T.ravel()
+        if isinstance(population, Population):
+            return cls(pd.DataFrame(labels, index), lambda _: trial, one_population=True)
+        return cls(
+            pd.DataFrame(labels, index), lambda rng: Trial(population.population(seed=rng), design, procedure)
+        )
+
+    def run(
+        self,
+        repeats: int,
+        *,
+        after: int = 0,
+        seed: int = 0,
+        workers: int | None = 1,
+        progress: Progress | None = None,
+    ) -> NDArray[np.float64]:
+        """Independent groups × their repeats × what a trial gives. `after` counts the earlier runs to add to."""
+        count = repeats if self.one_population else min(POPULATIONS, max(repeats // 5, 2))
+
+        def group(rng: np.random.Generator) -> NDArray[np.float64]:
+            trial = self.trial(rng)
+            return np.array([trial(rng) for _ in range(-(-repeats // count))])
+
+        return repeat(group, count, first=after * count, seed=seed, workers=workers, progress=progress)
+
+    def table(self, runs: Sequence[NDArray[np.float64]]) -> pd.DataFrame:
+        outcomes = np.concatenate(runs)
+        count, each = outcomes.shape[:2]
+        figures = summarise(outcomes.reshape(count * each, 4, -1), groups=np.repeat(np.arange(count), each))
+        table = pd.concat([self.labels, figures.set_axis(self.labels.index)], axis=1).sort_index()
+        return table.dropna(subset=["truth", "bias"]).reset_index(drop=True)
 
 
 def _known(estimators: Sequence[str] | None) -> tuple[str, ...]:
@@ -125,19 +162,18 @@ def _check_parts(procedure: Procedure, design: Design, population: Population) -
         )
 
 
-def _rehearsed(trial: Trial, *, asked: bool) -> Trial:
-    """The trial with the estimators that apply. A design that never works fails here, with its reason."""
-    for attempt in range(10):
-        try:
-            applying = trial.figures(np.random.default_rng(attempt)).estimators
-            break
-        except InputError:
-            if attempt == 9:
-                raise
-    if asked and (idle := [name for name in trial.procedure.estimators if name not in applying]):
-        everything = replace(trial, procedure=replace(trial.procedure, estimators=tuple(ESTIMATORS)))
-        usable = everything.figures(np.random.default_rng(attempt)).estimators
+def _applying(trial: Trial) -> tuple[str, ...]:
+    """The estimators that apply. A design that never works fails here, with its reason."""
+    for attempt in range(9):
+        with suppress(InputError):
+            return tuple(trial.figures(np.random.default_rng(attempt)).estimators)
+    return tuple(trial.figures(np.random.default_rng(9)).estimators)
+
+
+def _check_applying(trial: Trial) -> None:
+    applying = _applying(trial)
+    if idle := [name for name in trial.procedure.estimators if name not in applying]:
+        usable = _applying(replace(trial, procedure=replace(trial.procedure, estimators=tuple(ESTIMATORS))))
         raise InputError(
             f"{listed(idle)} does not apply to this design. Choose from {listed(usable, most=12)}."
         )
-    return replace(trial, procedure=replace(trial.procedure, estimators=applying))

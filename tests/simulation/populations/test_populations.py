@@ -30,17 +30,17 @@ def land():
 def likeness(land, known):
     mapped, truth, plots = land
     layout = Layout.from_mask(np.ones(SHAPE, bool), 10.0).with_strips(40)
-    residuals = Residuals(truth[plots], mapped[plots], np.zeros(len(plots), int), layout.xy(plots))
+    residuals = Residuals(truth[plots], mapped[plots], np.zeros(len(plots), int), plots)
     return PopulationModel(layout, "y", known, {"map": mapped[known]}, mapped[known], residuals)
 
 
 def test_a_likeness_keeps_the_map_and_the_size_and_pattern_of_the_residuals(land):
-    mapped, truth, _ = land
+    mapped, truth, plots = land
     population = likeness(land, np.arange(mapped.size)).population(seed=1)
     np.testing.assert_array_equal(population.columns()["map"], mapped)
     ours, real = population.values - mapped, truth - mapped
     for part in (mapped < 45, mapped > 80):
-        assert ours[part].std() == pytest.approx(real[part].std(), rel=0.15)
+        assert ours[part].std() == pytest.approx(real[plots][part[plots]].std(), rel=0.1)
     assert neighbour_correlation(ours, 2) == pytest.approx(neighbour_correlation(real, 2), abs=0.12)
 
 
@@ -57,7 +57,7 @@ def test_land_between_strips_is_filled_like_the_land_in_them(land):
 def test_an_indicator_stays_one():
     predicted = np.random.default_rng(0).random(600)
     observed = (np.random.default_rng(1).random(600) < predicted) * 1.0
-    residuals = Residuals(observed, predicted, np.zeros(600, int), np.zeros((600, 2)))
+    residuals = Residuals(observed, predicted, np.zeros(600, int), np.arange(600))
     cells = np.repeat([0.1, 0.9], 2000)
     values = residuals.add_to(cells, np.zeros(4000, int), np.random.default_rng(2).normal(size=4000))
     assert set(values) == {0, 1}
@@ -84,3 +84,23 @@ def test_imputation_follows_the_raster_and_the_plots(land, tmp_path):
     assert population.mean == pytest.approx(truth.mean(), rel=0.03)
     real = neighbour_correlation(truth / mapped, 2)
     assert neighbour_correlation(population.values / mapped, 2) == pytest.approx(real, abs=0.15)
+
+
+def test_the_plots_with_the_highest_predictions_lend_their_share():
+    """They have the largest residuals, so passing them over would make every error too small."""
+    predicted = np.linspace(1, 100, 60)
+    observed = predicted * (1 + np.resize([0.004, -0.004], 60) * predicted)
+    residuals = Residuals(observed, predicted, np.zeros(60, int), np.arange(60))
+    cells, scores = np.linspace(0.16, 100.84, 60_000), np.random.default_rng(0).normal(size=60_000)
+    lent = np.bincount(residuals.donors(cells, np.zeros(60_000, int), scores))
+    np.testing.assert_allclose(lent, 1000, rtol=0.12)
+
+
+def test_a_trend_in_plots_alone_carries_over_to_the_strips():
+    rng, layout = np.random.default_rng(0), Layout.from_mask(np.ones((40, 40), bool), 50.0).with_strips(50)
+    plots = 40 * np.arange(2, 40, 5).repeat(10) + rng.integers(0, 40, 80)
+    observed = 60 + 4.5 * (plots // 40) + rng.normal(0, 25, 80)
+    residuals = Residuals(observed, np.full(80, observed.mean()), np.zeros(80, int), plots)
+    flat = np.full(1600, observed.mean())
+    values = PopulationModel(layout, "y", np.arange(1600), {"": flat}, flat, residuals).population().values
+    assert values.reshape(40, 40).mean(axis=1).std() == pytest.approx(4.5 * np.arange(40).std(), rel=0.12)

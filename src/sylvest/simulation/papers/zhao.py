@@ -14,7 +14,7 @@ from sylvest.sampling.designs.balance import spatial_balance, standardise
 from sylvest.sampling.designs.classic import simple_random
 from sylvest.sampling.designs.monitoring import draw_series
 from sylvest.sampling.designs.pivotal import local_pivotal
-from sylvest.simulation.monte_carlo import Progress, Trial, repeat, summarise
+from sylvest.simulation.monte_carlo import Progress, Repeatable, repeat, summarise
 from sylvest.simulation.papers.comparison import Comparison
 from sylvest.simulation.populations.copula import copula
 from sylvest.simulation.populations.fields import Patchiness, gaussian_field
@@ -45,7 +45,11 @@ def zhao(
 ) -> pd.DataFrame:
     """Paper I's example as printed, and papers II and III on a region built to their description."""
     region = _Region.build(np.random.default_rng(seed))
-    trials: list[Trial] = [_balance, *(_Strategy(region, name) for name in _STRATEGIES), _Variances(region)]
+    trials: list[Repeatable] = [
+        _balance,
+        *(_Strategy(region, name) for name in _STRATEGIES),
+        _Variances(region),
+    ]
     results = []
     for done, trial in enumerate(trials, start=1):
         # The balance is steady from sample to sample, and costs the most.

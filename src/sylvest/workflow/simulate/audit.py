@@ -9,6 +9,7 @@ import pandas as pd
 
 from sylvest.errors import InputError, warn
 from sylvest.simulation.audit import LIMITS, audit
+from sylvest.simulation.study import Study
 from sylvest.workflow.simulate.replica import design_of, lay_lattice, population_model_of, procedure_of
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ KEYS = ["variable", "domain", "stratum", "estimator"]
 COLUMNS = [
     *KEYS,
     *("recommended", "verdict", "coverage", "coverage_mc", "se_ratio", "se_observed", "se_estimated"),
-    *("bias", "bias_mc", "answered", "repeats"),
+    *("bias", "bias_mc", "answered", "repeats", "se_ratio_mc", "se_mean", "reason"),
 ]
 
 _MOST_LISTED = 12
@@ -36,23 +37,21 @@ def audit_survey(
 
     A variable that cannot be audited gets a warning and the verdict "not audited", and never stops the run.
     """
+    asked = estimates["variable"].isin(list(analysis.variables)) & estimates["ci_low"].notna()
+    rows = estimates.loc[asked, [*KEYS, "recommended", "se_mean"]]
     tables, lattice = [], None
     for name, variable in analysis.variables.items():
+        stated = rows[rows["variable"] == name]
         try:
             lattice = lattice or lay_lattice(analysis)
             model = population_model_of(analysis, variable, lattice)
             design = design_of(analysis, variable, lattice, list(model.records))
-            table = audit(
-                model, design, **procedure_of(variable), repeats=repeats, seed=seed, workers=workers
-            )
+            study = Study.of(model, design, procedure_of(variable))
+            tables.append(audit(study, stated, repeats=repeats, seed=seed, workers=workers))
         except InputError as error:
             warn(f"{name} was not audited: {error}")
-        else:
-            tables.append(table.assign(variable=name))
-    asked = estimates["variable"].isin(list(analysis.variables)) & estimates["ci_low"].notna()
-    rows = estimates.loc[asked, [*KEYS, "recommended"]]
-    rows = rows.merge(pd.concat(tables), how="left", on=KEYS) if tables else rows.assign(verdict=None)
-    return rows.reindex(columns=COLUMNS).fillna({"verdict": "not audited"})
+            tables.append(stated.assign(verdict="not audited", reason=str(error)))
+    return pd.concat(tables, ignore_index=True).reindex(columns=COLUMNS)
 
 
 def audit_summary(table: pd.DataFrame) -> str:
@@ -61,15 +60,14 @@ def audit_summary(table: pd.DataFrame) -> str:
     counts = ", ".join(f"{verdict}: {count}" for verdict, count in chosen["verdict"].value_counts().items())
     lines = [f"Audit of the {len(chosen)} recommended 95% intervals. {counts.capitalize()}."]
     whole = (chosen["domain"] == "all") & (chosen["stratum"] == "all")
-    failing = chosen[~whole & chosen["verdict"].isin(["too narrow", "doubtful"])].sort_values("coverage")
+    failing = chosen[~whole & (chosen["verdict"] == "too narrow")].sort_values("coverage")
     for row in pd.concat([chosen[whole], failing[:_MOST_LISTED]]).dropna(subset="coverage").itertuples():
         place = ", ".join(each for each in (row.domain, row.stratum) if each != "all") or "whole area"
+        verdict = f"{row.verdict} ({row.reason})" if row.reason else row.verdict
         lines.append(
-            f"  {row.variable}, {place} ({row.estimator}): {row.verdict}, "
+            f"  {row.variable}, {place} ({row.estimator}): {verdict}, "
             f"covered {row.coverage:.0%} ± {row.coverage_mc:.0%}, standard error {row.se_ratio:.2f} × the true one"
         )
     if len(failing) > _MOST_LISTED:
-        lines.append(
-            f"  and {len(failing) - _MOST_LISTED} more that are too narrow or doubtful, in audit.csv"
-        )
+        lines.append(f"  and {len(failing) - _MOST_LISTED} more that are too narrow, in audit.csv")
     return "\n".join([*lines, textwrap.fill(LIMITS, 110)])

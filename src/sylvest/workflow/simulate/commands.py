@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -78,17 +79,20 @@ def simulate(
     counts = given(plots=plots, strips=strips, points=points)
     drawing = given(plot_design=plot_design, strip_design=strip_design, analysed_as=analysed_as)
     drawing |= given(spread=spread, allocation=allocation, tract=tract)
-    procedure = given(estimators=estimators, variance=variance, baseline=baseline)
+    procedure = given(variance=variance, baseline=baseline)
     loading = given(formula=formula, link=link, variable=variable, width=width)
     loading |= given(rasters=rasters, correlation=correlation, crs=crs)
     running = given(repeats=repeats) | {"seed": seed, "workers": workers}
     inputs: Sequence[object] = ()
-    if isinstance(source, str) and source in STUDIES and not (counts or drawing or procedure or loading):
+    changed = counts or drawing or procedure or loading or estimators is not None
+    if isinstance(source, str) and source in STUDIES and not changed:
         table = STUDIES[source](**running, progress=progress)
     else:
         scenario = load_scenario(source, **loading, seed=seed, workers=workers)
         refuse_overwriting([Path(out)] if out else [], inputs := scenario.inputs)
-        table = _compare(scenario, counts, drawing, procedure | running, progress)
+        table = _compare(
+            replace(scenario, **procedure), counts, drawing, running | {"estimators": estimators}, progress
+        )
     if out:
         with whole_file(Path(out), inputs=inputs) as path:
             write_csv(table, path)
@@ -114,7 +118,15 @@ def _compare(
 
     for design in designs:
         table = study.simulate(
-            scenario.population, design, **{**scenario.procedure, **options}, progress=overall
+            scenario.population,
+            design,
+            formula=scenario.formula,
+            link=scenario.link,
+            baseline=scenario.baseline,
+            variance=scenario.variance,
+            refit=scenario.refit,
+            **options,
+            progress=overall,
         )
         sizes = {"strips": design.strips or 0, "points": design.points or 0, "plots": design.plots}
         tables.append(pd.concat([pd.DataFrame(sizes, index=table.index), table], axis=1))
@@ -153,10 +165,12 @@ def plan(
     check_settings(repeats, seed, workers)
     loading = given(formula=formula, link=link, variable=variable, width=width, rasters=rasters, crs=crs)
     scenario = load_scenario(source, **loading, seed=seed, workers=workers)
-    if "formula" not in scenario.procedure:
+    if scenario.formula is None:
         raise InputError("A plan weighs plots against LiDAR, so it needs a model. Give a `formula`.")
-    options = {
-        key: value for key, value in scenario.procedure.items() if key in ("formula", "link", "baseline")
+    options: dict[str, Any] = {
+        "formula": scenario.formula,
+        "link": scenario.link,
+        "baseline": scenario.baseline,
     }
     options |= {"strip_design": strip_design, "max_plots": max_plots, "repeats": repeats}
     found = planning.plan(

@@ -13,6 +13,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from sylvest.errors import InputError, warn
+from sylvest.estimation.estimators import ESTIMATORS
 from sylvest.frame.grid import BLOCK, Window
 from sylvest.frame.strips import Heading
 from sylvest.models.formulas.formula import parse_formula
@@ -20,6 +21,7 @@ from sylvest.models.model import Model
 from sylvest.simulation.design import Design
 from sylvest.simulation.populations.model import PopulationModel, Residuals
 from sylvest.simulation.populations.population import MOST_CELLS, Layout
+from sylvest.simulation.trial import Procedure
 from sylvest.workflow.inputs.predictors import cell_values
 
 if TYPE_CHECKING:
@@ -103,7 +105,7 @@ def population_model_of(analysis: Analysis, variable: Variable, lattice: Lattice
         records = {name: _compact(table[name].iloc[known]) for name in names} or {"": np.zeros(len(known))}
         mapped, predicted = cell[known] if sample.two_phase else known, variable.model.evaluate(records)
         held_out = plots.get("held_out", plots["predicted"]).to_numpy()[used]
-    residuals = Residuals(observed, held_out, stratum[cell[used]], xy[used])
+    residuals = Residuals(observed, held_out, stratum[cell[used]], cell[used])
     return PopulationModel(layout, RESPONSE, mapped, records, predicted, residuals)
 
 
@@ -118,16 +120,25 @@ def _compact(column: pd.Series) -> Any:
     return column.to_numpy() if pd.api.types.is_numeric_dtype(column) else pd.Categorical(column)
 
 
-def procedure_of(variable: Variable) -> dict[str, Any]:
-    """The arguments of `simulate` that repeat what the survey did with this variable's plots."""
-    options: dict[str, Any] = {"variance": variable.variance}
-    for key, each in (("formula", variable), ("baseline", variable.baseline)):
-        if each and each.model:
-            # The population holds the left side's value, not the columns that it was worked out from.
-            recipe = _as_model(each.model).recipe
-            formula = replace(recipe.formula, target=parse_formula(f"{RESPONSE} ~ 1").target)
-            options[key] = replace(_as_model(each.model), recipe=replace(recipe, formula=formula))
-    return options | {"refit": variable.model is None or "held_out" in variable.on_plots}
+def procedure_of(variable: Variable) -> Procedure:
+    """What the survey did with this variable's plots."""
+    return Procedure(
+        model=_of_response(variable),
+        baseline=_of_response(variable.baseline),
+        estimators=tuple(ESTIMATORS),
+        variance=variable.variance,
+        refit=variable.model is None or "held_out" in variable.on_plots,
+        fit_in=None,
+    )
+
+
+def _of_response(variable: Variable | None) -> Model | None:
+    """The population holds the left side's value, not the columns that it was worked out from."""
+    if variable is None or variable.model is None:
+        return None
+    model = _as_model(variable.model)
+    formula = replace(model.recipe.formula, target=parse_formula(f"{RESPONSE} ~ 1").target)
+    return replace(model, recipe=replace(model.recipe, formula=formula))
 
 
 def _as_model(model: object) -> Model:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -27,12 +27,16 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Population
 
 @dataclass(frozen=True)
 class Scenario:
-    """`procedure` holds arguments of `simulate`, and `inputs` the files that were read."""
+    """`inputs` are the files that were read. The other fields are arguments of `simulate`."""
 
     population: Population | PopulationModel
     own_design: Design
-    procedure: Mapping[str, Any] = field(default_factory=dict)
+    formula: str | Model | None = None
+    link: str = "identity"
     inputs: tuple[object, ...] = ()
+    baseline: str | Model | None = None
+    variance: str = "loo"
+    refit: bool = True
 
     def design(self, **changes: Any) -> Design:
         """The scenario's own design, with these fields of `Design` changed."""
@@ -71,7 +75,7 @@ def load_scenario(
     _refuse("anything but a survey", variable=variable)
     if isinstance(source, Population):
         _refuse("a population", **of_table)
-        scenario = Scenario(source, Design(plots=100), given(formula=formula, link=link))
+        scenario = Scenario(source, Design(plots=100), formula, link or "identity")
     elif isinstance(source, str) and not Path(source).suffix:
         _refuse("a paper's population", **of_table)
         scenario = _of_paper(source, formula, link, seed)
@@ -99,7 +103,16 @@ def _of_survey(path: Any, name: str | None, width: float | None, workers: int | 
     variable, lattice = analysis.variables[name], lay_lattice(analysis, width)
     model = population_model_of(analysis, variable, lattice)
     design = design_of(analysis, variable, lattice, list(model.records))
-    return Scenario(model, design, procedure_of(variable), (path, *inputs))
+    own = procedure_of(variable)
+    return Scenario(
+        model,
+        design,
+        own.model,
+        inputs=(path, *inputs),
+        baseline=own.baseline,
+        variance=own.variance,
+        refit=own.refit,
+    )
 
 
 def _of_paper(name: str, formula: str | Model | None, link: str | None, seed: int) -> Scenario:
@@ -112,11 +125,8 @@ def _of_paper(name: str, formula: str | Model | None, link: str | None, seed: in
             f"{name!r} is not a survey.toml, a table of plots or a paper. {suggest(name, STUDIES)}"
         )
     preset = PRESETS[name]
-    procedure = {
-        "formula": formula or preset.formula,
-        "link": link or ("identity" if formula else preset.link),
-    }
-    return Scenario(preset.build(seed=seed), preset.design, procedure)
+    link = link or ("identity" if formula else preset.link)
+    return Scenario(preset.build(seed=seed), preset.design, formula or preset.formula, link)
 
 
 def _of_plots(
@@ -157,9 +167,7 @@ def _of_plots(
         for each in (plots, correlation, *(rasters or {}).values())
         if isinstance(each, str | os.PathLike)
     ]
-    return Scenario(
-        population, Design(plots=measured), {"formula": formula, "link": link or "identity"}, tuple(files)
-    )
+    return Scenario(population, Design(plots=measured), formula, link or "identity", tuple(files))
 
 
 def _read_correlation(source: Any, names: list[str]) -> pd.DataFrame:
