@@ -115,7 +115,7 @@ def test_neyman_allocation_follows_size_times_deviation():
 def test_one_plot_in_each_given_stratum(forest):
     drawn = sample(forest, design="one-per-stratum", strata=forest, seed=1)
     assert drawn.layer.groupby("design_stratum")["weight"].sum().tolist() == pytest.approx([10, 64])
-    assert "design_stratum" not in drawn.design.units and drawn.design.local
+    assert "design_stratum" not in drawn.design.units and drawn.design.spread
 
 
 def test_raster_strata_and_their_gaps(forest, tmp_path):

@@ -1,7 +1,5 @@
 """The true area of each class of a raster, counted on its own pixels."""
 
-from __future__ import annotations
-
 from collections import Counter
 
 import numpy as np

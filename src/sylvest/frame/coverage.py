@@ -1,7 +1,5 @@
 """The exact share of each cell that a polygon covers, found from the polygon's edges alone."""
 
-from __future__ import annotations
-
 import numpy as np
 import shapely
 from numpy.typing import NDArray

@@ -1,7 +1,5 @@
 """The frame: the area's cells and plots, each with its strip, stratum and domains."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -45,12 +43,8 @@ class Frame:
         found: set[tuple[int, int]] = set()
         for part in shapely.get_parts(self.boundary):
             around = lattice.window(part.bounds)
-            x, y = np.meshgrid(*lattice.centres(around))
-            half = lattice.cell_size / 2
             shapely.prepare(part)
-            rows, cols = np.nonzero(
-                shapely.intersects(part, shapely.box(x - half, y - half, x + half, y + half))
-            )
+            rows, cols = np.nonzero(shapely.intersects(part, lattice.boxes(around)))
             found.update(zip((rows + around.row).tolist(), (cols + around.col).tolist(), strict=True))
         windows = (Window(row * side, col * side, side, side) for row, col in sorted(found))
         return [inside for window in windows if (inside := window.intersection(self.extent))]

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
+import shapely
 from affine import Affine
+from numpy.typing import ArrayLike, NDArray
+from pyproj import CRS
 
 from sylvest.errors import InputError
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike, NDArray
-    from pyproj import CRS
-
-Bounds = tuple[float, float, float, float]
+from sylvest.io.crs import Bounds
 
 BLOCK = 512
 """Cells along the side of a block, the unit in which grids are read, tallied and written."""
@@ -97,6 +95,11 @@ class Grid:
         x = self.origin[0] + (window.col + np.arange(window.width) + 0.5) * self.cell_size
         y = self.origin[1] - (window.row + np.arange(window.height) + 0.5) * self.cell_size
         return x, y
+
+    def boxes(self, window: Window) -> NDArray:
+        """Each cell as a polygon, in the window's shape."""
+        (x, y), half = np.meshgrid(*self.centres(window)), self.cell_size / 2
+        return shapely.box(x - half, y - half, x + half, y + half)
 
 
 class CellSource(Protocol):

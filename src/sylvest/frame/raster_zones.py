@@ -1,13 +1,9 @@
 """Strata and domains from a raster of class codes, on any grid."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import shapely
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError
@@ -16,9 +12,7 @@ from sylvest.frame.overlay import intersections
 from sylvest.frame.runs import Runs
 from sylvest.frame.zones import UNCLASSIFIED
 from sylvest.io.crs import same_crs
-
-if TYPE_CHECKING:
-    from sylvest.io.raster.reading import Raster
+from sylvest.io.raster.reading import Raster
 
 # A raster that cannot be read on its own pixels is sampled this many times along a cell's side.
 _SAMPLES = 4
@@ -86,10 +80,7 @@ class RasterZones:
             if len(names) == 1:
                 found, parts = names, [shape]
             else:
-                x, y = np.meshgrid(*pixels.centres(window))
-                half = pixels.cell_size / 2
-                boxes = shapely.box(x - half, y - half, x + half, y + half).ravel()
-                _, pixel, cut = intersections(np.array([shape]), boxes)
+                _, pixel, cut = intersections(np.array([shape]), pixels.boxes(window).ravel())
                 found, parts = names[codes.ravel()[pixel]], list(cut)
             owners += [index] * len(parts)
             zones += list(found)

@@ -1,13 +1,11 @@
 """Flown strips from a layer of polygons or centre lines: their order, width and population."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import shapely
+from geopandas import GeoDataFrame
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, listed, warn
@@ -15,9 +13,6 @@ from sylvest.frame.overlay import polygonal, without_overlaps
 from sylvest.frame.strips import Heading, Strips
 from sylvest.io.limits import STRIPS
 from sylvest.io.tables import find_column, labels, numbers
-
-if TYPE_CHECKING:
-    from geopandas import GeoDataFrame
 
 _ID_COLUMNS = ("strip", "strip_id", "line", "line_id")
 _ASKEW_DEGREES = 30
@@ -56,7 +51,7 @@ def layer_strips(
         boundary, width=width, spacing=width, edge=centres[len(centres) // 2] - width / 2
     )
     if "probability" not in table:
-        _check_reach(np.searchsorted(edges, centres - width), edges.size, design, source)
+        _warn_of_unflown_stretch(np.searchsorted(edges, centres - width), edges.size, design, source)
         is_off = population and abs(population - edges.size) > max(2, 0.15 * edges.size)
         if is_off and inside.all():
             warn(
@@ -157,7 +152,7 @@ def _cross_sections(flown: NDArray, heading: Heading) -> tuple[NDArray, float]:
     return np.array(centres), float(np.median(np.concatenate(widths)))
 
 
-def _check_reach(places: NDArray, count: int, design: str, source: str) -> None:
+def _warn_of_unflown_stretch(places: NDArray, count: int, design: str, source: str) -> None:
     """Warn of a stretch without strips that the design would not leave. Of `count` strips, `places` were flown."""
     steps = np.diff(places)
     gap = max(places[0], count - 1 - places[-1], steps.max(initial=0) - 1)

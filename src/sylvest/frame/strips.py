@@ -1,7 +1,5 @@
 """Strips, the primary units: the flown ones, and the population of parallel strips that they are drawn from."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

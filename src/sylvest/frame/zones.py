@@ -5,18 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
+from geopandas import GeoDataFrame
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, listed, warn
 from sylvest.frame.overlay import first_holding, intersections, polygonal, without_overlaps
 from sylvest.io.tables import find_column, labels, warn_of_case
-
-if TYPE_CHECKING:
-    from geopandas import GeoDataFrame
 
 UNCLASSIFIED = "unclassified"
 """The zone of whatever a layer leaves out, so that its zones add up to the whole."""

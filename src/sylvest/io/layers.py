@@ -1,7 +1,5 @@
 """Opens vector files: picks the layer, unpacks archives, and lets GDAL see only what it should."""
 
-from __future__ import annotations
-
 import json
 import mmap
 import re

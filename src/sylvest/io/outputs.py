@@ -5,8 +5,6 @@ What they replace waits in that folder until the last is in, so that any failure
 by the next run if the process was killed.
 """
 
-from __future__ import annotations
-
 import errno
 import hashlib
 import os

@@ -1,7 +1,5 @@
 """What a user names as an input: a local file, perhaps a layer in it, or an object in memory."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Sequence

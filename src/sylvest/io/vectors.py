@@ -1,7 +1,5 @@
 """Vector layers in and out: placed in one CRS, flat and valid."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import tempfile

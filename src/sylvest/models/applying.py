@@ -1,7 +1,5 @@
 """A function of arrays, applied to the tables and grids that users have."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from os import PathLike
 from typing import Any, Protocol

@@ -1,7 +1,5 @@
 """Models of change between two dates, by the three approaches of Næsset et al. (2013)."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Classes of plots from rules, and a model that maps them (Næsset et al. 2013, eq. 1)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

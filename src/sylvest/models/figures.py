@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sylvest.estimation.display import GREEN, GREY, ORANGE, WIDTH, new_figure, style_axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from numpy.typing import ArrayLike
 
 
 _MANY = 1000  # points, past which they are smaller, and kept as pixels in a vector file

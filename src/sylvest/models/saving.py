@@ -1,7 +1,5 @@
 """Models as JSON files. A file holds numbers and formula text, and nothing that could run."""
 
-from __future__ import annotations
-
 import json
 import sys
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Predictor values as models hold them: flat float arrays, and categoricals of labels."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any
 

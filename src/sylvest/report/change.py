@@ -1,7 +1,5 @@
 """A survey of two dates in words: what each of its variables means, and its methods."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

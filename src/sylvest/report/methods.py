@@ -1,7 +1,5 @@
 """The methods of one run in words, each sentence drawn from that run's record."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

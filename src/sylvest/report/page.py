@@ -1,7 +1,5 @@
 """report.html: one file with no scripts, which needs nothing from outside."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 from typing import Any

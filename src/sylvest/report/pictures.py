@@ -1,30 +1,25 @@
 """The report's figures, as images that live inside the page."""
 
-from __future__ import annotations
-
 import base64
 import io
 import warnings
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from sylvest.estimation.display import GREY, WIDTH, label, with_unit
 from sylvest.estimation.figures import of_whole, plot_estimators
 from sylvest.models.figures import plot_predictions
+from sylvest.report.rasters import Preview
+from sylvest.report.results import Results
 from sylvest.sampling.saved.figures import LAND, plot_design
 from sylvest.sampling.saved.map_panels import draw_polygons, map_panels, views_of
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from sylvest.report.rasters import Preview
-    from sylvest.report.results import Results
 
 _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",

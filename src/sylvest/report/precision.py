@@ -1,7 +1,5 @@
 """What limits the precision of a whole-area estimate, and what the predictions gained."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from sylvest.estimation.figures import of_whole

@@ -1,7 +1,5 @@
 """What a person reads, made from what a run has written."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 

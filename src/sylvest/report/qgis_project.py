@@ -1,7 +1,5 @@
 """survey.qgz: a QGIS project of the results, with relative paths, written without QGIS."""
 
-from __future__ import annotations
-
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass

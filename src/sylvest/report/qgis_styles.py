@@ -3,8 +3,6 @@
 Names appear only as a category's value or label, or as a field's name: never inside an expression.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
@@ -24,8 +22,8 @@ def node(tag: str, /, *children: Element, text: object = None, **attributes: obj
     return element
 
 
-def fill(colour: str | None, outline: str | None, width: float = 0.2, *, opacity: float = 1) -> Element:
-    options = {"style": "solid" if colour else "no", "color": _rgba(colour or INK, opacity)}
+def fill(colour: str | None, outline: str | None, width: float = 0.2) -> Element:
+    options = {"style": "solid" if colour else "no", "color": _rgba(colour or INK)}
     options |= {"outline_style": "solid" if outline else "no", "outline_color": _rgba(outline or INK)}
     return _symbol("fill", "SimpleFill", options | {"outline_width": str(width)})
 
@@ -115,8 +113,8 @@ def _numbered(symbols: Iterable[Element]) -> Element:
     return group
 
 
-def _rgba(colour: str, opacity: float = 1) -> str:
-    return ",".join(map(str, [*bytes.fromhex(colour[1:]), round(255 * opacity)]))
+def _rgba(colour: str) -> str:
+    return ",".join(map(str, [*bytes.fromhex(colour[1:]), 255]))
 
 
 def _xml_text(value: object) -> str:

@@ -1,7 +1,5 @@
 """A run's rasters at the size of a page, with the colours that the report and the QGIS project share."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import cycle
@@ -11,8 +9,9 @@ import numpy as np
 import rasterio
 from rasterio.windows import Window
 
+from sylvest.io.crs import Bounds
 from sylvest.report.results import Results
-from sylvest.sampling.saved.map_panels import MOST_PANELS, Bounds, views_of
+from sylvest.sampling.saved.map_panels import MOST_PANELS, views_of
 
 _LONGEST_SIDE = 700  # pixels
 _TAIL = 1  # per cent of the cells at each end, which take the end's colour

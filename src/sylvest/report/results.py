@@ -1,7 +1,5 @@
 """A finished results folder, read back."""
 
-from __future__ import annotations
-
 import json
 import re
 from dataclasses import dataclass

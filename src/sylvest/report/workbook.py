@@ -1,7 +1,5 @@
 """estimates.xlsx. Numbers keep every digit, and text is never a formula or a link."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

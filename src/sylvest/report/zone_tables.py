@@ -1,7 +1,5 @@
 """A variable's recommended estimates as the report's tables: of the whole, by stratum and by domain."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

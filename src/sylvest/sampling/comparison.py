@@ -57,10 +57,8 @@ def compare_strategies(
                 strategy, chances, spreads, seed=random, keep=keep, coordinates=places
             )
             errors = before[first].mean() - before.mean(), after[second].mean() - after.mean()
-            shared, balance = (
-                len(np.intersect1d(first, second)) / n,
-                spatial_balance(chances, spreads[1], second),
-            )
+            shared = len(np.intersect1d(first, second)) / n
+            balance = spatial_balance(chances, spreads[1], second)
             results.append((shared, balance, errors[0] ** 2, errors[1] ** 2, (errors[1] - errors[0]) ** 2))
         means = np.mean(results, axis=0)
         rows.append((strategy, *means[:2], *np.sqrt(means[2:])))

@@ -1,7 +1,5 @@
 """Drawing again from the list, order and permanent random numbers that an earlier sample saved."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +8,7 @@ from numpy.typing import NDArray
 
 from sylvest.errors import InputError, warn
 from sylvest.sampling.designs.monitoring import draw_panel, kept_count, refill
-from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, TableFrame, UnitList
+from sylvest.sampling.frames import HECTARE, AreaFrame, SamplingFrame, TableFrame, UnitList
 from sylvest.sampling.saved.sample import Sample
 from sylvest.sampling.selection import Groups
 
@@ -21,24 +19,18 @@ def frame_record(
     """What a later draw needs, in list order."""
     places = {} if units.xy is None else {"x": units.xy[:, 0], "y": units.xy[:, 1]}
     order = np.arange(len(units))
-    columns = {
-        "order": order,
-        "unit": units.ids.astype(str),
-        **places,
-        "weight": units.weight,
-        "stratum": units.strata,
-    }
-    return pd.DataFrame(
-        {
-            **columns,
-            "random_number": numbers,
-            "probability": probabilities,
-            "selected": np.isin(order, chosen),
-        }
+    listing = {"order": order, "unit": units.ids.astype(str), **places, "weight": units.weight}
+    return pd.DataFrame(listing).assign(
+        stratum=units.strata,
+        random_number=numbers,
+        probability=probabilities,
+        selected=np.isin(order, chosen),
     )
 
 
-def same_units(frame: Frame, earlier: Sample, random: np.random.Generator) -> tuple[UnitList, pd.DataFrame]:
+def same_units(
+    frame: SamplingFrame, earlier: Sample, random: np.random.Generator
+) -> tuple[UnitList, pd.DataFrame]:
     """The units in their old order, and the earlier record of each. New rows of a table go last."""
     record = earlier.frame
     if record is None:

@@ -1,7 +1,5 @@
 """The steps of a draw: list the units, read their variables, give them probabilities, and select."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,7 +15,7 @@ from sylvest.io.raster.reading import Raster
 from sylvest.io.tables import optional_column
 from sylvest.sampling.coordination import frame_record, same_units, split_panel
 from sylvest.sampling.designs.balance import spatial_balance
-from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, TableFrame, UnitList
+from sylvest.sampling.frames import HECTARE, AreaFrame, RasterFrame, SamplingFrame, TableFrame, UnitList
 from sylvest.sampling.request import SPREADING, Request
 from sylvest.sampling.saved.sample import Sample
 from sylvest.sampling.selection import groups_of, probabilities_of, select, select_grids
@@ -40,7 +38,7 @@ class Draw(NamedTuple):
 
 
 def draw_units(
-    frame: Frame,
+    frame: SamplingFrame,
     strata: Zones | None,
     rasters: dict[str, Raster],
     request: Request,
@@ -86,7 +84,7 @@ def draw_units(
 def _from_list(
     units: UnitList,
     names: list[str],
-    frame: Frame,
+    frame: SamplingFrame,
     request: Request,
     before: pd.DataFrame | None,
     random: np.random.Generator,
@@ -94,14 +92,16 @@ def _from_list(
     matrix = spread_matrix(units, names, frame.name)
     groups = groups_of(units, request, matrix)
     probabilities = probabilities_of(units, groups, request, frame.name)
-    notes = _report_undrawable(units, probabilities, frame) + _report_unequal_areas(units, frame)
+    notes = _undrawable_part(units, probabilities) + _unequal_areas(units, frame)
     numbers = random.random(len(units)) if before is None else before["random_number"].to_numpy()
     if before is not None and request.keep is not None:
         chosen = split_panel(groups, probabilities, matrix, before, request.keep, random)
     else:
         chosen = select(request.design, groups, probabilities, matrix, numbers, random)
     if request.design == "systematic":
-        notes += _report_periodic(units, probabilities, chosen, frame)
+        notes += _periodicity(units, probabilities, chosen)
+    for note in notes:
+        warn(f"{frame.name}: {note}")
     if isinstance(frame, AreaFrame) and units.xy is not None:
         chosen = chosen[np.argsort(-units.xy[chosen, 1])]
     drawn = replace(units[chosen], weight=units.weight[chosen] / probabilities[chosen])
@@ -120,22 +120,18 @@ def _report_unclassified(units: UnitList, source: str) -> None:
         warn(f"{source}: {share:.2%} of it lies in no stratum, and is sampled as {UNCLASSIFIED!r}.")
 
 
-def _is_whole_population(frame: Frame, units: UnitList) -> bool:
+def _is_whole_population(frame: SamplingFrame, units: UnitList) -> bool:
     is_every_cell = isinstance(frame, RasterFrame) and np.isclose(units.weight[0] * HECTARE, frame.cell_area)
     return isinstance(frame, TableFrame) or bool(is_every_cell)
 
 
-def _report_undrawable(units: UnitList, probabilities: np.ndarray, frame: Frame) -> tuple[str, ...]:
+def _undrawable_part(units: UnitList, probabilities: np.ndarray) -> tuple[str, ...]:
     if not (share := units.weight[probabilities == 0].sum() / units.weight.sum()):
         return ()
-    note = f"{share:.2%} of the frame had the probability 0, and the sample says nothing about that part."
-    warn(f"{frame.name}: {note}")
-    return (note,)
+    return (f"{share:.2%} of the frame had the probability 0, and the sample says nothing about that part.",)
 
 
-def _report_periodic(
-    units: UnitList, probabilities: np.ndarray, chosen: np.ndarray, frame: Frame
-) -> tuple[str, ...]:
+def _periodicity(units: UnitList, probabilities: np.ndarray, chosen: np.ndarray) -> tuple[str, ...]:
     """Even steps through the cells of a grid can come down in the same few columns."""
     if units.xy is None or not len(chosen):
         return ()
@@ -143,24 +139,20 @@ def _report_periodic(
     by_place = (np.bincount(np.unique(axis, return_inverse=True)[1], excess) for axis in units.xy.T)
     if max(np.abs(each.cumsum()).max() for each in by_place) < _KOLMOGOROV / np.sqrt(len(chosen)):
         return ()
-    note = (
+    return (
         "even steps through the rows fell in a few bands of the map, so estimates may be far worse than their "
-        "standard errors say. Use the design 'lpm', or draw from a raster or polygons."
+        "standard errors say. Use the design 'lpm', or draw from a raster or polygons.",
     )
-    warn(f"{frame.name}: {note}")
-    return (note,)
 
 
-def _report_unequal_areas(units: UnitList, frame: Frame) -> tuple[str, ...]:
+def _unequal_areas(units: UnitList, frame: SamplingFrame) -> tuple[str, ...]:
     """A mean over stands is no mean over hectares, though it looks like one."""
     column = None
     with suppress(InputError):
         column = optional_column(units.values, _AREA_NAMES, source=frame.name)
     if not isinstance(frame, TableFrame) or column is None or units.values[column].nunique() < 2:
         return ()
-    note = (
+    return (
         f"the rows differ in {column!r}, but a run takes each to stand for the same area, and so gives a mean "
-        "over rows. For a mean over hectares, draw from their polygons."
+        "over rows. For a mean over hectares, draw from their polygons.",
     )
-    warn(f"{frame.name}: {note}")
-    return (note,)

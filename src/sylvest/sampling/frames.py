@@ -121,9 +121,8 @@ class RasterFrame:
             )
             passed += len(cells)
         rows, cols = np.divmod(np.concatenate(found), self.shape[1])
-        return UnitList.at(
-            self._centres(cols, rows), self.cell_area / HECTARE * total / len(wanted)
-        ).classified(strata)
+        weight = self.cell_area / HECTARE * total / len(wanted)
+        return UnitList.at(self._centres(cols, rows), weight).classified(strata)
 
     def grid(
         self, spacing: float, within: shapely.Geometry | None, random: np.random.Generator
@@ -165,10 +164,10 @@ class RasterFrame:
             yield np.flatnonzero(known) + row * width
 
 
-Frame = TableFrame | AreaFrame | RasterFrame
+SamplingFrame = TableFrame | AreaFrame | RasterFrame
 
 
-def open_frame(source: object, *, crs: object = None, id: str | None = None) -> Frame:
+def open_frame(source: object, *, crs: object = None, id: str | None = None) -> SamplingFrame:
     """Polygons are an area, and points or rows a list. Files that declare no CRS are in `crs`."""
     frame = _raster_frame(source, crs) if is_raster(source) else _vector_frame(source, crs, id)
     if id is not None and not isinstance(frame, TableFrame):
@@ -260,7 +259,7 @@ def open_bands(source: object, crs: object) -> dict[str, Raster]:
     return {file.stem if file and name == "band_1" else name: raster}
 
 
-def open_strata(source: object, field: str | None, frame: Frame) -> Zones:
+def open_strata(source: object, field: str | None, frame: SamplingFrame) -> Zones:
     # A sample only looks points up, for which any cell size serves.
     boundary = frame.boundary if isinstance(frame, AreaFrame) else None
     return open_zones(source, field, Grid(1.0, frame.crs), boundary, option="strata_field")

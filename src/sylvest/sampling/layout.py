@@ -1,20 +1,18 @@
 """From the units drawn to their plots: the layer that goes to the field, and the record that stays."""
 
-from __future__ import annotations
-
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
 from sylvest.frame.discs import Outline
-from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, TableFrame, UnitList
+from sylvest.sampling.frames import HECTARE, AreaFrame, RasterFrame, SamplingFrame, TableFrame, UnitList
 from sylvest.sampling.request import Request
 
 SHOWN = ("plot_id", "cluster", "design_stratum", "probability", "weight")
 
 
 def plot_tables(
-    drawn: UnitList, spread: pd.DataFrame, frame: Frame, request: Request
+    drawn: UnitList, spread: pd.DataFrame, frame: SamplingFrame, request: Request
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`drawn.weight` is what each unit stands for in the sample."""
     record = pd.DataFrame({"plot_id": _names(drawn, frame, request)})
@@ -29,11 +27,8 @@ def plot_tables(
         tract, number = np.nonzero(
             Outline(frame.boundary).disc_areas(plots[..., 0], plots[..., 1], request.radius or 0)
         )
-        record, own, xy = (
-            record.iloc[tract].reset_index(drop=True),
-            own.iloc[tract].reset_index(drop=True),
-            plots[tract, number],
-        )
+        record, own = (table.iloc[tract].reset_index(drop=True) for table in (record, own))
+        xy = plots[tract, number]
         record.insert(1, "cluster", record["plot_id"])
         record["plot_id"] += "-" + _padded(number + 1, len(request.tract))
     layer = record[[column for column in SHOWN if column in record]].join(own)
@@ -46,7 +41,7 @@ def plot_tables(
     return gpd.GeoDataFrame(layer, geometry=points), record.assign(x=xy[:, 0], y=xy[:, 1])
 
 
-def _names(drawn: UnitList, frame: Frame, request: Request) -> pd.Series:
+def _names(drawn: UnitList, frame: SamplingFrame, request: Request) -> pd.Series:
     """A coordinated unit is named by its place in the saved list, and so keeps its name between dates."""
     if isinstance(frame, TableFrame):
         return pd.Series(drawn.ids.astype(str), dtype="str")
@@ -60,7 +55,7 @@ def _padded(numbers: np.ndarray, largest: int) -> pd.Series:
     return pd.Series(numbers).astype("str").str.zfill(len(str(largest)))
 
 
-def _extent(frame: Frame, request: Request) -> float:
+def _extent(frame: SamplingFrame, request: Request) -> float:
     """A unit's own size, in the unit of the weights. A point without a radius is taken as a square metre."""
     if isinstance(frame, TableFrame):
         return 1
@@ -69,7 +64,7 @@ def _extent(frame: Frame, request: Request) -> float:
     return (np.pi * request.radius**2 * len(request.tract or [0]) if request.radius else 1) / HECTARE
 
 
-def _own_columns(values: pd.DataFrame, frame: Frame) -> pd.DataFrame:
+def _own_columns(values: pd.DataFrame, frame: SamplingFrame) -> pd.DataFrame:
     """Renamed where they could be taken for the design's columns, or for field values."""
     if not isinstance(frame, TableFrame):
         return values.add_prefix("map_")

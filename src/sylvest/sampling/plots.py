@@ -1,7 +1,5 @@
 """Drawing plots and tracts from a table, a raster or a polygon."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,7 +16,7 @@ from sylvest.io.tables import find_column, labels, warn_of_case
 from sylvest.io.vectors import read_polygons
 from sylvest.sampling.designs.probabilities import Seed
 from sylvest.sampling.draw import Draw, draw_units
-from sylvest.sampling.frames import AreaFrame, Frame, RasterFrame, TableFrame, open_frame, open_strata
+from sylvest.sampling.frames import AreaFrame, RasterFrame, SamplingFrame, TableFrame, open_frame, open_strata
 from sylvest.sampling.layout import plot_tables
 from sylvest.sampling.request import Request, recorded
 from sylvest.sampling.saved.sample import Sample, load_sample
@@ -80,11 +78,9 @@ def sample(
     random, seed = recorded(seed)
     earlier = None if previous is None else load_sample(previous)
     if earlier is not None:
-        radius, tract, crs = (
-            radius or earlier.design.radius,
-            tract or earlier.design.tract,
-            crs or earlier.design.crs,
-        )
+        radius = radius or earlier.design.radius
+        tract = tract or earlier.design.tract
+        crs = crs or earlier.design.crs
         n = earlier.design.n if n is None and probability is None and isinstance(allocation, str) else n
     request = Request(
         n=n,
@@ -139,33 +135,19 @@ def sample(
     return Sample(layer, stored, draw.record)
 
 
-def _fitted_to(frame: Frame, request: Request, earlier: Sample | None) -> Request:
+def _fitted_to(frame: SamplingFrame, request: Request, earlier: Sample | None) -> Request:
     """Refuses what this kind of frame cannot do, and places a tract so that it can reach the whole area."""
     is_table = isinstance(frame, TableFrame)
-    for is_wrong, message in (
-        (
-            request.keep is not None and earlier is None,
-            "`keep` needs the `previous` sample to keep plots from.",
-        ),
-        (
-            earlier is not None and request.design != "scps",
-            "Only the design 'scps' can follow a `previous` sample.",
-        ),
-        (
-            request.probability and not is_table,
-            f"{frame.name}: is no table, so use `n` and `size` for `probability`.",
-        ),
-        (
-            request.spacing and is_table,
-            f"{frame.name}: a table is sampled in list order, so give `n` for `spacing`.",
-        ),
-        (
-            request.tract and not isinstance(frame, AreaFrame),
-            f"{frame.name}: tracts need polygons as their frame.",
-        ),
-    ):
-        if is_wrong:
-            raise InputError(message)
+    if request.keep is not None and earlier is None:
+        raise InputError("`keep` needs the `previous` sample to keep plots from.")
+    if earlier is not None and request.design != "scps":
+        raise InputError("Only the design 'scps' can follow a `previous` sample.")
+    if request.probability and not is_table:
+        raise InputError(f"{frame.name}: is no table, so use `n` and `size` for `probability`.")
+    if request.spacing and is_table:
+        raise InputError(f"{frame.name}: a table is sampled in list order, so give `n` for `spacing`.")
+    if request.tract and not isinstance(frame, AreaFrame):
+        raise InputError(f"{frame.name}: tracts need polygons as their frame.")
     if request.tract is None or not isinstance(frame, AreaFrame):
         return request
     if (share := InclusionZones(frame.boundary, request.tract).unreached()) < 1e-9:
@@ -177,7 +159,9 @@ def _fitted_to(frame: Frame, request: Request, earlier: Sample | None) -> Reques
     return replace(request, tract=request.tract.centred_on_a_plot())
 
 
-def _stratified(frame: Frame, strata: object, field: str | None) -> tuple[Frame, Zones | None]:
+def _stratified(
+    frame: SamplingFrame, strata: object, field: str | None
+) -> tuple[SamplingFrame, Zones | None]:
     """A table's strata go into its rows. Other frames' are looked up by place."""
     if strata is None:
         if field is not None:

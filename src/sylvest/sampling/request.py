@@ -1,7 +1,5 @@
 """The options of a sample, checked against each other before anything is read."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -53,9 +51,7 @@ class Request:
         PLOTS.check((self.n or 0) * len(self.tract or Tract()), "`n`")
         CANDIDATES.check(self.candidates or 0, "`candidates`")
         self._check_size()
-        for is_wrong, message in self._conflicts():
-            if is_wrong:
-                raise InputError(message)
+        self._check_conflicts()
 
     def first_phase_size(self) -> int:
         """By default, the first phase adds a three-hundredth of a random sample's variance."""
@@ -82,55 +78,38 @@ class Request:
         ):
             raise InputError(f"Both {given[0]} and {given[1]} set the size of the sample. Give only one.")
 
-    def _conflicts(self) -> list[tuple[bool, str]]:
+    def _check_conflicts(self) -> None:
         design, unequal = self.design, self.size is not None or self.probability is not None
-        allocated, fixed = (
-            self.allocation != "proportional",
-            self.spacing or self.probability or design == "one-per-stratum",
-        )
-        return [
-            ((self.candidates or math.inf) < 2 * (self.n or 0), "`candidates` must be at least twice `n`."),
-            (design == "stratified" and not self.stratified, "A stratified sample needs `strata`."),
-            (allocated and not self.stratified, "An `allocation` needs `strata`."),
-            (
-                allocated and bool(fixed),
-                "An `allocation` shares out `n`, which this design does not take with strata.",
-            ),
-            (
-                (self.allocation == "neyman") != (self.allocate_by is not None),
-                "The allocation 'neyman' and `allocate_by`, the variable whose spread it follows, "
-                "go together.",
-            ),
-            (
-                design == "pps" and not unequal,
-                "The design 'pps' needs `size`, the variable that probabilities follow.",
-            ),
-            (
-                design in ("random", "stratified") and unequal,
-                f"The design {design!r} has equal probabilities. Use 'pps' or 'lpm'.",
-            ),
-            (
-                self.size is not None and self.probability is not None,
-                "Give `size` or `probability`, not both.",
-            ),
-            (
-                design == "one-per-stratum" and self.probability is not None,
-                "The design 'one-per-stratum' takes `size`, not `probability`.",
-            ),
-            (
-                self.spread is not None and design not in SPREADING,
-                f"The design {design!r} does not use `spread`. Use 'lpm' or 'scps'.",
-            ),
-            (
-                self.spacing is not None and design != "systematic",
-                "`spacing` is for the design 'systematic'.",
-            ),
-            (self.tract is not None and self.radius is None, "A tract needs the `radius` of its plots."),
-            (
-                self.tract is not None and self.tract.least_distance < 2 * (self.radius or 0),
-                "The plots of the tract overlap. Set them at least two radii apart.",
-            ),
-        ]
+        allocated = self.allocation != "proportional"
+        fixed = self.spacing or self.probability or design == "one-per-stratum"
+        if (self.candidates or math.inf) < 2 * (self.n or 0):
+            raise InputError("`candidates` must be at least twice `n`.")
+        if design == "stratified" and not self.stratified:
+            raise InputError("A stratified sample needs `strata`.")
+        if allocated and not self.stratified:
+            raise InputError("An `allocation` needs `strata`.")
+        if allocated and fixed:
+            raise InputError("An `allocation` shares out `n`, which this design does not take with strata.")
+        if (self.allocation == "neyman") != (self.allocate_by is not None):
+            raise InputError(
+                "The allocation 'neyman' and `allocate_by`, the variable whose spread it follows, go together."
+            )
+        if design == "pps" and not unequal:
+            raise InputError("The design 'pps' needs `size`, the variable that probabilities follow.")
+        if design in ("random", "stratified") and unequal:
+            raise InputError(f"The design {design!r} has equal probabilities. Use 'pps' or 'lpm'.")
+        if self.size is not None and self.probability is not None:
+            raise InputError("Give `size` or `probability`, not both.")
+        if design == "one-per-stratum" and self.probability is not None:
+            raise InputError("The design 'one-per-stratum' takes `size`, not `probability`.")
+        if self.spread is not None and design not in SPREADING:
+            raise InputError(f"The design {design!r} does not use `spread`. Use 'lpm' or 'scps'.")
+        if self.spacing is not None and design != "systematic":
+            raise InputError("`spacing` is for the design 'systematic'.")
+        if self.tract is not None and self.radius is None:
+            raise InputError("A tract needs the `radius` of its plots.")
+        if self.tract is not None and self.tract.least_distance < 2 * (self.radius or 0):
+            raise InputError("The plots of the tract overlap. Set them at least two radii apart.")
 
 
 def check_positive(name: str, value: object, *, whole: bool = False) -> None:

@@ -1,7 +1,5 @@
 """From a list of units and a request to probabilities and the units drawn, stratum by stratum."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 

@@ -1,7 +1,5 @@
 """Combining independent field surveys of one area from their tree lists."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 
@@ -96,23 +94,23 @@ def combine_surveys(
         )
     table, values = table[values != 0], values[values != 0]
     TREES.check(len(values), name)
-    layouts = {str(key): _layout(survey, working, crs) for key, survey in surveys.items()}
-    parts = {key: _survey(key, layout, table, name) for key, layout in layouts.items()}
+    placements = {str(key): _placement(survey, working, crs) for key, survey in surveys.items()}
+    parts = {key: _counts(key, placement, table, name) for key, placement in placements.items()}
     if (lost := np.sum([part.counts for part in parts.values()], axis=0) == 0).any():
         raise InputError(
             f"{name}: {lost.sum():,} trees stand on no survey's plots (first: row "
             f"{table.index[lost][0] + 1}). "
             "Check their positions, or give each survey's counts in a column of its name."
         )
-    return _table(values, shapely.get_coordinates(table.geometry.to_numpy()), parts, layouts)
+    return _table(values, shapely.get_coordinates(table.geometry.to_numpy()), parts, placements)
 
 
 def _table(
-    values: np.ndarray, xy: np.ndarray, parts: dict[str, SurveyCounts], layouts: dict[str, _Placement]
+    values: np.ndarray, xy: np.ndarray, parts: dict[str, SurveyCounts], placements: dict[str, _Placement]
 ) -> pd.DataFrame:
     df = {
         key: max(round(sum(n for _, n in each.strata)) - _variance_strata(each), 1)
-        for key, each in layouts.items()
+        for key, each in placements.items()
     }
     notes = {
         key: "" if part.stand_in is None else "variance as if the plots were independent"
@@ -121,10 +119,11 @@ def _table(
     everyone, note = list(parts.values()), max(notes.values())
     expected = {key: inclusion(part.design, "multiple") for key, part in parts.items()}
     combined = values / np.sum(list(expected.values()), axis=0)
-    variance = sum(_between_plots(combined, xy, parts[key].counts, layouts[key]) for key in parts)
+    variance = sum(_between_plots(combined, xy, parts[key].counts, placements[key]) for key in parts)
     totals = [design_total(values, [part], "multiple") for part in everyone]
     own = [
-        _between_plots(quotient(values, expected[key]), xy, parts[key].counts, layouts[key]) for key in parts
+        _between_plots(quotient(values, expected[key]), xy, parts[key].counts, placements[key])
+        for key in parts
     ]
     weights, all_df = pooled_weights(values, everyone, "multiple"), sum(df.values())
     why = "needs a positive variance for each survey, and frames that each cover all the trees"
@@ -149,55 +148,60 @@ def _table(
     return table
 
 
-def _between_plots(expanded: np.ndarray, xy: np.ndarray, counts: np.ndarray, layout: _Placement) -> float:
+def _between_plots(expanded: np.ndarray, xy: np.ndarray, counts: np.ndarray, placement: _Placement) -> float:
     """One survey's part of a variance, from the totals of its plots or tracts.
 
     The estimate from pairs of trees is unbiased too, but so unstable that its intervals cover far too seldom.
     """
-    index, totals = KDTree(layout.plots), np.zeros(len(layout.plots))
+    index, totals = KDTree(placement.plots), np.zeros(len(placement.plots))
     for rank in range(1, int(min(counts.max(initial=0), len(totals))) + 1):
         taken = counts >= rank
         totals += np.bincount(index.query(xy[taken], [rank])[1].ravel(), expanded[taken], len(totals))
-    sizes, stratum = np.array([n for _, n in layout.strata]), layout.stratum
-    if _variance_strata(layout) == 1:
+    sizes, stratum = np.array([n for _, n in placement.strata]), placement.stratum
+    if _variance_strata(placement) == 1:
         sizes, stratum = sizes.sum(keepdims=True), 0 * stratum
-    tracts = pd.Series(totals).groupby([stratum, layout.unit]).sum()
+    tracts = pd.Series(totals).groupby([stratum, placement.unit]).sum()
     squares = np.bincount(tracts.index.get_level_values(0), tracts**2, len(sizes))
     sums = np.bincount(stratum, totals, len(sizes))
     return float(np.sum(quotient(sizes * squares - sums**2, np.round(sizes - 1, 6), np.nan)))
 
 
-def _variance_strata(layout: _Placement) -> int:
+def _variance_strata(placement: _Placement) -> int:
     """Strata are pooled for the variance unless each has two centres."""
-    return len(layout.strata) if min(n for _, n in layout.strata) > 1.999 else 1
+    return len(placement.strata) if min(n for _, n in placement.strata) > 1.999 else 1
 
 
-def _survey(key: str, layout: _Placement, trees: pd.DataFrame, source: str) -> SurveyCounts:
+def _counts(key: str, placement: _Placement, trees: pd.DataFrame, source: str) -> SurveyCounts:
     xy = shapely.get_coordinates(trees.geometry.to_numpy())
-    radius = numbers(trees, layout.radius, source=source) if isinstance(layout.radius, str) else layout.radius
+    radius = (
+        numbers(trees, placement.radius, source=source)
+        if isinstance(placement.radius, str)
+        else placement.radius
+    )
     draws = [
         Draws(
-            n, InclusionZones(polygon, layout.tract).shared_areas(xy[:, 0], xy[:, 1], radius) / polygon.area
+            n,
+            InclusionZones(polygon, placement.tract).shared_areas(xy[:, 0], xy[:, 1], radius) / polygon.area,
         )
-        for polygon, n in layout.strata
+        for polygon, n in placement.strata
     ]
     if (column := optional_column(trees, key, source=source)) is None:
-        counts = KDTree(layout.plots).query_ball_point(xy, radius, return_length=True)
+        counts = KDTree(placement.plots).query_ball_point(xy, radius, return_length=True)
     elif ((counts := np.nan_to_num(numbers(trees, column, source=source))) < 0).any() or (counts % 1).any():
         raise InputError(
             f"{source}: {column!r} must say how often that survey counted each tree: 0, 1, 2 and so on."
         )
     n = sum(each.points for each in draws)
     pooled = [Draws(n, sum(each.chances * (each.points / n) for each in draws))]
-    if layout.design in _INDEPENDENT:
-        return SurveyCounts(counts, draws, None if _variance_strata(layout) == len(draws) else pooled)
+    if placement.design in _INDEPENDENT:
+        return SurveyCounts(counts, draws, None if _variance_strata(placement) == len(draws) else pooled)
     # These designs keep their plots apart, so a tree is taken once or not at all.
     repeated = [Draws(1, each.chances * each.points) for each in draws]
     if any((each.chances.diagonal() > 1).any() for each in repeated):
         raise InputError(
             f"The plots of {key!r} are so dense that they overlap. Check its radius and spacing."
         )
-    return SurveyCounts(counts, repeated, draws if _variance_strata(layout) > 1 else pooled)
+    return SurveyCounts(counts, repeated, draws if _variance_strata(placement) > 1 else pooled)
 
 
 def _working_crs(survey: object, crs: object) -> CRS | None:
@@ -216,9 +220,9 @@ def _stored(survey: object) -> StoredDesign:
     return design
 
 
-def _layout(survey: object, working: CRS | None, crs: object) -> _Placement:
+def _placement(survey: object, working: CRS | None, crs: object) -> _Placement:
     if not isinstance(survey, FieldSurvey):
-        return _drawn_layout(_stored(survey), working)
+        return _drawn_placement(_stored(survey), working)
     if survey.design not in DESIGNS or survey.design == "pps":
         raise InputError(
             f"Cannot combine the design {survey.design!r}. {suggest(survey.design, DESIGNS[:-1])}"
@@ -244,13 +248,10 @@ def _layout(survey: object, working: CRS | None, crs: object) -> _Placement:
     )
 
 
-def _drawn_layout(design: StoredDesign, working: CRS | None) -> _Placement:
+def _drawn_placement(design: StoredDesign, working: CRS | None) -> _Placement:
     units, polygons = design.units, design.strata or {WHOLE: design.area}
-    names = (
-        PolygonZones.of(polygons).at(*units[["x", "y"]].to_numpy().T)
-        if "design_stratum" not in units
-        else units["design_stratum"]
-    )
+    places, drawn = units[["x", "y"]].to_numpy(), units["cluster" if design.tract else "plot_id"]
+    names = units["design_stratum"] if "design_stratum" in units else PolygonZones.of(polygons).at(*places.T)
     stratum = np.asarray(names) if design.strata else np.full(len(units), WHOLE)
     weights = units["weight"].groupby(stratum)
     if not np.allclose(weights.min(), weights.max(), rtol=1e-6) or design.notes:
@@ -261,9 +262,7 @@ def _drawn_layout(design: StoredDesign, working: CRS | None) -> _Placement:
         )
     if len(weights) < len(polygons):
         raise InputError(f"{design.name}: a stratum has no plots. Describe the survey with `FieldSurvey`.")
-    shapes = gpd.GeoSeries(
-        [*polygons.values(), shapely.multipoints(units[["x", "y"]].to_numpy())], crs=design.crs
-    )
+    shapes = gpd.GeoSeries([*polygons.values(), shapely.multipoints(places)], crs=design.crs)
     *moved, plots = read_layer(shapes, crs=working).geometry
     sized = [
         (shape, own.area / HECTARE / weights.min()[name])
@@ -271,12 +270,9 @@ def _drawn_layout(design: StoredDesign, working: CRS | None) -> _Placement:
     ]
     if design.method == "systematic":
         # A grid's count varies by chance. The variance takes it as given, so the total must too.
-        found = units["cluster" if design.tract else "plot_id"].groupby(stratum).nunique()
+        found = drawn.groupby(stratum).nunique()
         counts = [found[name] for name in polygons] if design.strata else [design.n]
         sized = list(zip(moved, map(float, counts), strict=True))
-    unit, position = (
-        pd.factorize(units["cluster" if design.tract else "plot_id"])[0],
-        pd.Index(list(polygons)).get_indexer(stratum),
-    )
+    unit, position = pd.factorize(drawn)[0], pd.Index(list(polygons)).get_indexer(stratum)
     xy = shapely.get_coordinates(plots)
     return _Placement(design.method, design.radius or 0, design.tract or Tract(), xy, sized, unit, position)

@@ -1,7 +1,5 @@
 """How much of a survey's area a sample from a raster or a table could not have fallen in."""
 
-from __future__ import annotations
-
 import math
 
 import geopandas as gpd
@@ -9,14 +7,14 @@ import shapely
 
 from sylvest.errors import InputError, warn
 from sylvest.io.vectors import read_layer
-from sylvest.sampling.frames import HECTARE, AreaFrame, Frame, RasterFrame, UnitList
+from sylvest.sampling.frames import HECTARE, AreaFrame, RasterFrame, SamplingFrame, UnitList
 from sylvest.sampling.saved.stored import StoredDesign
 
 # Cells cut a boundary into steps, and lakes are often nodata.
 _NOTICEABLE, _TOO_MUCH = 0.02, 0.1
 
 
-def frame_coverage(frame: Frame, units: UnitList) -> tuple[shapely.Geometry | None, float | None]:
+def frame_coverage(frame: SamplingFrame, units: UnitList) -> tuple[shapely.Geometry | None, float | None]:
     """A generous outline of the units, and the hectares of a raster's cells. Polygons save their own."""
     if isinstance(frame, AreaFrame) or units.xy is None or len(units) < 2:
         return None, None

@@ -1,7 +1,5 @@
 """The auxiliary variables of a frame's units: its own columns or bands, further rasters, and x and y."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -16,7 +14,7 @@ from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.io.sources import is_path, is_raster
 from sylvest.io.tables import numbers
 from sylvest.sampling.designs.balance import standardise
-from sylvest.sampling.frames import Frame, RasterFrame, UnitList, open_bands
+from sylvest.sampling.frames import RasterFrame, SamplingFrame, UnitList, open_bands
 from sylvest.sampling.request import SPREADING, Request
 
 COORDINATES = ("x", "y")
@@ -44,7 +42,9 @@ def open_rasters(sources: object, crs: object) -> dict[str, Raster]:
     return dict(named)
 
 
-def spread_names(request: Request, frame: Frame, rasters: Mapping[str, Raster], *, placed: bool) -> list[str]:
+def spread_names(
+    request: Request, frame: SamplingFrame, rasters: Mapping[str, Raster], *, placed: bool
+) -> list[str]:
     """By default the coordinates and every raster or band."""
     if request.spread is not None or request.design not in SPREADING:
         return list(dict.fromkeys(request.spread or ()))
@@ -53,7 +53,11 @@ def spread_names(request: Request, frame: Frame, rasters: Mapping[str, Raster], 
 
 
 def with_rasters(
-    units: UnitList, frame: Frame, rasters: Mapping[str, Raster], names: Sequence[str], request: Request
+    units: UnitList,
+    frame: SamplingFrame,
+    rasters: Mapping[str, Raster],
+    names: Sequence[str],
+    request: Request,
 ) -> UnitList:
     """Adds the rasters among `names`: means over each tract or plot, or values at points with no radius."""
     if unused := [name for name in rasters if name not in names]:

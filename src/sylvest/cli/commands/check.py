@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from sylvest.cli.options import argument
 from sylvest.errors import InputError, recorded_warnings
 
 
@@ -12,7 +13,7 @@ def register(app: typer.Typer) -> None:
     app.command()(check)
 
 
-def check(survey: Annotated[Path, typer.Argument(help="survey.toml, or its folder.")]) -> None:
+def check(survey: Annotated[Path, argument("survey.toml, or its folder.")]) -> None:
     """Report every problem in a survey's inputs at once, without reading points or pixels."""
     from sylvest.workflow.check import check_survey
 

@@ -6,22 +6,20 @@ from typing import Annotated
 
 import typer
 
+from sylvest.cli.options import argument, flag
+from sylvest.cli.printing import print_table
+
 
 def register(app: typer.Typer) -> None:
     app.command()(demo)
 
 
 def demo(
-    folder: Annotated[Path, typer.Argument(help="Where to write it.", metavar="[DIR]")] = Path(
-        "sylvest-demo"
-    ),
-    change: Annotated[
-        bool, typer.Option("--change", help="Two dates, with growth, thinning and clearing.")
-    ] = False,
+    folder: Annotated[Path, argument("Where to write it.", "[DIR]")] = Path("sylvest-demo"),
+    change: Annotated[bool, flag("--change", "Two dates, with growth, thinning and clearing.")] = False,
     seed: Annotated[int, typer.Option(min=0, help="Another seed gives another landscape.")] = 0,
 ) -> None:
     """Write a synthetic survey, run it, and print the estimates beside the known truth."""
-    from sylvest.cli.printing import print_table
     from sylvest.workflow.demo import demo as run_demo
 
     print(f"Writing and running a synthetic survey in {folder}", file=sys.stderr)

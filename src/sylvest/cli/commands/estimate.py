@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sylvest.cli.options import argument, flag, option
+from sylvest.cli.printing import print_table
 from sylvest.errors import InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from sylvest.estimation.results import Inventory
 
-Out = Annotated[Path | None, typer.Option(help="Also write the rows of estimates.csv to this CSV file.")]
-CellArea = Annotated[float | None, typer.Option(help="The area of a cell in m², for totals.")]
+Out = Annotated[Path | None, option("Also write the rows of estimates.csv to this CSV file.")]
+CellArea = Annotated[float | None, option("The area of a cell in m², for totals.")]
 Carbon = Annotated[
-    float | None,
-    typer.Option(metavar="FRACTION", help="Add carbon and CO2e, with this share of carbon in the biomass."),
+    float | None, option("Add carbon and CO2e, with this share of carbon in the biomass.", "FRACTION")
 ]
 
 
@@ -29,43 +33,31 @@ def register(app: typer.Typer) -> None:
 
 
 def strips(
-    tally: Annotated[
-        str,
-        typer.Option(metavar="FILE", help="strip, stratum, cells, prediction_sum; strips in spatial order."),
-    ],
-    plots: Annotated[str, typer.Option(metavar="FILE", help="strip, stratum, observed, predicted.")],
-    strata: Annotated[str, typer.Option(metavar="FILE", help="stratum, cells, for the whole population.")],
+    tally: Annotated[str, option("strip, stratum, cells, prediction_sum; strips in spatial order.", "FILE")],
+    plots: Annotated[str, option("strip, stratum, observed, predicted.", "FILE")],
+    strata: Annotated[str, option("stratum, cells, for the whole population.", "FILE")],
     population_strips: Annotated[
         float | None,
-        typer.Option(
-            metavar="M",
-            help="How many strips would cover the area. Not needed if the tally has `probability`.",
-        ),
+        option("How many strips would cover the area. Not needed if the tally has `probability`.", "M"),
     ] = None,
     design: Annotated[
-        str | None, typer.Option(help="random, systematic or pps. Default: the tally's own, or random.")
+        str | None, option("random, systematic or pps. Default: the tally's own, or random.")
     ] = None,
     variance: Annotated[
-        str, typer.Option(help="loo (uses the plots' `held_out`, if any), residual or gregoire.")
+        str, option("loo (uses the plots' `held_out`, if any), residual or gregoire.")
     ] = "loo",
-    variable: Annotated[
-        str | None, typer.Option(help="Which of the tally's variables, or the name to give it.")
-    ] = None,
+    variable: Annotated[str | None, option("Which of the tally's variables, or the name to give it.")] = None,
     per: Annotated[
-        str | None,
-        typer.Option(metavar="VARIABLE", help="Add the ratio to this variable of the tally and plots."),
+        str | None, option("Add the ratio to this variable of the tally and plots.", "VARIABLE")
     ] = None,
     covariance: Annotated[
-        str | None,
-        typer.Option(metavar="FILE", help="The covariance of the model's coefficients, for hybrid."),
+        str | None, option("The covariance of the model's coefficients, for hybrid.", "FILE")
     ] = None,
     cell_area: CellArea = None,
     carbon_fraction: Carbon = None,
     out: Out = None,
 ) -> None:
     """Estimate from a sample of strips with plots inside them."""
-    from functools import partial
-
     from sylvest.workflow.tables.strips import estimate_strips
 
     estimate = partial(
@@ -89,58 +81,40 @@ def strips(
 
 def phases(
     table: Annotated[
-        str, typer.Argument(help="One row for each point. The response is empty outside the field sample.")
+        str, argument("One row for each point. The response is empty outside the field sample.")
     ],
     formula: Annotated[
-        str, typer.Option(help='Such as "volume ~ height + cover", or "volume ~ 1" for the plots alone.')
+        str, option('Such as "volume ~ height + cover", or "volume ~ 1" for the plots alone.')
     ],
     domain: Annotated[
-        list[str] | None,
-        typer.Option(metavar="COLUMN", help="Estimate each of its values too. May be repeated."),
+        list[str] | None, option("Estimate each of its values too. May be repeated.", "COLUMN")
     ] = None,
-    strata: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Strata, crossed with the domains.")
-    ] = None,
-    cluster: Annotated[str | None, typer.Option(metavar="COLUMN", help="The cluster of each point.")] = None,
-    probability: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Each field plot's inclusion probability.")
-    ] = None,
+    strata: Annotated[str | None, option("Strata, crossed with the domains.", "COLUMN")] = None,
+    cluster: Annotated[str | None, option("The cluster of each point.", "COLUMN")] = None,
+    probability: Annotated[str | None, option("Each field plot's inclusion probability.", "COLUMN")] = None,
     share: Annotated[
-        str | None,
-        typer.Option(metavar="COLUMN", help="Each point's share inside the area, to weight its predictors."),
+        str | None, option("Each point's share inside the area, to weight its predictors.", "COLUMN")
     ] = None,
-    design: Annotated[
-        str, typer.Option(help="random, stratified, systematic (needs x and y) or purposive.")
-    ] = "random",
-    link: Annotated[str, typer.Option(help="identity, log, logit or multiplicative.")] = "identity",
-    variance: Annotated[str, typer.Option(help="loo, g or residual.")] = "loo",
+    design: Annotated[str, option("random, stratified, systematic (needs x and y) or purposive.")] = "random",
+    link: Annotated[str, option("identity, log, logit or multiplicative.")] = "identity",
+    variance: Annotated[str, option("loo, g or residual.")] = "loo",
     means: Annotated[
         str | None,
-        typer.Option(
-            metavar="FILE|LIST",
-            help='The predictors\' true means: "height=11.4,cover=0.8", or a table by zone.',
-        ),
+        option('The predictors\' true means: "height=11.4,cover=0.8", or a table by zone.', "FILE|LIST"),
     ] = None,
-    wall_to_wall: Annotated[
-        bool, typer.Option("--wall-to-wall", help="The rows are the whole population.")
-    ] = False,
+    wall_to_wall: Annotated[bool, flag("--wall-to-wall", "The rows are the whole population.")] = False,
     baseline: Annotated[
-        str | None,
-        typer.Option(metavar="FORMULA", help="A second model, whose predictors alone are known everywhere."),
+        str | None, option("A second model, whose predictors alone are known everywhere.", "FORMULA")
     ] = None,
     sizes: Annotated[
-        str | None, typer.Option(metavar="FILE", help="The `cells` or `area_ha` of each stratum and domain.")
+        str | None, option("The `cells` or `area_ha` of each stratum and domain.", "FILE")
     ] = None,
-    per: Annotated[
-        str | None, typer.Option(metavar="FORMULA", help="Add the ratio to this formula's response.")
-    ] = None,
+    per: Annotated[str | None, option("Add the ratio to this formula's response.", "FORMULA")] = None,
     cell_area: CellArea = None,
     carbon_fraction: Carbon = None,
     out: Out = None,
 ) -> None:
     """Estimate from points with predictors, some of which are field plots."""
-    from functools import partial
-
     from sylvest.workflow.tables.phases import estimate_phases
 
     estimate = partial(
@@ -168,30 +142,18 @@ def phases(
 
 def areas(
     classified: Annotated[
-        str,
-        typer.Argument(metavar="MAP", help="A raster of class codes, or a table of `class` and `area_ha`."),
+        str, argument("A raster of class codes, or a table of `class` and `area_ha`.", "MAP")
     ],
-    reference: Annotated[
-        str, typer.Argument(metavar="REFERENCE", help="Points drawn at random within the map's classes.")
-    ],
-    observed: Annotated[str | None, typer.Option(metavar="COLUMN", help="Each point's true class.")] = None,
-    mapped: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Each point's class on the map.")
-    ] = None,
-    names: Annotated[
-        str | None, typer.Option(metavar="LIST", help='The names of the codes: "1=forest,2=cleared".')
-    ] = None,
-    boundary: Annotated[
-        str | None, typer.Option(metavar="FILE", help="The part of the raster that was sampled.")
-    ] = None,
-    crs: Annotated[str | None, typer.Option(help="The CRS of inputs that declare none.")] = None,
+    reference: Annotated[str, argument("Points drawn at random within the map's classes.", "REFERENCE")],
+    observed: Annotated[str | None, option("Each point's true class.", "COLUMN")] = None,
+    mapped: Annotated[str | None, option("Each point's class on the map.", "COLUMN")] = None,
+    names: Annotated[str | None, option('The names of the codes: "1=forest,2=cleared".', "LIST")] = None,
+    boundary: Annotated[str | None, option("The part of the raster that was sampled.", "FILE")] = None,
+    crs: Annotated[str | None, option("The CRS of inputs that declare none.")] = None,
     cell_area: CellArea = None,
     out: Out = None,
 ) -> None:
     """Estimate class areas and a map's accuracy from a reference sample."""
-    from sylvest.cli.printing import print_table
-    from sylvest.io.outputs import whole_file
-    from sylvest.io.tables import write_csv
     from sylvest.workflow.tables.areas import estimate_areas
 
     pairs = [pair.partition("=") for pair in names.split(",")] if names else []
@@ -207,9 +169,7 @@ def areas(
         crs=crs,
         cell_area=cell_area,
     )
-    if out:
-        with whole_file(out, inputs=filter(None, [classified, reference, boundary])) as path:
-            write_csv(result.table, path)
+    _write(result.table, out, [classified, reference, boundary])
     counts = result.matrix.counts.rename_axis("mapped \\ observed").reset_index()
     for table in (result.hectares, counts, result.matrix.accuracy):
         print_table(table)
@@ -236,17 +196,20 @@ def _finish(
 ) -> None:
     import pandas as pd
 
-    from sylvest.cli.printing import print_table
-    from sylvest.io.outputs import whole_file
-    from sylvest.io.tables import write_csv
-
     results = [result, *([result.per(below)] if below else [])]
     if carbon_fraction is not None:
         results += [result.carbon(fraction=carbon_fraction), result.co2e(fraction=carbon_fraction)]
     table = pd.concat([each.table for each in results], ignore_index=True)
-    if out:
-        with whole_file(out, inputs=filter(None, inputs)) as path:
-            write_csv(table, path)
+    _write(table, out, inputs)
     idle = [name for name in ("total", "se_total", "area_ha") if table[name].isna().all()]
     idle += ["domain"] * (table["domain"].nunique() == 1) + ["variable"] * (len(results) == 1)
     print_table(table.drop(columns=idle))
+
+
+def _write(table: pd.DataFrame, out: Path | None, inputs: list[str | None]) -> None:
+    from sylvest.io.outputs import whole_file
+    from sylvest.io.tables import write_csv
+
+    if out:
+        with whole_file(out, inputs=filter(None, inputs)) as path:
+            write_csv(table, path)

@@ -5,20 +5,18 @@ from typing import Annotated
 
 import typer
 
+from sylvest.cli.options import argument, flag, option
+
 
 def register(app: typer.Typer) -> None:
     app.command()(init)
 
 
 def init(
-    folder: Annotated[
-        Path, typer.Argument(metavar="[DIR]", help="The folder with the survey's files.")
-    ] = Path(),
-    crs: Annotated[
-        str | None, typer.Option(help="The CRS of files that declare none, such as EPSG:25832.")
-    ] = None,
-    radius: Annotated[float | None, typer.Option(help="The plots' radius in metres.")] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing survey.toml.")] = False,
+    folder: Annotated[Path, argument("The folder with the survey's files.", "[DIR]")] = Path(),
+    crs: Annotated[str | None, option("The CRS of files that declare none, such as EPSG:25832.")] = None,
+    radius: Annotated[float | None, option("The plots' radius in metres.")] = None,
+    overwrite: Annotated[bool, flag("--overwrite", "Replace an existing survey.toml.")] = False,
 ) -> None:
     """Write a commented survey.toml from the files in a folder."""
     from sylvest.workflow.init.draft import init_survey

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
+from sylvest.cli.options import argument, flag, option
 from sylvest.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,32 +22,24 @@ def register(app: typer.Typer) -> None:
 
 
 def _metrics(
-    files: Annotated[
-        list[str], typer.Argument(metavar="INPUT...", help="LAS, LAZ or COPC files, folders or patterns.")
-    ],
-    out: Annotated[Path, Option(help="A .tif for cells; a .csv or .gpkg for plots.")],
-    cell_size: Annotated[float | None, Option(help="The side of a cell, in metres.")] = None,
-    plots: Annotated[str | None, Option(metavar="FILE", help="Plot centres, as a table or a layer.")] = None,
-    radius: Annotated[
-        str | None, Option(metavar="R", help="The plots' radius in metres, or its column.")
-    ] = None,
-    metrics: Annotated[str | None, Option(metavar="A,B", help="Names, as in h_p90_first,cover,d1.")] = None,
-    surface: Annotated[
-        str | None, Option(metavar="terrain|canopy", help="Write this raster instead of metrics.")
-    ] = None,
+    files: Annotated[list[str], argument("LAS, LAZ or COPC files, folders or patterns.", "INPUT...")],
+    out: Annotated[Path, option("A .tif for cells; a .csv or .gpkg for plots.")],
+    cell_size: Annotated[float | None, option("The side of a cell, in metres.")] = None,
+    plots: Annotated[str | None, option("Plot centres, as a table or a layer.", "FILE")] = None,
+    radius: Annotated[str | None, option("The plots' radius in metres, or its column.", "R")] = None,
+    metrics: Annotated[str | None, option("Names, as in h_p90_first,cover,d1.", "A,B")] = None,
+    surface: Annotated[str | None, option("Write this raster instead of metrics.", "terrain|canopy")] = None,
     heights: Annotated[
-        str, Option(help="What z is: auto, above_ground or elevation. Or a terrain model's path.")
+        str, option("What z is: auto, above_ground or elevation. Or a terrain model's path.")
     ] = "auto",
-    min_height: Annotated[float, Option(help="Echoes at or above it, in metres, are vegetation.")] = 1.3,
-    drop_classes: Annotated[
-        str, Option(help="Classes to leave out. 'none' also keeps withheld points.")
-    ] = "7,18",
-    ground: Annotated[str, Option(help="auto (classes 2 and 9, if there are any) or classify.")] = "auto",
-    remove_noise: Annotated[bool, Option("--remove-noise", help="Leave out isolated echoes.")] = False,
-    crs: Annotated[str | None, Option(help="The working CRS, and that of files that declare none.")] = None,
-    cache: Annotated[Path | None, Option(help="A folder for finished work, to resume from.")] = None,
+    min_height: Annotated[float, option("Echoes at or above it, in metres, are vegetation.")] = 1.3,
+    drop_classes: Annotated[str, option("Classes to leave out. 'none' also keeps withheld points.")] = "7,18",
+    ground: Annotated[str, option("auto (classes 2 and 9, if there are any) or classify.")] = "auto",
+    remove_noise: Annotated[bool, flag("--remove-noise", "Leave out isolated echoes.")] = False,
+    crs: Annotated[str | None, option("The working CRS, and that of files that declare none.")] = None,
+    cache: Annotated[Path | None, option("A folder for finished work, to resume from.")] = None,
     workers: Annotated[int | None, Option(min=1, help="Threads. One for each core by default.")] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+    scheduler: Annotated[str | None, option("A Dask scheduler to run on.", "ADDRESS")] = None,
 ) -> None:
     """Compute LiDAR metrics for a grid's cells or for field plots."""
     options: PointOptions = {

@@ -5,17 +5,9 @@ from typing import Annotated
 
 import typer
 
-from sylvest.cli.commands.simulate import (
-    Crs,
-    Formula,
-    Link,
-    Rasters,
-    Seed,
-    Variable,
-    Width,
-    Workers,
-    named_files,
-)
+from sylvest.cli import options
+from sylvest.cli.options import argument, named_files, option
+from sylvest.cli.printing import print_table
 from sylvest.cli.progress import progress_bar
 
 _ALTERNATIVES = 9
@@ -26,34 +18,25 @@ def register(app: typer.Typer) -> None:
 
 
 def plan(
-    source: Annotated[
-        str, typer.Argument(help="An earlier or pilot survey.toml, a table of plots, or ringvall.")
-    ],
-    plot_cost: Annotated[float, typer.Option(help="The cost of one field plot.")],
-    km_cost: Annotated[float, typer.Option(help="The cost of one kilometre flown over the area.")],
-    target: Annotated[
-        float | None, typer.Option(help="The standard error to reach, in % of the mean.")
-    ] = None,
-    budget: Annotated[float | None, typer.Option(help="The most that the survey may cost.")] = None,
-    strip_design: Annotated[str, typer.Option(help="systematic, random or pps.")] = "systematic",
-    max_plots: Annotated[int, typer.Option(help="The most plots that could be measured.")] = 5000,
-    formula: Formula = None,
-    link: Link = None,
-    variable: Variable = None,
-    width: Width = None,
-    rasters: Rasters = None,
-    crs: Crs = None,
-    repeats: Annotated[
-        int, typer.Option(help="Of the chosen design; the pilot designs get a tenth each.")
-    ] = 500,
-    seed: Seed = 0,
-    workers: Workers = None,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for plan.csv and plan.png.")] = Path(
-        "plan"
-    ),
+    source: Annotated[str, argument("An earlier or pilot survey.toml, a table of plots, or ringvall.")],
+    plot_cost: Annotated[float, option("The cost of one field plot.")],
+    km_cost: Annotated[float, option("The cost of one kilometre flown over the area.")],
+    target: Annotated[float | None, option("The standard error to reach, in % of the mean.")] = None,
+    budget: Annotated[float | None, option("The most that the survey may cost.")] = None,
+    strip_design: Annotated[str, option("systematic, random or pps.")] = "systematic",
+    max_plots: Annotated[int, option("The most plots that could be measured.")] = 5000,
+    formula: options.Formula = None,
+    link: options.Link = None,
+    variable: options.Variable = None,
+    width: options.Width = None,
+    rasters: options.Rasters = None,
+    crs: options.Crs = None,
+    repeats: Annotated[int, option("Of the chosen design; the pilot designs get a tenth each.")] = 500,
+    seed: options.Seed = 0,
+    workers: options.Workers = None,
+    out: Annotated[Path, option("The folder for plan.csv and plan.png.", "DIR")] = Path("plan"),
 ) -> None:
     """Find the cheapest survey that reaches a standard error, or the most precise within a budget."""
-    from sylvest.cli.printing import print_table
     from sylvest.workflow.simulate import commands
 
     with progress_bar("Trying designs") as progress:

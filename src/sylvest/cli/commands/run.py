@@ -5,23 +5,23 @@ from typing import Annotated
 
 import typer
 
+from sylvest.cli.options import argument, flag, option
+from sylvest.cli.printing import print_table
+
 
 def register(app: typer.Typer) -> None:
     app.command()(run)
 
 
 def run(
-    survey: Annotated[Path, typer.Argument(help="The survey.toml.")],
-    out: Annotated[Path | None, typer.Option(help="The folder for the outputs. [default: results]")] = None,
-    audit: Annotated[
-        bool, typer.Option("--audit", help="Test the intervals on a simulated population.")
-    ] = False,
-    workers: Annotated[int | None, typer.Option(help="Cores to use. [default: all]")] = None,
-    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
-    cache: Annotated[Path | None, typer.Option(help="The folder that keeps finished tiles.")] = None,
+    survey: Annotated[Path, argument("The survey.toml.")],
+    out: Annotated[Path | None, option("The folder for the outputs. [default: results]")] = None,
+    audit: Annotated[bool, flag("--audit", "Test the intervals on a simulated population.")] = False,
+    workers: Annotated[int | None, option("Cores to use. [default: all]")] = None,
+    scheduler: Annotated[str | None, option("The address of a Dask scheduler.")] = None,
+    cache: Annotated[Path | None, option("The folder that keeps finished tiles.")] = None,
 ) -> None:
     """Run a survey: from LiDAR and field plots to estimates, maps and a report."""
-    from sylvest.cli.printing import print_table
     from sylvest.estimation.figures import headline
     from sylvest.workflow.outputs.result import SUMMARY
     from sylvest.workflow.run import run as run_survey

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sylvest.errors import InputError, suggest
+from sylvest.cli.options import argument, flag, option, split_names
+from sylvest.cli.printing import print_table
+from sylvest.errors import InputError, suggest, warn
 
 if TYPE_CHECKING:
     from sylvest.frame.tracts import Tract
@@ -17,67 +19,61 @@ def register(app: typer.Typer) -> None:
     app.command("sample")(sample)
 
 
-def _option(text: str, metavar: str, *names: str) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
-
-
 def sample(
-    frame: Annotated[str, typer.Argument(help="Polygons, a raster, a table, or a sample of strips.")],
-    out: Annotated[Path, _option("The GeoPackage to write. A GPX file is written beside it.", "FILE")],
-    n: Annotated[int | None, _option("How many plots, tracts or strips.", "N", "--n", "-n")] = None,
+    frame: Annotated[str, argument("Polygons, a raster, a table, or a sample of strips.")],
+    out: Annotated[Path, option("The GeoPackage to write. A GPX file is written beside it.", "FILE")],
+    n: Annotated[int | None, option("How many plots, tracts or strips.", "N", "--n", "-n")] = None,
     design: Annotated[
         str | None,
-        _option(
+        option(
             "lpm (default), scps, random, stratified, systematic, one-per-stratum or pps. "
             "For strips: systematic (default), random or pps.",
             "NAME",
         ),
     ] = None,
-    radius: Annotated[float | None, _option("Of a plot.", "METRES")] = None,
+    radius: Annotated[float | None, option("Of a plot.", "METRES")] = None,
     raster: Annotated[
-        list[str] | None, _option("An auxiliary variable. Repeat for more.", "[NAME=]FILE")
+        list[str] | None, option("An auxiliary variable. Repeat for more.", "[NAME=]FILE")
     ] = None,
     spread: Annotated[
-        str | None, _option("Variables to spread in. Default: x, y and the rasters.", "A,B")
+        str | None, option("Variables to spread in. Default: x, y and the rasters.", "A,B")
     ] = None,
-    size: Annotated[str | None, _option("Draw in proportion to this variable.", "NAME")] = None,
-    probability: Annotated[str | None, _option("A table's inclusion probabilities.", "COLUMN")] = None,
+    size: Annotated[str | None, option("Draw in proportion to this variable.", "NAME")] = None,
+    probability: Annotated[str | None, option("A table's inclusion probabilities.", "COLUMN")] = None,
     strata: Annotated[
-        str | None, _option("A column of the frame, polygons, or a raster.", "COLUMN|FILE")
+        str | None, option("A column of the frame, polygons, or a raster.", "COLUMN|FILE")
     ] = None,
     strata_field: Annotated[
-        str | None, _option("The column that names the strata's polygons.", "COLUMN")
+        str | None, option("The column that names the strata's polygons.", "COLUMN")
     ] = None,
     allocation: Annotated[
-        str | None, _option("proportional (default), equal, neyman, or as in pine=30,birch=10.", "RULE")
+        str | None, option("proportional (default), equal, neyman, or as in pine=30,birch=10.", "RULE")
     ] = None,
-    allocate_by: Annotated[str | None, _option("The variable of a Neyman allocation.", "NAME")] = None,
-    spacing: Annotated[float | None, _option("Of a systematic grid, in place of -n.", "METRES")] = None,
+    allocate_by: Annotated[str | None, option("The variable of a Neyman allocation.", "NAME")] = None,
+    spacing: Annotated[float | None, option("Of a systematic grid, in place of -n.", "METRES")] = None,
     tract: Annotated[
         str | None,
-        _option(
+        option(
             "SHAPE,PLOTS,METRES as in square,12,500 (or line, ell); or a table of offsets dx, dy.", "LAYOUT"
         ),
     ] = None,
-    candidates: Annotated[int | None, _option("First-phase points. Default: 300 for each plot.", "N")] = None,
-    previous: Annotated[str | None, _option("An earlier scps sample to coordinate with.", "FILE")] = None,
+    candidates: Annotated[int | None, option("First-phase points. Default: 300 for each plot.", "N")] = None,
+    previous: Annotated[str | None, option("An earlier scps sample to coordinate with.", "FILE")] = None,
     keep: Annotated[
-        float | None, _option("Split panel: the share that comes from --previous.", "SHARE")
+        float | None, option("Split panel: the share that comes from --previous.", "SHARE")
     ] = None,
-    width: Annotated[float | None, _option("Draw strips of this width instead of plots.", "METRES")] = None,
+    width: Annotated[float | None, option("Draw strips of this width instead of plots.", "METRES")] = None,
     azimuth: Annotated[
-        float | None, _option("Of the strips, clockwise from grid north. Default: 0.", "DEGREES")
+        float | None, option("Of the strips, clockwise from grid north. Default: 0.", "DEGREES")
     ] = None,
-    id: Annotated[str | None, _option("A table's unit ids.", "COLUMN")] = None,
+    id: Annotated[str | None, option("A table's unit ids.", "COLUMN")] = None,
     crs: Annotated[
-        str | None, _option("The working CRS, and that of files that declare none.", "CRS", "--crs")
+        str | None, option("The working CRS, and that of files that declare none.", "CRS", "--crs")
     ] = None,
-    seed: Annotated[int | None, _option("Repeats a draw. Default: a new one, which is printed.", "N")] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")] = False,
+    seed: Annotated[int | None, option("Repeats a draw. Default: a new one, which is printed.", "N")] = None,
+    overwrite: Annotated[bool, flag("--overwrite", "Replace files that exist.")] = False,
 ) -> None:
     """Draw plots, tracts or strips, and save them with their design."""
-    from sylvest.cli.printing import print_table
-    from sylvest.errors import warn
     from sylvest.io.outputs import refuse_overwriting
     from sylvest.sampling import plots, strips
     from sylvest.sampling.saved.sample import check_target
@@ -92,7 +88,7 @@ def sample(
     for_plots = _given(
         radius=radius,
         rasters=raster and _rasters(raster, crs),
-        spread=spread and [name.strip() for name in spread.split(",")],
+        spread=spread and split_names(spread),
         size=size,
         probability=probability,
         strata=strata,

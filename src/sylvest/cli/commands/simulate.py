@@ -7,29 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sylvest.cli import options
+from sylvest.cli.options import argument, flag, named_files, option, split_names
+from sylvest.cli.printing import print_table
 from sylvest.cli.progress import progress_bar
 from sylvest.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Formula = Annotated[
-    str | None, typer.Option(help='The model, such as "agb ~ height". A table of plots needs one.')
-]
-Link = Annotated[str | None, typer.Option(help="With --formula: identity, log, logit or multiplicative.")]
-Variable = Annotated[str | None, typer.Option(help="Which of a survey's variables. Default: its first.")]
-Width = Annotated[
-    float | None, typer.Option(help="The width of a strip in metres. Default: the survey's own.")
-]
-Rasters = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--raster", metavar="NAME=FILE", help="Impute a table of plots onto this raster. May be repeated."
-    ),
-]
-Crs = Annotated[str | None, typer.Option(help="The CRS of a table of plots. Default: the first raster's.")]
-Seed = Annotated[int, typer.Option(help="One seed gives one result, for any number of workers.")]
-Workers = Annotated[int | None, typer.Option(help="Processes. Default: one for each core.")]
 
 
 def register(app: typer.Typer) -> None:
@@ -38,46 +23,37 @@ def register(app: typer.Typer) -> None:
 
 def simulate(
     source: Annotated[
-        str, typer.Argument(help="A survey.toml, a table of plots, or a paper: andersen, ringvall or zhao.")
+        str, argument("A survey.toml, a table of plots, or a paper: andersen, ringvall or zhao.")
     ],
-    plots: Annotated[str | None, typer.Option(metavar="N,...", help="Numbers of plots to try.")] = None,
-    strips: Annotated[
-        str | None, typer.Option(metavar="M,...", help="Numbers of strips; 0 is wall to wall.")
-    ] = None,
-    points: Annotated[
-        str | None, typer.Option(metavar="N,...", help="Numbers of first-phase points.")
-    ] = None,
-    plot_design: Annotated[str | None, typer.Option(help="random, stratified, systematic or spread.")] = None,
-    strip_design: Annotated[str | None, typer.Option(help="random, systematic or pps.")] = None,
-    analysed_as: Annotated[
-        str | None, typer.Option(help="Use the variance formula of this other design.")
-    ] = None,
-    spread: Annotated[
-        str | None, typer.Option(metavar="A,B", help="What to spread plots in. Default: x,y.")
-    ] = None,
-    estimators: Annotated[str | None, typer.Option(metavar="A,B", help="Default: all that apply.")] = None,
-    variance: Annotated[str | None, typer.Option(help="loo, g, residual or gregoire.")] = None,
-    formula: Formula = None,
-    link: Link = None,
-    baseline: Annotated[str | None, typer.Option(help="A second model, of wall-to-wall predictors.")] = None,
-    variable: Variable = None,
-    width: Width = None,
-    rasters: Rasters = None,
-    crs: Crs = None,
+    plots: Annotated[str | None, option("Numbers of plots to try.", "N,...")] = None,
+    strips: Annotated[str | None, option("Numbers of strips; 0 is wall to wall.", "M,...")] = None,
+    points: Annotated[str | None, option("Numbers of first-phase points.", "N,...")] = None,
+    plot_design: Annotated[str | None, option("random, stratified, systematic or spread.")] = None,
+    strip_design: Annotated[str | None, option("random, systematic or pps.")] = None,
+    analysed_as: Annotated[str | None, option("Use the variance formula of this other design.")] = None,
+    spread: Annotated[str | None, option("What to spread plots in. Default: x,y.", "A,B")] = None,
+    estimators: Annotated[str | None, option("Default: all that apply.", "A,B")] = None,
+    variance: Annotated[str | None, option("loo, g, residual or gregoire.")] = None,
+    formula: options.Formula = None,
+    link: options.Link = None,
+    baseline: Annotated[str | None, option("A second model, of wall-to-wall predictors.")] = None,
+    variable: options.Variable = None,
+    width: options.Width = None,
+    rasters: options.Rasters = None,
+    crs: options.Crs = None,
     correlation: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Correlations to use in place of a table's own.")
+        str | None, option("Correlations to use in place of a table's own.", "FILE")
     ] = None,
-    repeats: Annotated[int | None, typer.Option(help="Default: 1,000, or the paper study's own.")] = None,
-    seed: Seed = 0,
-    workers: Workers = None,
-    zones: Annotated[bool, typer.Option("--zones", help="Print each stratum and domain too.")] = False,
-    out: Annotated[Path | None, typer.Option(help="Write every row and column to this CSV file.")] = None,
+    repeats: Annotated[int | None, option("Default: 1,000, or the paper study's own.")] = None,
+    seed: options.Seed = 0,
+    workers: options.Workers = None,
+    zones: Annotated[bool, flag("--zones", "Print each stratum and domain too.")] = False,
+    out: Annotated[Path | None, option("Write every row and column to this CSV file.")] = None,
 ) -> None:
     """Survey an artificial population many times, and judge the estimates and their standard errors.
 
     A paper's name alone runs that paper's study. With a design, it lends its population.
     """
-    from sylvest.cli.printing import print_table
     from sylvest.workflow.simulate import commands
 
     with progress_bar("Simulating") as progress:
@@ -88,9 +64,9 @@ def simulate(
             points=_counts(points, "points"),
             plot_design=plot_design,
             strip_design=strip_design,
-            spread=_names(spread),
+            spread=split_names(spread),
             analysed_as=analysed_as,
-            estimators=_names(estimators),
+            estimators=split_names(estimators),
             variance=variance,
             formula=formula,
             link=link,
@@ -123,17 +99,6 @@ def _readable(table: pd.DataFrame, zones: bool) -> pd.DataFrame:
         shown[name] = ["" if np.isnan(value) else form.format(value, error) for value, error in pairs]
     partly = table["answered"].between(0, 1, inclusive="neither").any()
     return shown if partly else shown.drop(columns="answered")
-
-
-def named_files(pairs: list[str] | None) -> dict[str, str] | None:
-    for pair in pairs or []:
-        if "=" not in pair.partition("|")[0]:
-            raise InputError(f"--raster {pair!r} has no name. Write it as NAME=FILE, such as hv=palsar.tif.")
-    return dict(pair.split("=", 1) for pair in pairs) if pairs else None
-
-
-def _names(text: str | None) -> list[str] | None:
-    return None if text is None else [name.strip() for name in text.split(",")]
 
 
 def _counts(text: str | None, name: str) -> list[int] | None:

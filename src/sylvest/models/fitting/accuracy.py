@@ -1,7 +1,5 @@
 """How well a model predicts plots that it has not seen."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

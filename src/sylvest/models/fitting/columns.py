@@ -1,7 +1,5 @@
 """From a formula's terms to the columns of a design matrix."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The forms that a regression can take, and how each turns a linear predictor η into a prediction."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """One fitted equation: the whole of a model, or one stratum's part of it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Reading and checking the columns of the plots that a model is fitted to."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

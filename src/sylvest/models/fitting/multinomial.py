@@ -1,7 +1,5 @@
 """Multinomial logistic regression on plain arrays, with leave-one-out classes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """An equation for each stratum that has the plots for one, and their joint covariance."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Regression on plain arrays: coefficients, their robust covariance and leave-one-out predictions."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Stepwise choice of a formula's terms, with a limit on collinearity."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Weighted least squares and quasi-likelihood, on standardised columns."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -59,7 +59,7 @@ def _compete(
     random: np.random.Generator,
 ) -> None:
     """Searching in random order would wait on memory. So the next units are drawn ahead, and their neighbours
-    are found in the tree's order. UnitList only leave, so a neighbour that is still there is still the nearest.
+    are found in the tree's order. Units only leave, so a neighbour that is still there is still the nearest.
     """
     left = count = len(current)
     stack, gaps = np.empty(MOST_LEVELS, np.int64), np.empty(MOST_LEVELS)

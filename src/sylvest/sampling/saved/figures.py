@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
 
 from sylvest.estimation.display import INK, ORANGE, WIDTH, label
 from sylvest.sampling.saved.map_panels import draw_polygons, map_panels, views_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from numpy.typing import ArrayLike
 
 
 ZONE_COLOURS = (

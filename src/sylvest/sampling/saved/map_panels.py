@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
 
 from sylvest.estimation.display import INK, new_figure
+from sylvest.io.crs import Bounds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from numpy.typing import ArrayLike
-
-Bounds = tuple[float, float, float, float]
 
 MOST_PANELS = 3
 _SCATTERED = 0.02  # parts that fill less of their common rectangle would be specks on one map

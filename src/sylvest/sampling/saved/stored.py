@@ -3,8 +3,6 @@
 It lives in tables of its own, so that adding field values to the plots, or moving them, cannot harm it.
 """
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -91,14 +89,9 @@ class StoredDesign:
         return None if self.area is None else gpd.GeoSeries([self.area], crs=self.crs)
 
     @property
-    def local(self) -> bool:
-        """Whether the local-mean variance fits."""
-        return bool(self.spread)
-
-    @property
     def plot_design(self) -> PlotDesign:
         """For a table with the columns of `rows`, and the plots' own x and y."""
-        if not self.local:
+        if not self.spread:
             return PlotDesign()
         names = self.spread if self.spread == ("x", "y") else tuple(f"spread_{name}" for name in self.spread)
         return PlotDesign(
