@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -79,11 +80,13 @@ def tract_sums(
     def read(row: int, col: int, rows: int, cols: int) -> np.ndarray:
         return raster.read_onto(transform @ Affine.translation(col, row), (rows, cols), crs)
 
-    def weigh(row: np.ndarray, col: np.ndarray) -> np.ndarray:
+    def weigh(factors: CellFactors, row: np.ndarray, col: np.ndarray) -> np.ndarray:
         x, y = transform.c + (col + 0.5) * width, transform.f - (row + 0.5) * height
-        return np.ones(len(row)) if factors is None else factors(x, y, width, height)
+        return factors(x, y, width, height)
 
-    sums = _sums(_Discs(places, sizes, shears, float(radius)), read, raster.name, weigh if factors else None)
+    sums = _sums(
+        _Discs(places, sizes, shears, float(radius)), read, raster.name, factors and partial(weigh, factors)
+    )
     return sums.reshape(len(centres), len(tract), 2).sum(axis=1)
 
 
@@ -107,7 +110,8 @@ def _sums(
     reach = radius * np.column_stack([np.ones(len(places)), np.hypot(1, shears)])
     PLOT_PIXELS.check(4 * np.nanmax((reach / sizes).prod(axis=1), initial=0), name)
     sums = np.zeros((len(places), 2))
-    for own in patches(*(places / sizes).T, PATCH):
+    cols, rows = (places / sizes).T
+    for own in patches(rows, cols, PATCH):
         first = np.floor((places[own] - reach[own]) / sizes[own]).min(axis=0).astype(int)
         last = np.floor((places[own] + reach[own]) / sizes[own]).max(axis=0).astype(int)
         values = np.array(read(*first[::-1].tolist(), *(last - first + 1)[::-1].tolist()), float, order="C")

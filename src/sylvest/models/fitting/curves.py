@@ -38,15 +38,6 @@ class Curve:
             value = value * by if self.form == "log_response" else value + by
         return np.minimum(value, self.ceiling, out=value) if self.form in EXPONENTIAL else value
 
-    def predict(self, x: Floats) -> Floats:
-        """The prediction for each row of a design matrix (n, p)."""
-        return self.mean(x @ self.slopes.astype(x.dtype))
-
-    def gradient(self, x: Floats) -> Floats:
-        """The derivative of each row's prediction by each coefficient, as (coefficients, n)."""
-        eta = x @ self.slopes.astype(x.dtype)
-        return np.array(self.gradient_rows(list(x.T), eta, self.mean(eta)))
-
     def gradient_rows(self, columns: Sequence[Any], eta: Floats, mean: Floats) -> list[Floats]:
         """A row for each coefficient, from the design's columns, where the intercept's may be the number 1."""
         if self.form == "identity":

@@ -43,7 +43,7 @@ def proportional(sizes: ArrayLike, n: float) -> NDArray[np.float64]:
     return probabilities
 
 
-def allocate(weights: ArrayLike, n: int, *, most: ArrayLike = np.inf, least: int = 2) -> NDArray[np.int64]:
+def allocate(weights: ArrayLike, n: int, *, most: ArrayLike = np.inf) -> NDArray[np.int64]:
     """Whole numbers that sum to n, in proportion to the weights as far as the limits allow.
 
     Two units are the fewest from which a stratum's variance can be estimated.
@@ -53,10 +53,10 @@ def allocate(weights: ArrayLike, n: int, *, most: ArrayLike = np.inf, least: int
     """
     weight = np.asarray(weights, dtype=float)
     upper = np.minimum(np.broadcast_to(np.asarray(most, dtype=float), weight.shape), n)
-    lower = np.minimum(upper, least)
+    lower = np.minimum(upper, 2)
     if n < lower.sum():
         raise InputError(
-            f"A sample of {n} is too small for {len(weight):,} strata: each needs {least} for its variance. "
+            f"A sample of {n} is too small for {len(weight):,} strata: each needs 2 for its variance. "
             f"Draw at least {lower.sum():.0f}, merge strata, or use the design 'one-per-stratum'."
         )
     if n > upper.sum():
