@@ -24,7 +24,7 @@ def test_an_estimate_is_drawn_with_its_intervals_and_its_labels_as_text():
 
 def test_an_inventory_and_its_model(tmp_path):
     findings = County(tmp_path).findings()
-    inventory, model = findings.inventories["biomass"], findings.study.variables["biomass"].model
+    inventory, model = findings.inventories["biomass"], findings.analysis.variables["biomass"].model
     zones, estimators = inventory.plot().axes
     names = [each.get_text() for each in zones.get_yticklabels()]
     assert sorted(names) == ["Whole area", "north", "south", "town=East", "town=West"]
