@@ -17,15 +17,16 @@ import pandas as pd
 import shapely
 
 from sylvest.errors import SylvestWarning
-from sylvest.estimation.rows import intervals
+from sylvest.estimation.core.intervals import intervals
 from sylvest.simulation.demo.files import write_demo
 from sylvest.simulation.demo.landscape import make_landscape
 from sylvest.workflow.analysis.estimating import tally_survey
 from sylvest.workflow.change.checks import second_catalog
 from sylvest.workflow.change.estimating import class_areas, fit_section, net_change
 from sylvest.workflow.change.predictors import read_two_dates
-from sylvest.workflow.config.survey import load_survey
-from sylvest.workflow.inputs.opening import Machine, load_inputs
+from sylvest.workflow.inputs.opening import load_inputs
+from sylvest.workflow.inputs.reading import Machine
+from sylvest.workflow.survey import load_survey
 
 SIZE, PLOTS = 0.38, 200
 SPACING = 6.0  # metres between the places where a plot may fall
@@ -56,11 +57,11 @@ def repeat_survey(folder: Path, repeats: int, approaches: Sequence[str]) -> Iter
         sample = replace(places, **drawn, radius=places.radius[rows])
         fitted = fit_section(section, sample)
         tallied = [*fitted.classes.variables(), *(each.net() for each in fitted.changes.values())]
-        study = tally_survey(inputs.frame, predictors, sample, tallied, max_missing=0.1, workers=1)
+        study = tally_survey(inputs, predictors, sample, tallied, workers=1)
         found = [*class_areas(study, fitted.classes).values()]
         for each in found + [net_change(study, change) for change in fitted.changes.values()]:
             for estimator in ("field", "model_assisted"):
-                outcome = each.outcomes[estimator]
+                outcome = each.results[estimator]
                 se, low, high = (values[0] for values in intervals(outcome, each.span))
                 figures = {"mean": outcome.mean[0], "se_mean": se, "ci_low": low, "ci_high": high}
                 yield {"variable": each.variable, "estimator": estimator, **figures}

@@ -1,4 +1,4 @@
-"""Time the estimators on a large tally, beside a pandas group-by of the same tally, and one Monte Carlo call.
+"""Time the estimators on a large tally, beside a pandas group-by of the same tally.
 
 Times are CPU seconds. Run: python benchmarks/estimation_speed.py
 """
@@ -8,8 +8,6 @@ import time
 import numpy as np
 import pandas as pd
 
-from sylvest.estimation.arrays import Units, estimate_arrays
-from sylvest.estimation.assisted import PlotPredictions, Sums
 from sylvest.estimation.core.design import StripDesign
 from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.inventory import inventory
@@ -60,16 +58,6 @@ def main():
                 f"{len(tables[0]):>10,} tally rows, {kind:<10} strips: {len(rows):,} estimates in {seconds:.2f} s, "
                 f"{seconds / peer:.1f} x one group-by"
             )
-    plots = Units(rng.normal(size=1300), rng.integers(0, 4, 1300))
-    options = {
-        "fit": PlotPredictions(rng.normal(size=1300)),
-        "sums": Sums(rng.uniform(100, 200, (52, 4)), rng.uniform(1000, 2000, (52, 4))),
-        "strips": StripDesign([str(each) for each in range(52)], population=624),
-        "strip": rng.integers(0, 52, 1300),
-    }
-    for names in (("ratio",), ("two_stage", "ratio", "poststratified")):
-        seconds, _ = best_of(300, estimate_arrays, plots, np.full(4, 9e4), estimators=names, **options)
-        print(f"52 strips, 4 strata, 1,300 plots, {', '.join(names)}: {seconds * 1000:.2f} ms")
 
 
 if __name__ == "__main__":

@@ -21,8 +21,9 @@ from rasterio.windows import Window
 
 from sylvest.workflow.analysis.tallying import tally_cells
 from sylvest.workflow.analysis.variables import fit_variable
-from sylvest.workflow.config.survey import load_survey
-from sylvest.workflow.inputs.opening import Machine, load_inputs, read_predictors
+from sylvest.workflow.inputs.opening import load_inputs
+from sylvest.workflow.inputs.reading import Machine, read_predictors
+from sylvest.workflow.survey import load_survey
 
 CRS, CELL, WEST, NORTH, BLOCK = "EPSG:25832", 16, 425_984, 6_799_360, 512
 BANDS = ("height", "density")

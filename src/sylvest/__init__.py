@@ -18,7 +18,7 @@ _MODULES = {
     "estimation.areas": ("Areas",),
     "estimation.core.design": ("PlotDesign", "StripDesign"),
     "estimation.estimate": ("Estimate",),
-    "estimation.hierarchical": ("Moments",),
+    "estimation.core.predictions": ("Moments",),
     "estimation.inventory": ("Baseline", "inventory"),
     "estimation.results": ("Inventory",),
     "estimation.core.tally": ("Tally",),
@@ -43,7 +43,7 @@ _MODULES = {
     "workflow.outputs.result": ("Result",),
     "workflow.run": ("run",),
     "workflow.simulate.commands": ("simulate", "plan"),
-    "workflow.config.survey": ("Survey", "load_survey"),
+    "workflow.survey": ("Survey", "load_survey"),
     "workflow.tables.strips": ("estimate_strips",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}

@@ -7,7 +7,7 @@ from sylvest.estimation.change import allowing_for_rare_errors, by_mapped_class,
 from sylvest.estimation.core.design import PlotDesign, StripDesign
 from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.estimate import half_width
-from sylvest.estimation.inventory import inventory
+from sylvest.estimation.inventory import SurveyTables, inventory
 
 STRIPS, LENGTH = 60, 200
 
@@ -28,13 +28,15 @@ def test_full_overlap_is_the_paired_estimator(cells):
     plots, tally = cells.drop(columns="strip").sample(80, random_state=1), Tally.from_cells(cells.predicted)
     paired = inventory(plots.assign(observed=plots.second - plots["first"]), tally=tally).table
     figures = ["mean", "se_mean", "df", "n_plots"]
-    np.testing.assert_allclose(overlapping_change(plots, None, tally).table[figures], paired[figures])
+    np.testing.assert_allclose(
+        overlapping_change(SurveyTables(plots, None, tally)).table[figures], paired[figures]
+    )
 
 
 def test_disjoint_samples_add_their_variances(cells):
     plots = cells.drop(columns="strip").sample(90, random_state=1, ignore_index=True)
     plots.loc[:49, "first"] = plots.loc[50:, "second"] = np.nan
-    found = overlapping_change(plots, None, Tally.from_cells(cells.predicted)).estimate("field")
+    found = overlapping_change(SurveyTables(plots, None, Tally.from_cells(cells.predicted))).estimate("field")
     assert found.values == pytest.approx(plots.second.mean() - plots["first"].mean())
     assert found.se == pytest.approx(np.hypot(plots.second.sem(), plots["first"].sem()))
 
@@ -43,10 +45,12 @@ def test_each_date_keeps_the_weights_of_the_strata(cells):
     plots = pd.DataFrame({"pre_stratum": list("aaaabbbb"), "first": [1.0] * 4 + [9.0] * 4})
     plots = plots.assign(second=plots["first"].where(plots.index > 1), predicted=0, baseline=0)
     design, tally = PlotDesign(pre_strata={"a": 1, "b": 1}), Tally.from_cells([0.0])
-    assert overlapping_change(plots, None, tally, design=design).estimate("field").values == pytest.approx(0)
+    assert overlapping_change(SurveyTables(plots, None, tally, design=design)).estimate(
+        "field"
+    ).values == pytest.approx(0)
     with pytest.raises(InputError, match="stratum 'a' was measured at the second"):
         overlapping_change(
-            plots.assign(second=plots.second.where(plots.index > 3)), None, tally, design=design
+            SurveyTables(plots.assign(second=plots.second.where(plots.index > 3)), None, tally, design=design)
         )
 
 
@@ -63,8 +67,10 @@ def test_partial_overlap_is_unbiased_and_covers(cells, in_strips, repeats):
             keys = {"strip": flown.strip}
         plots = flown.sample(180, random_state=rng, ignore_index=True)
         plots.loc[:29, "first"] = plots.loc[140:, "second"] = np.nan
-        result = overlapping_change(plots, sizes, Tally.from_cells(flown.predicted, keys), strips=strips)
-        outcome = result.outcomes["ratio" if in_strips else "model_assisted"]
+        result = overlapping_change(
+            SurveyTables(plots, sizes, Tally.from_cells(flown.predicted, keys), strips=strips)
+        )
+        outcome = result.results["ratio" if in_strips else "model_assisted"]
         found.append((outcome.mean[0] - truth, outcome.se[0], outcome.df[0]))
     errors, se, df = np.transpose(found)
     assert abs(errors.mean()) < 3 * errors.std() / repeats**0.5
@@ -96,10 +102,9 @@ def test_mapped_classes_follow_naesset_2013():
         return {g: Tally(pd.DataFrame({"cells": [8000], "prediction_sum": [values[g]]})) for g in cells}
 
     found = by_mapped_class(
-        plots.assign(observed=plots.predicted + plots.e),
+        SurveyTables(plots.assign(observed=plots.predicted + plots.e), design=PlotDesign(pre_strata=sizes)),
         tallies(cells),
         tallies(sums),
-        design=PlotDesign(pre_strata=sizes),
         cell_area=10_000,
     )
     totals, variances = [], []

@@ -4,7 +4,7 @@ import shapely
 
 import sylvest as sv
 from sylvest.sampling.saved.map_panels import views_of
-from sylvest.workflow.config.survey import load_survey
+from sylvest.workflow.survey import load_survey
 from tests.report.runs import STRIPS
 from tests.workflow.surveys import County
 

@@ -7,7 +7,7 @@ from affine import Affine
 from geopandas import GeoDataFrame
 
 from sylvest.simulation.populations.fields import Patchiness
-from sylvest.workflow.run import open_analysis
+from sylvest.workflow.analyse import open_analysis
 from sylvest.workflow.simulate.audit import audit_summary, audit_survey
 from sylvest.workflow.simulate.scenario import load_scenario
 

@@ -7,8 +7,8 @@ import pytest
 from sylvest.errors import InputError
 from sylvest.estimation.core.design import StripDesign
 from sylvest.estimation.core.tally import Tally
-from sylvest.estimation.estimators import ESTIMATORS
 from sylvest.estimation.inventory import inventory
+from sylvest.estimation.registry import ESTIMATORS
 from sylvest.models.fit import fit
 from sylvest.simulation.design import Design
 from sylvest.simulation.papers.hedmark import FORMULA, UNITS
@@ -58,7 +58,7 @@ def test_a_repeat_gives_what_a_run_gives_from_the_same_sample(square, strips):
     flight = StripDesign(flown, population=50, kind="systematic") if strips else None
     table = inventory(rows, sizes, tally, strips=flight, covariance=model.covariance).table
 
-    targets = list(zip(*trial.zones.labels, strict=True))
+    targets = list(zip(*trial.labels, strict=True))
     assert set(table["estimator"]) == set(found.estimators)
     for row in table.itertuples():
         at = found.estimators.index(row.estimator), targets.index((row.domain, row.stratum))

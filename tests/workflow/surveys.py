@@ -120,8 +120,9 @@ class County:
 
     def findings(self, **changes):
         """As `run`, without the time that writing the outputs takes."""
-        from sylvest.workflow.config.survey import load_survey
-        from sylvest.workflow.inputs.opening import Machine, load_inputs
-        from sylvest.workflow.run import analyse
+        from sylvest.workflow.analyse import analyse
+        from sylvest.workflow.inputs.opening import load_inputs
+        from sylvest.workflow.inputs.reading import Machine
+        from sylvest.workflow.survey import load_survey
 
         return analyse(load_inputs(load_survey(self.survey(**changes))), Machine(workers=1))

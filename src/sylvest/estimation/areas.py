@@ -48,10 +48,10 @@ class Areas:
     def estimate(self) -> Estimate:
         """The hectares with their covariance, for sums of classes and differences between them."""
         inventories = list(self.classes.values())
-        sources = [next(iter(each.outcomes["field"].error.sources.values())) for each in inventories]
+        sources = [next(iter(each.results["field"].error.sources.values())) for each in inventories]
         scores = np.column_stack([source.scores.to_array()[:, 0] for source in sources])
         shares = Estimate(
-            [each.outcomes["field"].mean[0] for each in inventories],
+            [each.results["field"].mean[0] for each in inventories],
             sources[0].operator.covariance(scores),
             labels=list(self.classes),
             df=sources[0].df[0],
@@ -78,6 +78,5 @@ def stratified_areas(reference: pd.DataFrame, mapped_hectares: Mapping[str, floa
         tally = Tally(pd.DataFrame({"cells": [whole], "prediction_sum": [mapped_hectares.get(name, 0.0)]}))
         result = inventory(indicators, tally=tally, variable=name, design=design, cell_area=HECTARE)
         # The strata already are the map, so the model-assisted estimate would repeat the stratified one.
-        outcomes = {each: result.outcomes[each] for each in ("field", "synthetic")}
-        found[name] = replace(result, outcomes=outcomes, preferences=("field",))
+        found[name] = replace(result.only(["field", "synthetic"]), preferences=("field",))
     return Areas(found, matrix)

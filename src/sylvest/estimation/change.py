@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sylvest.errors import InputError, listed
 from sylvest.estimation.core.linearised import Linearised, Source
+from sylvest.estimation.core.sample import response_rates
 from sylvest.estimation.core.scores import Scores, scatter
 from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.core.variance import independent
-from sylvest.estimation.inventory import inventory
+from sylvest.estimation.inventory import SurveyTables
 from sylvest.estimation.results import Inventory
 
 RARE_ERRORS = "the variance allows for two more misclassified plots than were found"
 BY_MAP = "classes are those of the map, which differ from the true ones"
+BY_MAP_METHOD = "the model-assisted estimator, post-stratified by the mapped classes (Næsset et al. 2013)"
 
 
 def allowing_for_rare_errors(share: Inventory, size: float = 1.0) -> Inventory:
@@ -29,48 +29,52 @@ def allowing_for_rare_errors(share: Inventory, size: float = 1.0) -> Inventory:
     The residual of a class is 0 wherever the map is right, so its variance rests on a handful of plots. A
     good map may show no error at all, and the plain formula then calls its area exact.
     """
-    outcomes = dict(share.outcomes)
-    for name, outcome in share.outcomes.items():
-        if name == "field" or not outcome.error.sources:
+    results = dict(share.results)
+    for name, result in share.results.items():
+        if name == "field" or not result.error.sources:
             continue
-        at, df = np.arange(len(outcome.at)), outcome.error.df
-        scores = Scores.of(scatter(size * np.sqrt(2) / (outcome.units + 2), at, at, (len(at), len(at))))
+        at, df = np.arange(len(result.at)), result.error.df
+        scores = Scores.of(scatter(size * np.sqrt(2) / (result.units + 2), at, at, (len(at), len(at))))
         unseen = Source(scores, independent(np.ones(len(at))), df)
-        error = outcome.error + Linearised(np.zeros(len(at)), {"unseen errors": unseen}, df)
-        outcomes[name] = replace(outcome, error=error, remarks=(*outcome.remarks, (True, RARE_ERRORS)))
-    return replace(share, outcomes=outcomes)
+        error = result.error + Linearised(np.zeros(len(at)), {"unseen errors": unseen}, df)
+        results[name] = replace(result, error=error, remarks=(*result.remarks, (True, RARE_ERRORS)))
+    return replace(share, results=results)
 
 
 def overlapping_change(
-    plots: pd.DataFrame, sizes: pd.DataFrame | None, tally: Tally, **design: Any
+    tables: SurveyTables, variable: str = "value", cell_area: float | None = None
 ) -> Inventory:
     """The second date's mean less the first's, from samples that overlap wholly, in part or not at all.
 
     The plots have `first` and `second` (NaN where not measured), a `predicted` change and a prediction
-    `baseline` of the first value. `tally` sums the predicted change. With ŷ₁ the baseline and ŷ₂ = ŷ₁ + Δ̂,
+    `baseline` of the first value. The tally sums the predicted change. With ŷ₁ the baseline and ŷ₂ = ŷ₁ + Δ̂,
     the cells' ŷ₁ cancel, and the estimate is mean(Δ̂) + ē₂ − ē₁. Both means of residuals are linearised on
     the same units, so the variance holds their covariance. Where every plot has both dates, this is the
-    estimator of the paired differences. `design` goes to `inventory`.
+    estimator of the paired differences.
 
     >>> plots = pd.DataFrame({"first": [10, 20, 30, 40, None], "second": [None, 25, 35, 45, 55]})
     >>> tally = Tally(pd.DataFrame({"cells": [100], "prediction_sum": [0]}))
-    >>> overlapping_change(plots.assign(predicted=0, baseline=0), None, tally).estimate("field").values
+    >>> overlapping_change(SurveyTables(plots.assign(predicted=0, baseline=0), tally=tally)).estimate("field").values
     array([15.])
     """
-    plots = plots[plots[["first", "second"]].notna().any(axis=1)].reset_index(drop=True)
-    plots = plots.drop(columns="held_out", errors="ignore")
-    nothing = Tally(tally.table.assign(prediction_sum=0.0))
-    first = inventory(_of_date(plots, "first", plots["baseline"]), sizes, nothing, **design)
-    second = inventory(
-        _of_date(plots, "second", plots["baseline"] + plots["predicted"]), sizes, tally, **design
+    assert tables.tally is not None
+    plots = tables.plots.dropna(subset=["first", "second"], how="all").reset_index(drop=True)
+    plots, tally = plots.drop(columns="held_out", errors="ignore"), tables.tally
+
+    def estimated(plots: pd.DataFrame, tally: Tally) -> Inventory:
+        return Inventory.of(replace(tables, plots=plots, tally=tally).data(), variable, cell_area)
+
+    first = estimated(
+        _of_date(plots, "first", plots["baseline"]), Tally(tally.table.assign(prediction_sum=0.0))
     )
-    either = inventory(plots.assign(observed=plots["second"].fillna(plots["first"])), sizes, tally, **design)
-    outcomes = {}
+    second = estimated(_of_date(plots, "second", plots["baseline"] + plots["predicted"]), tally)
+    either = estimated(plots.assign(observed=plots["second"].fillna(plots["first"])), tally)
+    results = {}
     # `two_stage` expands each strip by its own plots, so its two dates would have no units in common.
-    for name in (each for each in either.outcomes if each != "two_stage"):
-        before, after = first.outcomes[name], second.outcomes[name]
-        outcomes[name] = replace(
-            either.outcomes[name],
+    for name in (each for each in either.results if each != "two_stage"):
+        before, after = first.results[name], second.results[name]
+        results[name] = replace(
+            either.results[name],
             error=after.error + before.error * -1.0,
             units=np.minimum(before.units, after.units),
             available=before.available & after.available,
@@ -80,27 +84,24 @@ def overlapping_change(
         plots[["first", "second"]].abs().max(axis=None),
         "some plots were measured at one date only",
     )
-    return replace(either, outcomes=outcomes, span=(-largest, largest), notes=(*either.notes, note))
+    return replace(either, results=results, span=(-largest, largest), notes=(*either.notes, note))
 
 
 def _of_date(plots: pd.DataFrame, date: str, predicted: pd.Series) -> pd.DataFrame:
     """Plots that were not measured stay as units with no share, and the others stand for them."""
-    measured, share = plots[date].notna(), plots.get("share", pd.Series(1.0, plots.index))
-    weight = share / plots.get("probability", 1.0)
-    group = plots.get("pre_stratum", np.zeros(len(plots)))
-    raised = weight.groupby(group).transform("sum") / (weight * measured).groupby(group).transform("sum")
-    if np.isinf(raised).any():
-        raise InputError(
-            f"No plot of the stratum {listed(set(plots.loc[np.isinf(raised), 'pre_stratum']))} was measured at "
-            f"the {date} date, so nothing stands for that area. Merge it with a similar stratum."
-        )
-    return plots.assign(
-        observed=plots[date].fillna(0.0), predicted=predicted, share=share * raised * measured
-    )
+    measured = plots[date].notna()
+    lack = f"No plot of the stratum {{}} was measured at the {date} date, so nothing stands for that area."
+    rates = response_rates(plots, measured, f"{lack} Merge it with a similar stratum.")
+    share = plots.get("share", 1.0) * measured / rates
+    return plots.assign(observed=plots[date].fillna(0.0), predicted=predicted, share=share)
 
 
 def by_mapped_class(
-    plots: pd.DataFrame, areas: Mapping[str, Tally], changes: Mapping[str, Tally], **design: Any
+    tables: SurveyTables,
+    areas: Mapping[str, Tally],
+    changes: Mapping[str, Tally],
+    variable: str = "value",
+    cell_area: float | None = None,
 ) -> Inventory:
     """Change with the map's classes as post-strata (Næsset et al. 2013, eq. 16 to 37).
 
@@ -112,10 +113,14 @@ def by_mapped_class(
         changes[name].table.assign(cells=areas[name].table["prediction_sum"].clip(lower=0), mapped=name)
         for name in changes
     ]
-    cells, plots = (_post_stratified(table) for table in (pd.concat(parts, ignore_index=True), plots))
-    found = inventory(plots, None, Tally(cells), **design)
-    preferences = ("poststratified", *found.preferences) if "model_assisted" in found.preferences else ()
-    return replace(found, preferences=preferences or found.preferences, notes=(*found.notes, BY_MAP))
+    cells, plots = (_post_stratified(table) for table in (pd.concat(parts, ignore_index=True), tables.plots))
+    found = Inventory.of(
+        replace(tables, plots=plots, sizes=None, tally=Tally(cells)).data(), variable, cell_area
+    )
+    if "model_assisted" in found.preferences and (own := found.results.get("poststratified")):
+        results = {**found.results, "poststratified": replace(own, method=BY_MAP_METHOD)}
+        found = replace(found, results=results, preferences=("poststratified", *found.preferences))
+    return replace(found, notes=(*found.notes, BY_MAP))
 
 
 def _post_stratified(table: pd.DataFrame) -> pd.DataFrame:

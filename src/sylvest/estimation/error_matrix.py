@@ -10,11 +10,11 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from sylvest.estimation.core.columns import WHOLE, positions
-from sylvest.estimation.core.design import PlotDesign
+from sylvest.estimation.core.design import RANDOM, PlotDesign
 from sylvest.estimation.core.reporting_units import ReportingUnits
-from sylvest.estimation.core.sample import DrawnSample
+from sylvest.estimation.core.sample import DrawnSample, SampleRows
 from sylvest.estimation.core.scores import dense, quotient, scatter
-from sylvest.estimation.inventory import PLOTS, RANDOM
+from sylvest.estimation.inventory import PLOTS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +52,8 @@ def error_matrix(plots: pd.DataFrame, classes: Sequence[str], *, design: PlotDes
     [0.75, 0.67, 1.0, 1.0, 0.5]
     """
     names, count = pd.Index(classes, dtype=object), len(classes)
-    sample = DrawnSample.of(plots, ReportingUnits.of(plots[[]], PLOTS), design, PLOTS)
+    whole = ReportingUnits.of(plots[[]], PLOTS)
+    sample = DrawnSample.of(SampleRows.from_table(plots, whole, design, PLOTS), whole)
     mapped, observed = (
         positions(plots, each, names, PLOTS, "is no class") for each in ("mapped", "observed")
     )

@@ -9,21 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
 
 from sylvest.errors import InputError, suggest
+from sylvest.estimation.core.intervals import half_width
 from sylvest.estimation.core.scores import quotient
-from sylvest.estimation.figures import estimate_html, plot_estimate
+from sylvest.estimation.display import html_table
+from sylvest.estimation.figures import plot_estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-def half_width(se: np.ndarray, df: np.ndarray, level: float = 0.95) -> np.ndarray:
-    """Half the width of Student's confidence interval."""
-    if not 0 < level < 1:
-        raise InputError(f"A confidence level lies between 0 and 1, such as 0.95, and {level} does not.")
-    return stdtrit(df, (1 + level) / 2) * se
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -84,10 +78,10 @@ class Estimate:
 
     def plot(self) -> Figure:
         """The values with their intervals."""
-        return plot_estimate(self)
+        return plot_estimate(self.to_frame())
 
     def _repr_html_(self) -> str:
-        return estimate_html(self)
+        return html_table(self.to_frame().reset_index())
 
     def __getitem__(self, labels: str | Sequence[str]) -> Estimate:
         at = [self._position(label) for label in ([labels] if isinstance(labels, str) else labels)]

@@ -24,8 +24,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from sylvest.estimation.estimate import Estimate
-
 MOST_ROWS = 30
 MULTIPLES = ("_carbon", "_co2e", "_per_year")
 """Endings that name a multiple of another variable."""
@@ -57,10 +55,6 @@ def inventory_html(table: pd.DataFrame) -> str:
     return html_table(headline(table)[[*_SHOWN, "n_plots", "area_ha"]], caption)
 
 
-def estimate_html(estimate: Estimate) -> str:
-    return html_table(estimate.to_frame().reset_index())
-
-
 def plot_inventory(table: pd.DataFrame, units: Mapping[str, str] | None = None) -> Figure:
     """For each variable in the rows of estimates.csv: the recommended estimates, and the estimators."""
     variables = list(table.groupby("variable", sort=False))
@@ -81,8 +75,8 @@ def plot_estimators(table: pd.DataFrame, quantity: str) -> Figure:
     return figure
 
 
-def plot_estimate(estimate: Estimate) -> Figure:
-    rows = estimate.to_frame().rename(columns={"value": "mean"}).assign(name=estimate.labels)
+def plot_estimate(values: pd.DataFrame) -> Figure:
+    rows = values.rename(columns={"value": "mean"}).assign(name=values.index)
     figure = new_figure(WIDTH, _height(len(rows)))
     _draw_intervals(figure.subplots(), rows, "Estimates", "Value")
     return figure

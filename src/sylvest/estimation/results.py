@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -12,12 +12,14 @@ import pandas as pd
 
 from sylvest.errors import InputError, suggest
 from sylvest.estimation.core.columns import WHOLE
+from sylvest.estimation.core.intervals import span_of
 from sylvest.estimation.core.reporting_units import ReportingUnits
+from sylvest.estimation.core.result import EstimatorResult, Remark
 from sylvest.estimation.core.sample import DrawnSample
+from sylvest.estimation.data import OnPoints, SurveyData
 from sylvest.estimation.estimate import Estimate
 from sylvest.estimation.figures import inventory_html, plot_inventory
-from sylvest.estimation.outcome import EstimatorResult, Remark
-from sylvest.estimation.recommend import recommend
+from sylvest.estimation.registry import ESTIMATORS, preferences, recommend
 from sylvest.estimation.rows import COLUMNS, DETAILS, joined, rows
 
 if TYPE_CHECKING:
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 CARBON_FRACTION = 0.47  # of dry biomass (IPCC 2006, volume 4, table 4.3)
 CO2_PER_CARBON = 44 / 12
 # Two models' coefficients covary in a way that neither model reports, so their ratio has no variance.
-NO_RATIO = ("model_based", "hybrid", "hierarchical")
+NO_RATIO = {name for name, each in ESTIMATORS.items() if each.trusts_model}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -34,7 +36,7 @@ class Inventory:
     """One variable, estimated for every domain × stratum by every estimator that applies."""
 
     variable: str
-    outcomes: Mapping[str, EstimatorResult]
+    results: Mapping[str, EstimatorResult]
     sample: DrawnSample
     present: np.ndarray  # the targets that exist
     areas: np.ndarray  # hectares by target, NaN where unknown
@@ -42,6 +44,44 @@ class Inventory:
     span: tuple[float, float]  # the least and the most that a plot can be taken to have
     notes: tuple[str, ...] = ()
     has_totals: bool = True
+
+    @classmethod
+    def of(
+        cls,
+        data: SurveyData,
+        variable: str = "value",
+        cell_area: float | None = None,
+        estimators: Iterable[str] = ESTIMATORS,
+    ) -> Inventory:
+        """By each of the `estimators` that applies. `cell_area` is in m²."""
+        if cell_area is not None and not 0 < cell_area < np.inf:
+            raise InputError(f"The area of a cell must be above 0 m², and {cell_area} is not.")
+        notes = ["the plots are not a probability sample"] * (data.sample.kind == "purposive")
+        areas = np.full(data.targets.size, np.nan)
+        if data.sizes is None or cell_area is None:
+            notes.append("no totals: the area is not given")
+        else:
+            areas = data.sizes * cell_area / 10_000
+        seen = data.sample.counts + (data.points.counts if isinstance(data, OnPoints) else 0)
+        return cls(
+            variable=variable,
+            results={name: result for name in estimators if (result := ESTIMATORS[name].of(data))},
+            sample=data.sample,
+            present=(seen if data.sizes is None else data.sizes) > 0,
+            areas=areas,
+            preferences=preferences(data),
+            span=span_of(data.observed),
+            notes=tuple(notes),
+        )
+
+    def only(self, names: Iterable[str]) -> Inventory:
+        """With these estimators' rows alone."""
+        return replace(self, results={name: self.results[name] for name in names})
+
+    @cached_property
+    def recommended(self) -> np.ndarray:
+        """The name of each target's recommended estimator."""
+        return recommend(self.results, self.preferences, self.targets.size)
 
     @property
     def targets(self) -> ReportingUnits:
@@ -70,15 +110,15 @@ class Inventory:
 
     @cached_property
     def _rows(self) -> pd.DataFrame:
-        chosen = recommend(self.outcomes, self.preferences, self.targets.size)
+        chosen = self.recommended.copy()
         # A target with no estimate at all keeps one empty row, which says why.
         empty = chosen == ""
-        chosen[empty] = "synthetic" if "synthetic" in self.outcomes else "field"
+        chosen[empty] = "synthetic" if "synthetic" in self.results else "field"
         wanted, parts = self.present & self.targets.reported, []
-        for name, outcome in self.outcomes.items():
-            best = chosen[outcome.at] == name
-            keep = wanted[outcome.at] & (outcome.available | best)
-            part = rows(outcome, keep, self.span).assign(estimator=name, recommended=best[keep])
+        for name, result in self.results.items():
+            best = chosen[result.at] == name
+            keep = wanted[result.at] & (result.available | best)
+            part = rows(result, keep, self.span).assign(estimator=name, recommended=best[keep])
             parts.append(part)
         table = pd.concat(parts, ignore_index=True).sort_values("target", kind="stable", ignore_index=True)
         at = table["target"].to_numpy()
@@ -102,10 +142,10 @@ class Inventory:
             raise InputError(
                 f"The factor that makes {variable!r} must be a number above 0, and {factor} is not."
             )
-        outcomes = {name: replace(each, error=each.error * factor) for name, each in self.outcomes.items()}
+        results = {name: replace(each, error=each.error * factor) for name, each in self.results.items()}
         note = note or f"{self.variable} × {factor:.6g}, a factor taken as exact"
         span = self.span[0] * factor, self.span[1] * factor
-        return replace(self, variable=variable, outcomes=outcomes, span=span, notes=(*self.notes, note))
+        return replace(self, variable=variable, results=results, span=span, notes=(*self.notes, note))
 
     def carbon(self, *, fraction: float = CARBON_FRACTION, variable: str = "carbon") -> Inventory:
         """Carbon, from dry biomass."""
@@ -119,15 +159,13 @@ class Inventory:
     def per(self, other: Inventory, *, variable: str | None = None) -> Inventory:
         """This variable over another of the same plots, such as biomass per forest hectare."""
         self._check_same_sample(other)
-        shared = [name for name in self.outcomes if name in other.outcomes and name not in NO_RATIO]
-        outcomes = {
-            name: _ratio(self.outcomes[name], other.outcomes[name], other.variable) for name in shared
-        }
+        shared = [name for name in self.results if name in other.results and name not in NO_RATIO]
+        results = {name: _ratio(self.results[name], other.results[name], other.variable) for name in shared}
         preferences = tuple(name for name in self.preferences if name in shared) or ("field",)
         return replace(
             self,
             variable=variable or f"{self.variable}_per_{other.variable}",
-            outcomes=outcomes,
+            results=results,
             preferences=preferences,
             span=(np.nan, np.nan),
             notes=(
@@ -141,8 +179,8 @@ class Inventory:
         mine, theirs = self.sample, other.sample
         pairs = [(mine.unit, theirs.unit), *zip(mine.entries, theirs.entries, strict=True)]
         same = all(np.array_equal(*pair) for pair in pairs) and np.allclose(mine.weight, theirs.weight)
-        for name in set(self.outcomes) & set(other.outcomes) - set(NO_RATIO):
-            same = same and np.array_equal(self.outcomes[name].units, other.outcomes[name].units)
+        for name in set(self.results) & set(other.results) - NO_RATIO:
+            same = same and np.array_equal(self.results[name].units, other.results[name].units)
         if not same:
             raise InputError(
                 f"{self.variable!r} and {other.variable!r} do not rest on the same plots, so the covariance for "
@@ -157,19 +195,17 @@ class Inventory:
         The estimator is by default the first that the design prefers and that serves these targets.
         """
         at, labels = self._select([by] if isinstance(by, str) else list(by))
-        serving = [name for name, outcome in self.outcomes.items() if np.isin(at, outcome.at).all()]
+        serving = [name for name, result in self.results.items() if np.isin(at, result.at).all()]
         name = estimator or next(each for each in (*self.preferences, "field") if each in serving)
         if name not in serving:
             raise InputError(f"There is no {name!r} estimate of these targets. {suggest(name, serving)}")
-        outcome = self.outcomes[name]
-        columns = np.searchsorted(outcome.at, at)
-        covariance = outcome.error.covariance(columns)
-        np.fill_diagonal(covariance, outcome.variances[columns])
+        result = self.results[name]
+        columns = np.searchsorted(result.at, at)
+        covariance = result.error.covariance(columns)
+        np.fill_diagonal(covariance, result.variances[columns])
         noted = self._rows[self._rows["estimator"] == name].set_index("target")["caveats"]
         notes = noted.reindex(at, fill_value="no plots").tolist()
-        means = Estimate(
-            outcome.mean[columns], covariance, labels=labels, df=outcome.df[columns], notes=notes
-        )
+        means = Estimate(result.mean[columns], covariance, labels=labels, df=result.df[columns], notes=notes)
         if total and not (self.has_totals and np.isfinite(self.areas).all()):
             raise InputError(f"{self.variable!r} has no totals: it is a ratio, or its area is not known.")
         return means * self.areas[at] if total else means

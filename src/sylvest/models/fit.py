@@ -33,6 +33,7 @@ def fit(
     max_vif: float = 5.0,
     regressor: Any = None,
     seed: int = 0,
+    fit_to: str = "plots",
 ) -> Model:
     """Fit a model of a field value on the plots' predictors.
 
@@ -44,6 +45,7 @@ def fit(
     select: `aic` or `bic`, to choose among the terms stepwise, with variance inflation up to `max_vif`.
     regressor: a scikit-learn regressor, its class name, or a mapping with that `name` and its options.
     seed: of the regressor, and of the folds under `select` or `regressor`.
+    fit_to: `plots`, or `clusters` to fit a linear model to the clusters' means, as Mandallaz (2008) does.
 
     >>> plots = pd.DataFrame({"agb": [21.0, 39.0, 62.0, 78.0], "h": [5.0, 10.0, 15.0, 20.0]})
     >>> fit("agb ~ h", plots).coefficients.round(2).to_dict()
@@ -51,7 +53,14 @@ def fit(
     """
     parsed = formula if isinstance(formula, Formula) else parse_formula(formula)
     recipe = make_recipe(
-        parsed, link=link, by=by, select=select, max_vif=max_vif, regressor=regressor, seed=seed
+        parsed,
+        link=link,
+        by=by,
+        select=select,
+        max_vif=max_vif,
+        regressor=regressor,
+        seed=seed,
+        fit_to=fit_to,
     )
     text = [*parsed.categorical, *(name for name in (by, cluster) if isinstance(name, str))]
     table = plots if isinstance(plots, pd.DataFrame) else read_table(plots, text=text)
@@ -59,6 +68,8 @@ def fit(
         recipe, table, source=source_name(plots, "the plots"), weights=weights, cluster=cluster
     )
     _check_enough(recipe, field)
+    if fit_to == "clusters" and cluster is None:
+        raise InputError("`fit_to` is 'clusters', but the plots have none. Name their `cluster` column.")
     if recipe.regressor and np.ptp(field.complete.weights) and not recipe.regressor.takes_weights:
         warn(f"{recipe.regressor.name} takes no weights, so it is fitted without them.")
     model, notes = assemble(recipe, field)
@@ -76,6 +87,7 @@ def make_recipe(
     max_vif: float = 5.0,
     regressor: Any = None,
     seed: int = 0,
+    fit_to: str = "plots",
 ) -> Recipe:
     """Check the options of `fit` against each other. This needs no plots."""
     if link not in LINKS:
@@ -97,10 +109,18 @@ def make_recipe(
         )
     if by in formula.predictors and by not in formula.categorical:
         raise InputError(f"{by!r} is both `by` and a number in {formula.text!r}. Take it out of one of them.")
+    if fit_to not in ("plots", "clusters"):
+        raise InputError(f"`fit_to` is {fit_to!r}, but must be 'plots' or 'clusters'.")
+    if fit_to == "clusters" and (formula.transform or link != "identity" or select or regressor is not None):
+        raise InputError(
+            "Only a plain linear model can be fitted to the clusters' means. Leave out `fit_to`."
+        )
     terms = tuple(dict.fromkeys(map(as_powers, formula.terms))) if link == "multiplicative" else formula.terms
     form = f"{formula.transform}_response" if formula.transform else link
     chosen = None if regressor is None else choose_regressor(regressor, int(seed))
-    return Recipe(formula, link, by, terms, formula.intercept, form, select, max_vif, chosen, int(seed))
+    return Recipe(
+        formula, link, by, terms, formula.intercept, form, select, max_vif, chosen, int(seed), fit_to
+    )
 
 
 def _check_enough(recipe: Recipe, field: FieldPlots) -> None:

@@ -39,6 +39,7 @@ def save_model(
         "select": recipe.select,
         "max_vif": min(recipe.max_vif, sys.float_info.max),
         "seed": recipe.seed,
+        "fit_to": recipe.fit_to,
         "regressor": recipe.regressor and recipe.regressor.settings(),
         "standardised": bool(recipe.regressor and recipe.regressor.standardised),
         "accuracy": asdict(accuracy),

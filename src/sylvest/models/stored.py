@@ -50,7 +50,7 @@ def load_model(path: str | PathLike[str]) -> Model:
 
 def _model(content: dict[str, Any]) -> Model:
     options = {key: content[key] for key in ("link", "by", "select", "max_vif", "regressor", "seed")}
-    recipe = make_recipe(parse_formula(content["formula"]), **options)
+    recipe = make_recipe(parse_formula(content["formula"]), fit_to=content.get("fit_to", "plots"), **options)
     if recipe.regressor:
         recipe = replace(recipe, regressor=replace(recipe.regressor, standardised=content["standardised"]))
     parts = tuple(_part(each, recipe.regressor) for each in content["parts"])

@@ -1,21 +1,6 @@
-"""The estimators and the sources of variance in plain words, and the works that the report cites."""
+"""The sources of variance in plain words, and the works that the report cites."""
 
-ESTIMATORS = {
-    "field": "The mean of the field plots alone, weighted by their design.",
-    "model_assisted": "The mean prediction of all cells, corrected by the plots' mean residual.",
-    "two_stage": "Each strip's corrected total, expanded to the area by the strips' probabilities.",
-    "ratio": "The mean prediction in the strips, corrected by the residuals of their plots. "
-    "Dividing by the flown area takes out the differences in strip length.",
-    "poststratified": "An estimate for each stratum, weighted by the stratum's known area.",
-    "two_phase": "The mean prediction at the first-phase points, corrected by the plots' mean residual.",
-    "synthetic": "The mean prediction, uncorrected. Its bias is unknown, so it has no interval.",
-    "model_based": "The mean prediction, with the error of the model's coefficients. "
-    "It holds only if the model does.",
-    "hybrid": "The mean prediction in the strips or at the points, with their sampling error and that of the "
-    "model's coefficients. It holds only if the model does.",
-    "hierarchical": "A wall-to-wall model that is fitted to the first model's predictions, with the errors "
-    "of both. It holds only if both models do.",
-}
+from sylvest.estimation.registry import ESTIMATORS
 
 _WITHIN = "Which plots were measured in the strips", "More plots, or a better model, would reduce it."
 _PLOTS = "Which plots were measured", "More plots would reduce it, and so would better predictions."
@@ -53,15 +38,10 @@ _CJFR = "Canadian Journal of Forest Research"
 REFERENCES = {
     "Axelsson 2000": "Axelsson, P. 2000. DEM generation from laser scanner data using adaptive TIN models. "
     "International Archives of Photogrammetry and Remote Sensing 33(B4): 110–117.",
-    "Cochran 1977": "Cochran, W.G. 1977. Sampling Techniques, 3rd edition. Wiley, New York.",
     "Deville 1999": "Deville, J.-C. 1999. Variance estimation for complex statistics and estimators: "
     "linearization and residual techniques. Survey Methodology 25: 193–203.",
     "Grafström and Schelin 2014": "Grafström, A. and Schelin, L. 2014. How to select representative samples. "
     "Scandinavian Journal of Statistics 41: 277–290.",
-    "Gregoire et al. 2011": "Gregoire, T.G., Ståhl, G., Næsset, E., Gobakken, T., Nelson, R. and Holm, S. 2011. "
-    f"Model-assisted estimation of biomass in a LiDAR sample survey in Hedmark County, Norway. {_CJFR} 41: 83–95.",
-    "Mandallaz 2008": "Mandallaz, D. 2008. Sampling Techniques for Forest Inventories. Chapman & Hall/CRC, "
-    "Boca Raton.",
     "Mandallaz et al. 2013": "Mandallaz, D., Breschan, J. and Hill, A. 2013. New regression estimators in "
     "forest inventories with two-phase sampling and partially exhaustive information: a design-based Monte "
     f"Carlo approach with applications to small-area estimation. {_CJFR} 43: 1023–1031.",
@@ -69,15 +49,7 @@ REFERENCES = {
     "Model-assisted estimation of change in forest biomass over an 11 year period in a sample survey supported "
     "by airborne LiDAR: a case study with post-stratification to provide “activity data”. "
     "Remote Sensing of Environment 128: 299–314.",
-    "Ringvall et al. 2016": "Ringvall, A.H., Ståhl, G., Ene, L.T., Næsset, E., Gobakken, T. and Gregoire, T.G. "
-    "2016. A poststratified ratio estimator for model-assisted biomass estimation in sample-based airborne "
-    f"laser scanning surveys. {_CJFR} 46: 1386–1395.",
-    "Särndal et al. 1992": "Särndal, C.-E., Swensson, B. and Wretman, J. 1992. Model Assisted Survey Sampling. "
-    "Springer, New York.",
     "Satterthwaite 1946": "Satterthwaite, F.E. 1946. An approximate distribution of estimates of variance "
     "components. Biometrics Bulletin 2: 110–114.",
-    "Ståhl et al. 2011": "Ståhl, G., Holm, S., Gregoire, T.G., Gobakken, T., Næsset, E. and Nelson, R. 2011. "
-    "Model-based inference for biomass estimation in a LiDAR sample survey in Hedmark County, Norway. "
-    f"{_CJFR} 41: 96–107.",
     "Wolter 2007": "Wolter, K.M. 2007. Introduction to Variance Estimation, 2nd edition. Springer, New York.",
-}
+} | {cited: entry for each in ESTIMATORS.values() for cited, entry in each.references.items()}

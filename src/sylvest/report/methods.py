@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from sylvest.estimation.estimators import CLUSTERED
+from sylvest.estimation.registry import ESTIMATORS
 from sylvest.report.change import change_methods, meanings
 from sylvest.report.glossary import REFERENCES
 from sylvest.report.quantities import counted, number, percent, series, significant
@@ -32,21 +32,7 @@ _BETWEEN_STRIPS = {
     "approximation, as a systematic sample has no unbiased variance estimator",
     "pps": "by an approximation for unequal probabilities (Deville 1999)",
 }
-_ESTIMATORS = {
-    "field": "the design-weighted mean of the plots (Cochran 1977)",
-    "model_assisted": "the model-assisted estimator: the mean prediction of all cells plus the plots' mean "
-    "residual (Särndal et al. 1992)",
-    "ratio": "the two-stage model-assisted ratio estimator (Gregoire et al. 2011; Ringvall et al. 2016)",
-    "two_phase": "the two-phase regression estimator: the mean prediction at the first-phase points plus the "
-    "plots' mean residual (Mandallaz 2008)",
-    "synthetic": "the mean prediction alone, which has an unknown bias and no standard error",
-    "model_based": "the mean prediction, with the variance that the model's coefficients give it "
-    "(Ståhl et al. 2011)",
-    "hybrid": "the hybrid estimator: the mean prediction, with its sampling variance plus that of the "
-    "model's coefficients (Ståhl et al. 2011)",
-}
 _SLIVER = 1e-6  # hectares
-_CORRECTED = {"model_assisted", "ratio", "two_phase", "poststratified"}
 
 
 def methods(results: Results) -> list[str]:
@@ -60,7 +46,7 @@ def methods(results: Results) -> list[str]:
 
 
 def references(paragraphs: list[str]) -> list[str]:
-    return [entry for cited, entry in REFERENCES.items() if any(cited in each for each in paragraphs)]
+    return sorted(entry for cited, entry in REFERENCES.items() if any(cited in each for each in paragraphs))
 
 
 def assumption(results: Results) -> str:
@@ -183,30 +169,15 @@ def _estimators(results: Results) -> Iterator[str]:
     others: dict[str, None] = {}
     for name in results.independent:
         rows, own = results.rows[name], results.best[name]["estimator"]
-        wholes.setdefault(_estimator(results, name, own), []).append(name)
+        named = results.record["methods"][name]
+        wholes.setdefault(named[own], []).append(name)
         used = rows.loc[rows["recommended"] & rows["mean"].notna(), "estimator"].unique()
-        others |= dict.fromkeys(_estimator(results, name, each) for each in used if each != own)
+        others |= dict.fromkeys(named[each] for each in used if each != own)
     for words, names in wholes.items():
         yield f"For the whole area, {series(names)} {'were' if names[1:] else 'was'} estimated by {words}."
     if others := {words: None for words in others if words not in wholes}:
         yield f"Some strata or domains were instead estimated by {'; or by '.join(others)}."
     yield "Each estimator was chosen by a fixed rule from the design and the numbers of plots, not by its result."
-
-
-def _estimator(results: Results, variable: str, name: str) -> str:
-    if name == "field" and results.record["strips"]:
-        rows = results.rows[variable]
-        if rows.loc[rows["estimator"] == name, "notes"].str.contains(CLUSTERED).any():
-            return f"{_ESTIMATORS[name]}, with the strips as clusters"
-    if name != "poststratified":
-        return _ESTIMATORS.get(name, f"the estimator {name}")
-    if results.record["strips"] and results.is_assisted(variable):
-        return "the post-stratified, model-assisted ratio estimator (Ringvall et al. 2016)"
-    if variable.endswith("_by_mapped_class") and variable in meanings(results):
-        return "the model-assisted estimator, post-stratified by the mapped classes (Næsset et al. 2013)"
-    means = "model-assisted means (Särndal et al. 1992)"
-    means = means if results.is_assisted(variable) else "plot means (Cochran 1977)"
-    return f"post-stratification: the strata's {means}, weighted by their known areas"
 
 
 def _variances(results: Results) -> Iterator[str]:
@@ -226,7 +197,7 @@ def _variances(results: Results) -> Iterator[str]:
     kinds: dict[bool, list[str]] = {}
     of_change = meanings(results)
     for name, variable in record["variables"].items():
-        corrected = name in results.best and results.best[name]["estimator"] in _CORRECTED
+        corrected = name in results.best and ESTIMATORS[results.best[name]["estimator"]].assisted
         if corrected and results.on_plots(name, "held_out") is not None:
             learnt = (record["models"].get(name) or {}).get("regressor")
             stated = results.settings["change"] if name in of_change else variable

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 from sylvest.estimation.figures import of_whole
+from sylvest.estimation.registry import ESTIMATORS
 from sylvest.report.glossary import SOURCES
 from sylvest.report.results import Results
-
-_TRUSTING = ("field", "synthetic", "model_based", "hybrid", "hierarchical")
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ def worth(results: Results, variable: str) -> Worth | None:
     """None unless both errors are design-based: a model's own claim is no measure of its worth."""
     best, whole = results.best[variable], of_whole(results.rows[variable])
     field = whole[(whole["estimator"] == "field") & (whole["se_mean"] > 0)]
-    if best["estimator"] in _TRUSTING or not results.is_assisted(variable):
+    if not (ESTIMATORS[best["estimator"]].assisted and results.is_assisted(variable)):
         return None
     if field.empty or not best["se_mean"] > 0:
         return None

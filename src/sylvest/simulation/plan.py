@@ -62,7 +62,7 @@ class Plan:
         """The figure of cost and precision, also saved if `out` names a .png, .svg or .pdf file."""
         from sylvest.simulation.plan_figure import draw_plan
 
-        return draw_plan(self, out)
+        return draw_plan(self.options, self.table, self.target, self.budget, out)
 
 
 def plan(

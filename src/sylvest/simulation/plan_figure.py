@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,19 +15,24 @@ from matplotlib.figure import Figure
 from sylvest.errors import InputError
 from sylvest.estimation.display import GREEN, GREY, ORANGE, new_figure, style_axes
 from sylvest.io.outputs import whole_file
-from sylvest.simulation.costs import FEWEST_PLOTS
-
-if TYPE_CHECKING:
-    from sylvest.simulation.plan import Plan
+from sylvest.simulation.costs import FEWEST_PLOTS, DesignChoices
 
 _SE_LABEL = "Standard error, % of the mean"
 
 
-def draw_plan(plan: Plan, out: str | PathLike[str] | None = None) -> Figure:
+def draw_plan(
+    options: DesignChoices,
+    table: pd.DataFrame,
+    target: float | None,
+    budget: float | None,
+    out: str | PathLike[str] | None,
+) -> Figure:
+    """`table` has the best survey for each number of strips, one of which is `chosen`."""
+    plan = next(table[table["chosen"]].itertuples())
     figure = new_figure(10, 4)
     left, right = figure.subplots(1, 2)
-    _frontier(left, plan)
-    _mixes(right, plan)
+    _frontier(left, plan, options)
+    _mixes(right, plan, table, target, budget)
     for axes in (left, right):
         axes.grid(color="0.92")
         axes.legend(frameon=False, fontsize=9)
@@ -43,8 +49,7 @@ def _format_of(out: str | PathLike[str]) -> str:
     return kind
 
 
-def _frontier(axes: Axes, plan: Plan) -> None:
-    options = plan.options
+def _frontier(axes: Axes, plan: Any, options: DesignChoices) -> None:
     budgets = np.linspace(max(plan.cost / 5, FEWEST_PLOTS * options.plot_cost), 3 * plan.cost, 150)
     tables = [options.for_budget(budget) for budget in budgets]
     axes.plot(budgets, [table["se_percent"].min() for table in tables], color=GREEN, label="Best mix")
@@ -58,13 +63,13 @@ def _frontier(axes: Axes, plan: Plan) -> None:
     axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
 
 
-def _mixes(axes: Axes, plan: Plan) -> None:
-    by_target = plan.target is not None
+def _mixes(axes: Axes, plan: Any, table: pd.DataFrame, target: float | None, budget: float | None) -> None:
+    by_target = target is not None
     column, chosen = ("cost", plan.cost) if by_target else ("se_percent", plan.se_percent)
-    flown = plan.table.query(f"strips > 0 and {column} <= {3 * chosen}")
+    flown = table.query(f"strips > 0 and {column} <= {3 * chosen}")
     axes.plot(flown["strips"], flown[column], color=GREEN, label="With the best number of plots")
     axes.plot(plan.strips, chosen, "o", color=ORANGE, label="The plan")
-    title = f"Surveys that reach {plan.target:g}%" if by_target else f"Surveys that cost {plan.budget:,.0f}"
+    title = f"Surveys that reach {target:g}%" if by_target else f"Surveys that cost {budget:,.0f}"
     style_axes(axes, title=title, x="Strips flown", y="Cost" if by_target else _SE_LABEL)
     axes.set(ylim=(0, None))
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, listed, suggest
-from sylvest.estimation.estimators import ESTIMATORS
+from sylvest.estimation.registry import ESTIMATORS
 from sylvest.models.fit import fit
 from sylvest.models.formulas.formula import parse_formula
 from sylvest.models.model import Model
@@ -88,7 +88,7 @@ class Study:
         _check_parts(procedure, design, first)
         procedure = replace(procedure, estimators=_applying(Trial(first, design, procedure)))
         trial, names = Trial(first, design, procedure), [*procedure.estimators, RECOMMENDED]
-        domains, strata = (np.tile(each, len(names)) for each in trial.zones.labels)
+        domains, strata = (np.tile(each, len(names)) for each in trial.labels)
         labels = {"domain": domains, "stratum": strata, "estimator": np.repeat(names, len(trial.truth))}
         # A zone's rows stand together.
         index = np.arange(len(domains)).reshape(-1, len(names)).T.ravel()

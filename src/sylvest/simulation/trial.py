@@ -1,34 +1,33 @@
 """One survey of a population: draw the sample, refit the model, and estimate as a real run does."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
 from sylvest.errors import InputError, SylvestWarning
-from sylvest.estimation.arrays import Figures, Units, Zones, estimate_arrays
-from sylvest.estimation.assisted import PlotPredictions, Sums
+from sylvest.estimation.builder import BaselineRows, PointRows, TallyRows, survey_data
 from sylvest.estimation.core.design import PlotDesign, StripDesign
-from sylvest.estimation.evidence import SecondSource
-from sylvest.estimation.hierarchical import Moments
-from sylvest.estimation.strips import hold_the_plots
+from sylvest.estimation.core.intervals import intervals
+from sylvest.estimation.core.predictions import Moments, PlotPredictions
+from sylvest.estimation.core.reporting_units import Location, ReportingUnits
+from sylvest.estimation.core.sample import SampleRows
+from sylvest.estimation.data import SurveyData
+from sylvest.estimation.registry import ESTIMATORS
+from sylvest.estimation.results import Inventory
 from sylvest.models.model import Model
+from sylvest.models.plot_predictions import predict_plots
 from sylvest.sampling.designs.classic import simple_random
 from sylvest.simulation.design import Design, Plots
 from sylvest.simulation.populations.population import Population
 
 RECOMMENDED = "recommended"
 """Stands for whichever estimator the rule picks in each sample."""
-
-_NEED_GRADIENTS = {"model_based", "hybrid", "hierarchical"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +41,35 @@ class Procedure:
     refit: bool
     fit_in: str | None
     """A stratum in which the models are fitted on a second sample, in place of the survey's own plots."""
+
+
+class Draw(NamedTuple):
+    """One sample: the flown strips, the cells of any first phase, and the plots."""
+
+    flown: NDArray[np.intp]
+    points: NDArray[np.intp] | None
+    plots: Plots
+
+
+@dataclass(frozen=True, eq=False)
+class Figures:
+    """The figures of estimates.csv as estimators × reported targets, with NaN where there is no estimate."""
+
+    estimators: tuple[str, ...]
+    mean: np.ndarray
+    se: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    recommended: np.ndarray  # each target's, by name
+
+    @classmethod
+    def of(cls, inventory: Inventory) -> "Figures":
+        targets = inventory.targets
+        figures = np.full((4, len(inventory.results), targets.size), np.nan)
+        for row, result in enumerate(inventory.results.values()):
+            figures[:, row, result.at] = result.mean, *intervals(result, inventory.span)
+        mean, se, low, high = figures[..., targets.reported]
+        return cls(tuple(inventory.results), mean, se, low, high, inventory.recommended[targets.reported])
 
 
 @dataclass(frozen=True)
@@ -68,63 +96,68 @@ class Trial:
         return found
 
     @cached_property
-    def zones(self) -> Zones:
-        return Zones.of(self.population.layout.zones)
+    def targets(self) -> ReportingUnits:
+        return ReportingUnits.of(self.population.layout.zones, "The zones")
+
+    @property
+    def labels(self) -> tuple[np.ndarray, ...]:
+        """The domain and the stratum of each reported target."""
+        return tuple(each[self.targets.reported] for each in self.targets.labels())
 
     @cached_property
     def truth(self) -> NDArray[np.float64]:
-        totals, cells = (
-            self.zones.widened(each)[self.zones.reported]
-            for each in (self.population.zone_totals, self._sizes)
-        )
-        return totals / np.where(cells > 0, cells, np.nan)
+        totals = self.targets.sums(self._zones, self.population.zone_totals)
+        return (totals / np.where(self._sizes > 0, self._sizes, np.nan))[self.targets.reported]
 
-    def draw(self, rng: np.random.Generator) -> tuple[NDArray[np.intp], NDArray[np.intp] | None, Plots]:
-        """The flown strips, the cells of any first phase, and the plots."""
+    def draw(self, rng: np.random.Generator) -> Draw:
         design = self.design
         flown = design.draw_strips(self._probabilities, rng)
-        first = simple_random(len(self.population), design.points, seed=rng) if design.points else None
-        if first is None:
+        points = simple_random(len(self.population), design.points, seed=rng) if design.points else None
+        if points is None:
             plots = design.draw_plots(self.population, flown, rng)
         else:
-            plots = Plots(first[simple_random(len(first), design.plots, seed=rng)])
+            plots = Plots(points[simple_random(len(points), design.plots, seed=rng)])
         if len(plots.cells) < 2:
             raise InputError("Fewer than 2 plots fell in the area. Draw more.")
-        return flown, first, plots
+        return Draw(flown, points, plots)
 
     def figures(self, rng: np.random.Generator) -> Figures:
-        layout, design = self.population.layout, self.design
-        flown, first, plots = self.draw(rng)
-        columns = self.population.columns(plots.cells)
-        units = self._units(plots, columns[self.population.response])
-        parts: dict[str, Any] = {}
-        if design.strips:
-            place = np.full(len(self._probabilities), -1)
-            place[flown] = np.arange(len(flown))
-            parts = {"strips": self._strip_design(flown), "strip": place[layout.strip_of(plots.cells)]}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SylvestWarning)
-            if self.procedure.model:
-                scanned = parts["strip"] >= 0 if design.strips else np.ones(len(plots.cells), bool)
-                training = self._training(len(plots.cells), rng)
-                model, fit = self._refit(self.procedure.model, columns, units, scanned, training)
-                parts |= {"fit": fit, "covariance": model.covariance if self.procedure.refit else None}
-                base = None
-                if self.procedure.baseline:
-                    base = self._refit(
-                        self.procedure.baseline, columns, units, np.ones_like(scanned), training
-                    )
-                parts |= self._predictions(model, base, flown, first)
-        parts |= {"variance": self.procedure.variance, "estimators": self.procedure.estimators}
-        unassisted = design.strips and not self.procedure.model
-        if unassisted and hold_the_plots(parts["strips"], (parts["strip"] >= 0).mean()):
-            nothing = Sums(self._cells[flown], 0 * self._cells[flown])
-            parts |= {"fit": PlotPredictions(0 * units.values), "sums": nothing, "estimators": ["field"]}
-        return estimate_arrays(units, self._sizes, zones=self.zones, **parts)
+        return Figures.of(Inventory.of(self.data(rng), estimators=self.procedure.estimators))
+
+    def data(self, rng: np.random.Generator) -> SurveyData:
+        """A new sample, with its models, through the builder of every run."""
+        drawn, procedure = self.draw(rng), self.procedure
+        columns, plots = self.population.columns(drawn.plots.cells), self._plot_rows(drawn)
+        at_plots, baseline = None, None
+        model, training = procedure.model, self._training(len(drawn.plots.cells), rng)
+        if model:
+            scanned = np.ones(len(drawn.plots.cells), bool) if plots.strip is None else plots.strip >= 0
+            model, at_plots = self._refit(model, columns, plots, scanned, training)
+        if model and procedure.baseline:
+            second, second_at_plots = self._refit(
+                procedure.baseline, columns, plots, np.ones_like(scanned), training
+            )
+            wall = self._tally(second, self._wall_counts, self._zones, gradients=True)
+            moments = self._moments(model, second, drawn)
+            baseline = BaselineRows(second_at_plots, wall, self._predictions(second, drawn), moments)
+        return survey_data(
+            self.targets,
+            self._sizes,
+            plots,
+            columns[self.population.response],
+            model=at_plots,
+            predictions=self._predictions(model, drawn) if model or self.design.strips else None,
+            baseline=baseline,
+            variance=procedure.variance,
+        )
 
     @cached_property
     def _probabilities(self) -> NDArray[np.float64]:
         return self.design.strip_probabilities(self.population.layout)
+
+    @cached_property
+    def _zones(self) -> Location:
+        return self.targets.locate(self.population.layout.zones, "The zones")
 
     @cached_property
     def _cells(self) -> NDArray[np.float64]:
@@ -133,38 +166,38 @@ class Trial:
 
     @cached_property
     def _sizes(self) -> NDArray[np.float64]:
-        return self._cells.sum(axis=0)
+        return self.targets.sums(self._zones, self._cells.sum(axis=0))
 
     @cached_property
     def _uses_gradients(self) -> bool:
-        return not self.design.strips or not _NEED_GRADIENTS.isdisjoint(self.procedure.estimators)
-
-    def _strip_design(self, flown: NDArray[np.intp]) -> StripDesign:
-        names, kind = list(map(str, range(len(flown)))), self.design.analysed_as or self.design.strip_design
-        return StripDesign(names, kind=kind, probabilities=self._probabilities[flown])
-
-    def _units(self, plots: Plots, observed: NDArray[np.float64]) -> Units:
-        design, given = self.design, plots.columns
-        cluster = np.unique(given["cluster"], return_inverse=True)[1] if "cluster" in given else None
-        units = Units(
-            observed,
-            stratum=self.population.layout.zone[plots.cells].astype(np.intp),
-            weight=1 / given["probability"] if "probability" in given else None,
-            cluster=cluster,
-            pre_stratum=given.get("pre_stratum"),
+        """On strips they are most of a repeat's work, and only the estimators that trust the model need them."""
+        return not self.design.strips or any(
+            ESTIMATORS[name].trusts_model for name in self.procedure.estimators
         )
+
+    def _plot_rows(self, drawn: Draw) -> SampleRows:
+        design, layout, plots = self.design, self.population.layout, drawn.plots
         kind = design.plot_design if design.strips else design.analysed_as or design.plot_design
-        if kind not in ("systematic", "spread"):
-            return units
-        table = pd.DataFrame(self.population.layout.xy(plots.cells), columns=["x", "y"]).assign(**given)
-        unit = np.arange(len(observed)) if cluster is None else cluster
-        groups = given.get("pre_stratum", np.zeros(unit.max() + 1, int))
         spread = design.spread if design.plot_design == "spread" else ("x", "y")
-        return replace(
-            units,
-            operator=PlotDesign(kind=kind, spread=spread, candidates=plots.candidates).operator(
-                table, unit, groups, "plots"
-            ),
+        analysed = PlotDesign(
+            kind="random" if kind == "stratified" else kind, spread=spread, candidates=plots.candidates
+        )
+        given, places, strip = plots.columns, None, None
+        if analysed.is_local:
+            known = dict(zip("xy", layout.xy(plots.cells).T, strict=True)) | dict(given)
+            places = np.column_stack([known[name] for name in spread])
+        if design.strips:
+            among_flown = np.full(len(self._probabilities), -1)
+            among_flown[drawn.flown] = np.arange(len(drawn.flown))
+            strip = among_flown[layout.strip_of(plots.cells)]
+        return SampleRows(
+            self._zones.take(layout.zone[plots.cells]),
+            analysed,
+            cluster=np.unique(given["cluster"], return_inverse=True)[1] if "cluster" in given else None,
+            pre_stratum=given.get("pre_stratum"),
+            weight=1 / given["probability"] if "probability" in given else None,
+            places=places,
+            strip=strip,
         )
 
     def _training(self, count: int, rng: np.random.Generator) -> Mapping[str, NDArray] | None:
@@ -183,87 +216,88 @@ class Trial:
         self,
         model: Model,
         columns: Mapping[str, NDArray],
-        units: Units,
+        plots: SampleRows,
         scanned: NDArray[np.bool_],
         training: Mapping[str, NDArray] | None,
     ) -> tuple[Model, PlotPredictions]:
         """The model of this sample, and what it says of the plots that have its predictors."""
-        own = {name: values[scanned] for name, values in columns.items()}
-        if training is not None or not self.procedure.refit:
-            model = model if training is None else model.refit(training)
-            return model, PlotPredictions(_placed(model.evaluate(own), scanned))
-        weights, cluster = (None if each is None else each[scanned] for each in (units.weight, units.cluster))
-        model = model.refit(own, weights=weights, cluster=cluster)
-        gradients = None
-        if model.covariance is not None:
-            gradients = _placed(model.gradient(own) if self._uses_gradients else np.empty((0, 1)), scanned)
-        return model, PlotPredictions(
-            _placed(model.fitted, scanned), _placed(model.held_out, scanned), gradients
-        )
+        own, held_out = {name: values[scanned] for name, values in columns.items()}, None
+        weights, cluster = (None if each is None else each[scanned] for each in (plots.weight, plots.cluster))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SylvestWarning)
+            if training is not None:
+                model = model.refit(training)
+            elif self.procedure.refit:
+                model = model.refit(own, weights=weights, cluster=cluster)
+                held_out = model.held_out
+        at_plots = predict_plots(model, own, held_out)[0].placed(scanned)
+        # The error of a model that is kept is the same in every repeat, so they cannot judge its covariance.
+        return model, at_plots if self.procedure.refit else replace(at_plots, covariance=None)
 
-    def _predictions(
+    def _predictions(self, model: Model | None, drawn: Draw) -> TallyRows | PointRows:
+        """Over the area, the strips or the points."""
+        if model and drawn.points is not None:
+            found = predict_plots(model, self.population.columns(drawn.points), with_gradients=True)[0]
+            points = SampleRows(self._zones.take(self.population.layout.zone[drawn.points]))
+            return PointRows(points, found.predicted, found.gradients)
+        if not self.design.strips:
+            return self._tally(model, self._wall_counts, self._zones, gradients=True)
+        strip, zone = np.indices(self._cells[drawn.flown].shape).reshape(2, -1)
+        names, kind = (
+            list(map(str, range(len(drawn.flown)))),
+            self.design.analysed_as or self.design.strip_design,
+        )
+        design = StripDesign(names, kind=kind, probabilities=self._probabilities[drawn.flown])
+        tally = self._tally(
+            model,
+            self._flown_counts(drawn),
+            self._zones.take(zone),
+            gradients=self._uses_gradients,
+            cells=self._cells[drawn.flown].ravel(),
+        )
+        return replace(tally, design=design, strip=strip)
+
+    def _tally(
         self,
-        model: Model,
-        base: tuple[Model, PlotPredictions] | None,
-        flown: NDArray[np.intp],
-        first: NDArray[np.intp] | None,
-    ) -> dict[str, Any]:
-        """The sums of the predictions over the area, the strips or the points, less those of any baseline."""
-        population, zones = self.population, len(self._sizes)
-        records = population.records if first is None else population.columns(first)
-        gradients = model.gradient(records) if self._uses_gradients and model.covariance is not None else None
-        predictions = model.evaluate(records)
-        values = predictions - base[0].evaluate(records) if base else predictions
-        parts: dict[str, Any] = {}
-        counts = None
-        if first is not None:
-            points = Units(values, stratum=population.layout.zone[first].astype(np.intp))
-            parts = {"points": points, "point_gradients": gradients}
-        elif self.design.strips:
-            counts = population.counts[(flown[:, None] * zones + np.arange(zones)).ravel()]
-            parts = {"sums": _sums(counts, self._cells[flown], values, gradients)}
-        else:
-            parts = {"sums": _sums(self._wall_counts, self._sizes, values, gradients)}
-        if base:
-            wall, moments = base[0], None
-            wall_gradients = None if wall.covariance is None else wall.gradient(population.records)
-            if (
-                gradients is not None
-                and wall_gradients is not None
-                and "hierarchical" in self.procedure.estimators
-            ):
-                moments = _moments(wall.gradient(records), gradients, predictions, counts, zones)
-            sums = _sums(self._wall_counts, self._sizes, wall.evaluate(population.records), wall_gradients)
-            parts["second"] = SecondSource(base[1], sums, moments)
-        return parts
+        model: Model | None,
+        counts: sparse.csr_array,
+        location: Location,
+        *,
+        gradients: bool,
+        cells: NDArray | None = None,
+    ) -> TallyRows:
+        """`counts` has the cells of each record in each of the tally's rows, which by default are the zones."""
+        cells = self._cells.sum(axis=0) if cells is None else cells
+        if model is None:
+            return TallyRows(location, cells, np.zeros(len(cells)))
+        if not gradients or model.covariance is None:
+            return TallyRows(location, cells, counts @ model.evaluate(self.population.records))
+        predictions, rows = model.linearise(self.population.records)
+        return TallyRows(location, cells, counts @ predictions, np.array([counts @ row for row in rows]))
+
+    def _moments(self, model: Model, second: Model, drawn: Draw) -> Moments | None:
+        """Of the strips' cells. The builder has all that it needs for those of points."""
+        if (
+            not (self.design.strips and self._uses_gradients)
+            or model.covariance is None
+            or second.covariance is None
+        ):
+            return None
+        flown, records = self._flown_counts(drawn).tocoo(), self.population.records
+        columns = (
+            each[..., flown.col]
+            for each in (second.gradient(records), model.gradient(records), model.evaluate(records))
+        )
+        return Moments.from_cells(*columns, strip=flown.row // self._cells.shape[1], shares=flown.data)
+
+    def _flown_counts(self, drawn: Draw) -> sparse.csr_array:
+        zones = self._cells.shape[1]
+        return self.population.counts[(drawn.flown[:, None] * zones + np.arange(zones)).ravel()]
 
     @cached_property
     def _wall_counts(self) -> sparse.csr_array:
         """Zones × records."""
         over_strips = sparse.hstack(
-            [sparse.eye_array(len(self._sizes))] * len(self._probabilities), format="csr"
+            [sparse.eye_array(self._cells.shape[1])] * len(self._probabilities), format="csr"
         )
         return over_strips @ self.population.counts
-
-
-def _placed(values: NDArray, known: NDArray[np.bool_]) -> NDArray[np.float64]:
-    full = np.full((*values.shape[:-1], len(known)), np.nan)
-    full[..., known] = values
-    return full
-
-
-def _sums(counts: sparse.csr_array, cells: NDArray, values: NDArray, gradients: NDArray | None) -> Sums:
-    summed = (
-        None if gradients is None else np.array([counts @ row for row in gradients]).reshape(-1, *cells.shape)
-    )
-    return Sums(cells, (counts @ values).reshape(cells.shape), summed)
-
-
-def _moments(
-    variables: NDArray, gradients: NDArray, predictions: NDArray, counts: sparse.csr_array | None, zones: int
-) -> Moments:
-    if counts is None:
-        return Moments.from_cells(variables, gradients, predictions)
-    flown = counts.tocoo()
-    columns = (each[..., flown.col] for each in (variables, gradients, predictions))
-    return Moments.from_cells(*columns, strip=flown.row // zones, shares=flown.data)

@@ -1,49 +1,28 @@
-"""Opens a survey's inputs as a run would, but goes on past each problem to find the next."""
+"""`sylvest check`: every problem of a survey at once, even where its file is faulty."""
 
 from __future__ import annotations
 
 import os
 import tomllib
-from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
 import shapely
 from pydantic import ValidationError
 
-from sylvest.errors import InputError, Problems
+from sylvest.errors import Problems
 from sylvest.frame.frame import Frame
-from sylvest.frame.grid import Grid
 from sylvest.io.crs import transformer
-from sylvest.io.plots import read_plots
-from sylvest.io.raster.reading import Raster, open_raster
+from sylvest.io.raster.reading import Raster
 from sylvest.io.sheets.delimited import read_text
-from sylvest.io.sources import is_raster, source_name
-from sylvest.io.tables import find_column, read_table
-from sylvest.io.vectors import read_layer, read_polygons
+from sylvest.io.sources import source_name
 from sylvest.lidar.metrics.names import is_metric
 from sylvest.lidar.reading.catalog import Catalog
-from sylvest.workflow.analysis.variables import check_variable, predictors_of
 from sylvest.workflow.change.checks import check_change, second_catalog
 from sylvest.workflow.config.sections import Section
-from sylvest.workflow.config.survey import AreaSection, Survey, ZonesSection, load_survey
-from sylvest.workflow.inputs.area import Area, footprint, load_frame, load_zones
-from sylvest.workflow.inputs.field_sample import FieldSample
-from sylvest.workflow.inputs.opening import (
-    check_plot_size,
-    in_frame,
-    load_catalog,
-    load_sample,
-    survey_area,
-    survey_grid,
-)
-from sylvest.workflow.inputs.predictors import open_predictor
-from sylvest.workflow.inputs.sample_checks import check_strips_given
-from sylvest.workflow.inputs.strips import load_strips
-
-# Stands in for a cell size that could not be had. Zones are the same on any grid.
-_ANY_CELL = 50.0
+from sylvest.workflow.config.survey_file import AreaSection, SurveyFile
+from sylvest.workflow.inputs.area import footprint
+from sylvest.workflow.inputs.opening import open_parts
 
 
 def check_survey(survey: str | os.PathLike[str]) -> list[str]:
@@ -52,100 +31,28 @@ def check_survey(survey: str | os.PathLike[str]) -> list[str]:
     What a run would only warn of is warned of here too.
     """
     problems = Problems()
-    settings = problems.attempt(load_survey, survey) or _sound_parts(Path(survey))
-    if settings is not None:
-        _check_inputs(settings, problems)
+    settings = problems.attempt(SurveyFile.read, survey) or _sound_parts(Path(survey))
+    if settings is None:
+        return problems.messages
+    parts = open_parts(settings, problems)
+    problems.attempt(second_catalog, settings, parts.catalog)
+    if settings.change and parts.plots is not None:
+        problems.attempt(check_change, settings, parts.plots, source_name(parts.plots))
+    if parts.frame:
+        _check_cover(settings, parts.frame, parts.catalog, parts.rasters, problems)
     return problems.messages
 
 
-def _check_inputs(survey: Survey, problems: Problems) -> None:
-    catalog = problems.attempt(load_catalog, survey)
-    if survey.lidar and (terrain := survey.lidar.settings().terrain_model):
-        problems.attempt(lambda: open_raster(terrain).require_band())
-    problems.attempt(second_catalog, survey, catalog)
-    area = _area(survey, catalog, problems)
-    sample = _check_plots(survey, area, problems)
-    if area is None:
-        _check_files_alone(survey, problems)
-        return
-    opened = {name: problems.attempt(open_predictor, each, area) for name, each in survey.rasters.items()}
-    rasters = {name: raster for name, raster in opened.items() if raster}
-    grid = problems.attempt(survey_grid, survey, area, rasters, sample)
-    frame = _frame(survey, area, grid or Grid(_ANY_CELL, area.crs), problems)
-    if sample:
-        problems.attempt(check_strips_given, sample, survey.strips)
-    if survey.lidar and sample:
-        problems.attempt(check_plot_size, sample, frame.grid)
-    if sample and (not survey.strata or "stratum" in frame.layers):
-        problems.attempt(in_frame, sample, frame, None)
-    _check_cover(survey, frame, catalog, rasters, problems)
-
-
-def _area(survey: Survey, catalog: Catalog | None, problems: Problems) -> Area | None:
-    if survey.area.boundary is None and catalog is None:
-        return None
-    # The first raster may lend its CRS, but its faults must not hide the boundary's.
-    return problems.attempt(survey_area, survey, catalog) or problems.attempt(
-        survey_area, survey.model_copy(update={"rasters": {}}), catalog
-    )
-
-
-def _check_plots(survey: Survey, area: Area | None, problems: Problems) -> FieldSample | None:
-    section = survey.plots
-    if section is None:
-        return None
-    sample = problems.attempt(load_sample, section, area) if area else None
-    if area is None:
-        problems.attempt(read_plots, section.file, **section.model_dump(include={"id", "x", "y"}))
-    table = sample.plots if sample else None
-    if table is None and not (section.values or section.trees):
-        # Plots that could not be placed still have columns to check.
-        with suppress(InputError):
-            table = read_table(section.file)
-    if table is not None:
-        for name in survey.variables:
-            problems.attempt(check_variable, name, survey, table, source_name(table))
-        if survey.change:
-            problems.attempt(check_change, survey, table, source_name(table))
-    return sample
-
-
-def _zone_sections(survey: Survey) -> list[ZonesSection]:
-    return [each for each in (survey.strata, *survey.domains.values()) if each]
-
-
-def _check_files_alone(survey: Survey, problems: Problems) -> None:
-    """What can be said of the other layers with no area to set them in."""
-    for raster in survey.rasters.values():
-        problems.attempt(lambda each: open_raster(each.file, band=each.band).require_band(), raster)
-    if survey.strips and survey.strips.file:
-        problems.attempt(read_layer, survey.strips.file)
-    for zones in _zone_sections(survey):
-        if problems.attempt(is_raster, zones.file):
-            problems.attempt(open_raster, zones.file)
-        elif (layer := problems.attempt(read_polygons, zones.file)) is not None and zones.field:
-            problems.attempt(find_column, layer, zones.field, source=source_name(layer))
-
-
-def _frame(survey: Survey, area: Area, grid: Grid, problems: Problems) -> Frame:
-    frame = problems.attempt(load_frame, area, grid, survey.strata, survey.domains)
-    if frame is None:
-        for zones in _zone_sections(survey):
-            problems.attempt(load_zones, zones, area, grid)
-        frame = Frame(grid, area.boundary)
-    if survey.strips and survey.strips.file:
-        frame = replace(frame, strips=problems.attempt(load_strips, survey.strips, area))
-    return frame
-
-
 def _check_cover(
-    survey: Survey, frame: Frame, catalog: Catalog | None, rasters: dict[str, Raster], problems: Problems
+    survey: SurveyFile, frame: Frame, catalog: Catalog | None, rasters: dict[str, Raster], problems: Problems
 ) -> None:
     """Files hold no more than their rectangles, so what those miss is sure to have no predictors."""
     if survey.plots is None or survey.plots.two_phase:
         return
     used = {
-        name for each in survey.variables.values() for name in problems.attempt(predictors_of, each) or ()
+        name
+        for each in survey.variables.values()
+        for name in problems.attempt(getattr, each, "predictors") or ()
     }
     crs = frame.grid.crs
     covers = {
@@ -180,7 +87,7 @@ def _outline(raster: Raster, crs: object) -> shapely.Geometry | None:
     return moved if east - west < 60 and moved.is_valid else None
 
 
-def _sound_parts(path: Path) -> Survey | None:
+def _sound_parts(path: Path) -> SurveyFile | None:
     """A faulty survey file without its faulty keys, so that the files which it names can still be checked."""
     file = (path / "survey.toml" if path.is_dir() else path).absolute()
     try:
@@ -189,7 +96,7 @@ def _sound_parts(path: Path) -> Survey | None:
         return None
     context = {"folder": file.parent, "paths": []}
     parts: dict[str, Any] = {}
-    for key, declared in Survey.model_fields.items():
+    for key, declared in SurveyFile.model_fields.items():
         kinds = [each for each in (declared.annotation, *get_args(declared.annotation)) if _is_section(each)]
         given = settings.get(key)
         if kinds and get_origin(declared.annotation) is dict and isinstance(given, dict):
@@ -201,9 +108,7 @@ def _sound_parts(path: Path) -> Survey | None:
     # Without all its parts, a survey of two dates would be blamed for lacking them.
     if "change" in settings and not (parts["change"] and parts["lidar"]):
         parts |= {"change": None, "variables": {}}
-    survey = Survey.model_construct(**parts)
-    survey._path = file
-    return survey
+    return SurveyFile.of_sections(file, **parts)
 
 
 def _is_section(annotation: Any) -> bool:

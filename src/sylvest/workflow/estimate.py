@@ -10,25 +10,29 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, recorded_warnings
-from sylvest.frame.grid import Grid
-from sylvest.io.raster.reading import Raster, open_raster
+from sylvest.io.raster.reading import open_raster
 from sylvest.io.tables import optional_column
 from sylvest.models.fitting.field import observe
 from sylvest.models.formulas.expression import parse_expression
 from sylvest.models.model import Model
+from sylvest.models.training_plots import own_held_out
 from sylvest.models.values import from_table
 from sylvest.workflow.analysis.estimating import tally_survey
-from sylvest.workflow.analysis.training_plots import own_held_out
+from sylvest.workflow.analysis.findings import Findings, variable_maps
 from sylvest.workflow.analysis.variables import Variable, modelled, report_unmeasured
-from sylvest.workflow.config.survey import MAX_MISSING, PlotsSection, StripsSection, ZonesSection
-from sylvest.workflow.inputs.area import Area, load_area, load_frame
+from sylvest.workflow.config.survey_file import (
+    MAX_MISSING,
+    AreaSection,
+    PlotsSection,
+    RasterSection,
+    StripsSection,
+    SurveyFile,
+    ZonesSection,
+)
 from sylvest.workflow.inputs.field_sample import FieldSample
-from sylvest.workflow.inputs.opening import in_frame, load_sample, near_plot_size, own_grid, with_strips
+from sylvest.workflow.inputs.opening import load_inputs
 from sylvest.workflow.inputs.predictors import RasterPredictors
-from sylvest.workflow.inputs.sample_checks import check_strips_given
-from sylvest.workflow.inputs.strips import load_strips
-from sylvest.workflow.outputs.maps import variable_maps
-from sylvest.workflow.outputs.result import Findings, Result
+from sylvest.workflow.outputs.result import Result
 
 _MAPPED = "prediction"
 
@@ -73,58 +77,44 @@ def estimate(
     """
     if domains is not None and not isinstance(domains, Mapping):
         raise InputError('`domains` names each of its layers, as in {"municipality": "municipalities.gpkg"}.')
-    field = PlotsSection.checked(plots, "plots")
-    flown = None if strips is None else StripsSection.checked(strips, "strips")
-    zones = None if strata is None else ZonesSection.checked(strata, "strata")
-    layers = {name: ZonesSection.checked(each, name) for name, each in (domains or {}).items()}
+    survey = SurveyFile.of_sections(
+        area=AreaSection.model_construct(boundary=boundary, crs=crs, max_missing=max_missing),
+        plots=PlotsSection.checked(plots, "plots"),
+        strips=None if strips is None else StripsSection.checked(strips, "strips"),
+        strata=None if strata is None else ZonesSection.checked(strata, "strata"),
+        domains={name: ZonesSection.checked(each, name) for name, each in (domains or {}).items()},
+    )
     with recorded_warnings() as warnings:
-        whole = open_raster(cells, assume_crs=crs)
-        area = load_area(boundary, crs=crs, data_crs=whole.crs)
-        sample = load_sample(field, area)
-        check_strips_given(sample, flown)
-        frame = load_frame(area, near_plot_size(_grid(whole, area), sample), zones, layers)
-        if flown and flown.file is not None:
-            frame = replace(frame, strips=load_strips(flown, area))
-        bands = _bands(cells, whole, model, area, set(frame.layers))
-        predictors = RasterPredictors(
-            frame.grid, bands, model.categorical if isinstance(model, Model) else ()
-        )
-        frame = with_strips(frame, flown, area, predictors, predictors.names)
-        sample = in_frame(sample, frame, workers)
-        fitted = _variable(model, sample, predictors, fallback)
+        survey = survey.model_copy(update={"rasters": _bands(cells, model, crs, survey)})
+        inputs = load_inputs(survey, workers=workers, warp=True)
+        categorical = model.categorical if isinstance(model, Model) else ()
+        predictors = RasterPredictors(inputs.frame.grid, inputs.rasters, categorical)
+        fitted = _variable(model, inputs.sample, predictors, fallback)
         fitted = replace(fitted, name=variable or fitted.name, unit=unit, variance=variance)
-        analysis = tally_survey(frame, predictors, sample, [fitted], max_missing=max_missing, workers=workers)
-        sources = [cells, boundary, *(each.file for each in (field, flown, zones, *layers.values()) if each)]
+        analysis = tally_survey(inputs, predictors, inputs.sample, [fitted], workers)
         findings = Findings(
             analysis,
             analysis.inventories({}),
             variable_maps(fitted),
             {fitted.name: unit},
             record={"models": {fitted.name: model.summary()}} if isinstance(model, Model) else {},
-            inputs=sources,
-            with_metrics=_MAPPED not in bands,
+            inputs=[cells, *inputs.files],
+            with_metrics=_MAPPED not in inputs.rasters,
         )
     return Result(findings, warnings, workers)
 
 
-def _grid(raster: Raster, area: Area) -> Grid:
-    if grid := own_grid(raster, area):
-        return grid
-    from rasterio.warp import calculate_default_transform
-
-    onto, *_ = calculate_default_transform(
-        raster.crs or area.crs, area.crs, *raster.shape[::-1], *raster.bounds
-    )
-    return Grid(onto.a, area.crs)
-
-
-def _bands(cells: Any, whole: Raster, model: Model | str, area: Area, zones: set[str]) -> dict[str, Raster]:
+def _bands(cells: Any, model: Model | str, crs: Any, survey: SurveyFile) -> dict[str, RasterSection]:
     """The rasters of the predictors by name, or the one of the predictions."""
-    names = [name for name in model.predictors if name not in zones] if isinstance(model, Model) else []
-    if names and (len(whole.band_names) > 1 or set(names) <= set(whole.band_names)):
-        return {name: open_raster(cells, band=name, assume_crs=area.assumed) for name in names}
-    whole.require_band()
-    return {_MAPPED: whole}
+    held = open_raster(cells, assume_crs=crs).band_names
+    names = (
+        [name for name in model.predictors if name not in survey.zone_layers]
+        if isinstance(model, Model)
+        else []
+    )
+    if names and (len(held) > 1 or set(names) <= set(held)):
+        return {name: RasterSection(file=cells, band=name) for name in names}
+    return {_MAPPED: RasterSection(file=cells)}
 
 
 def _variable(
@@ -150,7 +140,7 @@ def _variable(
         sample = sample.with_columns(pd.DataFrame(predictors.on_plots(sample)[lacking]))
     # Where the cells have no value they get the fallback, and so must the plots there.
     unmapped = predictors.on_plots(replace(sample, radius=None)).isna().any(axis="columns").to_numpy()
-    held_out = own_held_out(model, sample, observed)
+    held_out = own_held_out(model, sample.plots, observed, sample.source)
     variable = modelled(name, model, sample, observed, held_out, fallback=fallback, unmapped=unmapped)
     if _MAPPED not in predictors.names:
         return variable

@@ -5,8 +5,9 @@ import pytest
 from sylvest.errors import InputError
 from sylvest.estimation.core import scores
 from sylvest.estimation.core.design import PlotDesign, StripDesign
+from sylvest.estimation.core.predictions import Moments
 from sylvest.estimation.core.tally import Tally
-from sylvest.estimation.hierarchical import Moments, hierarchical
+from sylvest.estimation.estimators.hierarchical import regressed_mean
 from sylvest.estimation.inventory import Baseline, inventory
 from tests.estimation.surveys import linear, recommended, row
 
@@ -139,7 +140,7 @@ def test_hierarchical_does_not_take_the_cells_of_a_strip_for_independent():
     rng = np.random.default_rng(0)
     levels, strip = rng.normal(size=10), np.repeat(np.arange(10), 500)
     moments = Moments.from_cells(np.ones((1, 5000)), np.ones((1, 5000)), levels[strip], strip=strip)
-    found = hierarchical(
+    found = regressed_mean(
         np.ones((1, 1)), moments, np.zeros((1, 1)), 30, StripDesign(range(10), population=100)
     )
     assert found.variances == pytest.approx([0.9 * levels.var(ddof=1) / 10])

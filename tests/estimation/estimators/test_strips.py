@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 
 from sylvest.errors import InputError, SylvestWarning
-from sylvest.estimation.arrays import Units, estimate_arrays
-from sylvest.estimation.assisted import PlotPredictions, Sums
 from sylvest.estimation.core import scores
 from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.core.predictions import PredictionSums
 from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.inventory import Baseline
 from tests.estimation.surveys import of_strips, recommended, row, strip_survey
@@ -29,7 +28,7 @@ def test_two_stage_and_its_variance_are_unbiased_over_every_sample(variance):
     totals = np.bincount(np.concatenate(stratum), np.concatenate(y))
     chances, means, variances = [], [], []
     for flown in itertools.combinations(range(4), 2):
-        sums = Sums(
+        sums = PredictionSums(
             *(np.array([np.bincount(stratum[i], w and w[i]) for i in flown]) for w in (None, predicted))
         )
         choices = list(itertools.product(*(itertools.combinations(range(len(y[i])), 2) for i in flown)))
@@ -54,7 +53,7 @@ def _two_stage(values, fitted, strata, sums, sizes, flown, variance):
         {"strip": np.repeat(flown, 2), "stratum": strata, "observed": values, "predicted": fitted}
     )
     sizes = pd.DataFrame({"stratum": [0, 1], "cells": sizes})
-    return of_strips(tally, plots, sizes, population=4, variance=variance).outcomes["two_stage"].error
+    return of_strips(tally, plots, sizes, population=4, variance=variance).results["two_stage"].error
 
 
 def by_the_book(tally, plots, inside, inclusion, size):
@@ -139,22 +138,6 @@ def test_large_tallies_take_the_sparse_path_to_the_same_figures(monkeypatch, kin
     large = of_strips(*survey, kind=kind)
     pd.testing.assert_frame_equal(large.details, table, rtol=1e-9)
     assert large.estimate("two_stage", by="town").covariance == pytest.approx(covariance)
-
-
-def test_the_array_level_gives_the_figures_of_the_tables():
-    tally, plots, sizes = strip_survey(domains=1, plots=12)
-    grid = tally.pivot(index="strip", columns="stratum").reindex(Tally(tally).strips)
-    sums = Sums(*(grid[name].astype(float).fillna(0).to_numpy() for name in ("cells", "prediction_sum")))
-    units = Units(plots.observed.to_numpy(), pd.Index(sizes.stratum).get_indexer(plots.stratum))
-    strips, strip = StripDesign(grid.index, population=120), grid.index.get_indexer(plots.strip)
-    fit = PlotPredictions(plots.predicted.to_numpy())
-    figures = estimate_arrays(units, sizes.cells.to_numpy(), fit=fit, sums=sums, strips=strips, strip=strip)
-    result = of_strips(tally, plots, sizes)
-    assert "pooled" in row(result, "poststratified").notes
-    for i, name in enumerate(figures.estimators):
-        expected = row(result, name)[["mean", "se_mean", "df", "ci_low"]].to_numpy(float)
-        found = [figures.mean[i, 0], figures.se[i, 0], figures.df[i, 0], figures.low[i, 0]]
-        assert found == pytest.approx(expected, nan_ok=True)
 
 
 def test_a_thin_stratum_is_pooled_as_if_the_two_were_one():

@@ -12,11 +12,13 @@ from pyproj import CRS, Transformer
 from sylvest.errors import InputError, recorded_warnings
 from sylvest.frame.strips import tile_strips
 from sylvest.simulation.demo.files import write_demo
+from sylvest.workflow.analyse import analyse
 from sylvest.workflow.change.flights import compare_canopies
-from sylvest.workflow.config.survey import load_survey
-from sylvest.workflow.inputs.opening import Machine, load_inputs
+from sylvest.workflow.inputs.opening import load_inputs
+from sylvest.workflow.inputs.reading import Machine
 from sylvest.workflow.outputs.result import Result
-from sylvest.workflow.run import analyse, run
+from sylvest.workflow.run import run
+from sylvest.workflow.survey import load_survey
 from tests.workflow.surveys import County
 
 pytestmark = pytest.mark.filterwarnings("ignore::sylvest.errors.SylvestWarning")

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sylvest.errors import InputError
-from sylvest.workflow.config.survey import Survey, load_survey
+from sylvest.workflow.survey import Survey, load_survey
 from tests.workflow.surveys import toml
 
 SAVED = Path(__file__).parents[2] / "formats" / "survey-1.toml"

@@ -8,7 +8,7 @@ import rasterio
 import shapely
 
 import sylvest as sv
-from sylvest.estimation.estimators import ESTIMATORS
+from sylvest.estimation.registry import ESTIMATORS
 from sylvest.simulation.design import Design
 from sylvest.simulation.populations.population import Layout, Population
 from sylvest.simulation.trial import Procedure, Trial
@@ -132,7 +132,7 @@ def test_a_run_gives_the_simulations_numbers(name, population, tmp_path, monkeyp
     ).table
 
     assert set(ran["estimator"]) == set(simulated.estimators)
-    targets = list(zip(*trial.zones.labels, strict=True))
+    targets = list(zip(*trial.labels, strict=True))
     for row in ran.itertuples():
         at = simulated.estimators.index(row.estimator), targets.index((row.domain, row.stratum))
         figures = [each[at] for each in (simulated.mean, simulated.se, simulated.low, simulated.high)]

@@ -72,7 +72,7 @@ def strips(
     )
     result = estimate(variable=variable, covariance=covariance)
     below = estimate(variable=per) if per else None
-    if below and below.outcomes["field"].mean[0] == result.outcomes["field"].mean[0]:
+    if below and below.results["field"].mean[0] == result.results["field"].mean[0]:
         raise InputError(
             "--per needs two variables. Give the tally and the plots a column 'variable' that tells them apart."
         )
@@ -98,6 +98,9 @@ def phases(
     design: Annotated[str, option("random, stratified, systematic (needs x and y) or purposive.")] = "random",
     link: Annotated[str, option("identity, log, logit or multiplicative.")] = "identity",
     variance: Annotated[str, option("loo, g or residual.")] = "loo",
+    fit_to: Annotated[
+        str | None, option("plots or clusters. Default: clusters, for a linear model with --cluster.")
+    ] = None,
     means: Annotated[
         str | None,
         option('The predictors\' true means: "height=11.4,cover=0.8", or a table by zone.', "FILE|LIST"),
@@ -129,6 +132,7 @@ def phases(
         means=_means(means),
         wall_to_wall=wall_to_wall,
         sizes=sizes,
+        fit_to=fit_to,
         cell_area=cell_area,
         variance=variance,
     )

@@ -131,16 +131,17 @@ class PlotDesign:
             )
         return quotient(sizes, counts)[stratum]
 
-    def operator(
-        self, table: pd.DataFrame, unit: np.ndarray, groups: np.ndarray, source: str
-    ) -> variance.Operator:
-        """The variance between units. `unit` is each row's, and `groups` each unit's pre-stratum."""
-        if self.kind not in NEIGHBOURS:
+    @property
+    def is_local(self) -> bool:
+        """Whether the variance compares each unit with its neighbours in `spread`."""
+        return self.kind in NEIGHBOURS
+
+    def operator(self, places: np.ndarray | None, unit: np.ndarray, groups: np.ndarray) -> variance.Operator:
+        """The variance between units. `places` and `unit` are each row's, and `groups` each unit's pre-stratum."""
+        if places is None or not self.is_local:
             return variance.with_replacement(groups)
         rows = sums_by(unit, None, len(groups))
-        places = np.column_stack(
-            [sums_by(unit, finite(table, name, source), len(groups)) / rows for name in self.spread]
-        )
+        places = np.column_stack([sums_by(unit, each, len(groups)) / rows for each in places.T])
         if self.kind == "spread" and tuple(self.spread) != ("x", "y"):
             places = quotient(places - places.mean(axis=0), places.std(axis=0))
         local = on_grid if self.kind == "systematic" else variance.local_mean
@@ -155,3 +156,6 @@ class PlotDesign:
 def _check_kind(kind: str, known: Sequence[str], what: str) -> None:
     if kind not in known:
         raise InputError(f"{kind!r} is not a design for {what}. {suggest(kind, known)}")
+
+
+RANDOM = PlotDesign()

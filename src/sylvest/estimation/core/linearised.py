@@ -11,6 +11,9 @@ import numpy as np
 from sylvest.estimation.core.scores import Matrix, Scores, quotient, scatter
 from sylvest.estimation.core.variance import Operator
 
+# The sources of error that several estimators share.
+PLOTS, STRIPS, MODEL = "plots", "strips", "model"
+
 
 @dataclass(frozen=True)
 class Source:

@@ -138,7 +138,9 @@ class ReportingUnits:
         if self.layers:
             grid[:, 0] = grid[:, 1 : 1 + len(next(iter(self.layers.values())))].sum(axis=1)
         grid[..., 0] = np.einsum("gdh->gd", grid[..., 1:-1])
-        return grid.reshape(len(grid), -1)
+        sums = grid.reshape(len(grid), -1)
+        self.fill_pools(sums)
+        return sums
 
     def fill_pools(self, sums: np.ndarray) -> None:
         """Fill in the pooled strata of sums whose last axis is the targets."""

@@ -2,19 +2,64 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from sylvest.errors import InputError
+from sylvest.errors import InputError, listed
 from sylvest.estimation.core.columns import factorize, finite, source_of
-from sylvest.estimation.core.design import PlotDesign
+from sylvest.estimation.core.design import RANDOM, PlotDesign
 from sylvest.estimation.core.linearised import Linearised, Source
 from sylvest.estimation.core.reporting_units import Location, ReportingUnits
 from sylvest.estimation.core.scores import Matrix, Scores, quotient, scatter, sums_by
 from sylvest.estimation.core.variance import Operator
+
+
+@dataclass(frozen=True, eq=False)
+class SampleRows:
+    """Plots or points as they were drawn: a row for each one and each zone that it has a `share` in.
+
+    Labels are numbered from 0. What is left out is as in a simple random sample of whole plots.
+    """
+
+    location: Location
+    design: PlotDesign = RANDOM
+    _: KW_ONLY
+    plot: np.ndarray | None = None
+    cluster: np.ndarray | None = None
+    pre_stratum: np.ndarray | None = None
+    weight: np.ndarray | None = None
+    share: np.ndarray | float = 1.0
+    places: np.ndarray | None = None  # rows × the variables that the sample is spread in
+    strip: np.ndarray | None = None  # among the flown strips, and -1 outside them
+
+    @classmethod
+    def from_table(
+        cls, table: pd.DataFrame, targets: ReportingUnits, design: PlotDesign, source: str
+    ) -> SampleRows:
+        plot = np.arange(len(table))
+        if "share" in table:  # without shares, a repeated `plot` is only a numbering that starts anew
+            plot = _codes(table, "plot", source, plot)
+        unit = _codes(table, "cluster", source, plot)
+        pre_stratum = _codes(table, "pre_stratum", source, np.zeros(len(table), int))
+        if (pre_stratum[np.unique(unit, return_index=True)[1]][unit] != pre_stratum).any():
+            raise InputError(
+                f"{source_of(table, source)}: a cluster or plot has rows in two of the strata that the sample was "
+                "drawn in. Give all its rows the stratum of the point that was drawn."
+            )
+        places = [finite(table, name, source) for name in design.spread if design.is_local]
+        return cls(
+            targets.locate(table, source),
+            design,
+            plot=plot,
+            cluster=unit,
+            pre_stratum=pre_stratum,
+            weight=design.weights(table, unit, source),
+            share=finite(table, "share", source, least=0) if "share" in table else 1.0,
+            places=np.column_stack(places) if places else None,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,27 +138,27 @@ class DrawnSample(WeightedRows):
     operator: Operator
     pre_stratum: np.ndarray  # of each row
     plot: np.ndarray  # of each row
+    kind: str  # of the design
 
     @classmethod
-    def of(cls, table: pd.DataFrame, targets: ReportingUnits, design: PlotDesign, source: str) -> DrawnSample:
-        plot = np.arange(len(table))
-        if "share" in table:  # without shares, a repeated `plot` is only a numbering that starts anew
-            plot = _codes(table, "plot", source, plot)
-        unit = _codes(table, "cluster", source, plot)
-        pre_stratum = _codes(table, "pre_stratum", source, np.zeros(len(table), int))
-        groups = pre_stratum[np.unique(unit, return_index=True)[1]]
-        if (groups[unit] != pre_stratum).any():
-            raise InputError(
-                f"{source_of(table, source)}: a cluster or plot has rows in two of the strata that the sample was "
-                "drawn in. Give all its rows the stratum of the point that was drawn."
-            )
-        weight = design.weights(table, unit, source)
-        unequal = bool(np.ptp(weight) > 1e-6 * weight.max())
-        if "share" in table:
-            weight = weight * finite(table, "share", source, least=0)
-        operator = design.operator(table, unit, groups, source)
+    def of(cls, rows: SampleRows, targets: ReportingUnits) -> DrawnSample:
+        count = len(rows.location.stratum)
+        plot = np.arange(count) if rows.plot is None else rows.plot
+        unit = plot if rows.cluster is None else rows.cluster
+        pre_stratum = np.zeros(count, int) if rows.pre_stratum is None else rows.pre_stratum
+        groups = np.zeros(unit.max() + 1, int)
+        groups[unit] = pre_stratum
+        weight = np.ones(count) if rows.weight is None else rows.weight
         return cls(
-            targets, targets.locate(table, source), weight, unit, operator, pre_stratum, plot, unequal=unequal
+            targets,
+            rows.location,
+            weight * rows.share,
+            unit,
+            rows.design.operator(rows.places, unit, groups),
+            pre_stratum,
+            plot,
+            rows.design.kind,
+            unequal=bool(np.ptp(weight) > 1e-6 * weight.max()),
         )
 
     @cached_property
@@ -154,6 +199,19 @@ class DrawnSample(WeightedRows):
         deviations = self.deviations(values if errors is None else errors) * small[self.entries[1]]
         source = Source(Scores.of(self.by_unit(deviations)), self.operator, self.df)
         return Linearised(np.where(self.counts > 0, self.average(values), np.nan), {name: source})
+
+
+def response_rates(rows: pd.DataFrame, measured: np.ndarray | pd.Series, lack: str) -> pd.Series:
+    """For each row, the measured share of the stratum that it was drawn in. Measured plots stand for the rest.
+
+    `lack` is the message for strata with none, with {} for their names.
+    """
+    weights = pd.Series(1.0, rows.index) * rows.get("share", 1.0) / rows.get("probability", 1.0)
+    strata = rows.get("pre_stratum", pd.Series(0, rows.index))
+    rates = (weights * measured).groupby(strata).transform("sum") / weights.groupby(strata).transform("sum")
+    if (rates == 0).any():
+        raise InputError(lack.replace("{}", listed(strata[rates == 0].unique())))
+    return rates
 
 
 def _codes(table: pd.DataFrame, name: str, source: str, otherwise: np.ndarray) -> np.ndarray:

@@ -120,3 +120,10 @@ def _product(matrix: Matrix, weights: Matrix) -> Matrix:
         return matrix @ weights
     step, turned = max(DENSE_LIMIT // matrix.shape[1], 1), weights.T.tocsr()
     return np.vstack([(turned @ matrix[start : start + step].T).T for start in range(0, len(matrix), step)])
+
+
+def inverse(products: np.ndarray) -> np.ndarray:
+    """The inverse of a matrix of cross products, whatever the units of its variables, even if some repeat."""
+    scale = quotient(1.0, np.sqrt(np.diag(products)))
+    scale = np.outer(scale, scale)
+    return np.linalg.pinv(products * scale, 1e-11, hermitian=True) * scale

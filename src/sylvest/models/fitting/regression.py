@@ -1,6 +1,6 @@
 """Regression on plain arrays: coefficients, their robust covariance and leave-one-out predictions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,6 +74,17 @@ def regress(
     corrections = _corrections_without(form, x, y, w, eta, moved, shifts, units)
     shifts = np.column_stack([shifts, curve.coefficients[-1] - corrections])
     return Regression(curve, curve.mean(eta), curve.mean(eta - moved, corrections[units]), shifts, penalised)
+
+
+def regress_means(x: Floats, y: Floats, weights: Floats, cluster: Codes) -> Regression | None:
+    """A linear fit to the clusters' means, each weighted by its plots. None where they are too few for one."""
+    sizes = np.bincount(cluster, weights).astype(float)
+    means = np.column_stack([np.bincount(cluster, weights * column) / sizes for column in (*x.T, y)])
+    if len(means) <= x.shape[1] + 1 or np.linalg.matrix_rank(means[:, :-1]) < x.shape[1]:
+        return None
+    found = regress(means[:, :-1], means[:, -1], weights=sizes)
+    held_out = (x * (found.coefficients - found.shifts[cluster])).sum(axis=1)
+    return replace(found, fitted=x @ found.coefficients, held_out=held_out)
 
 
 def fit_curve(x: Floats, y: Floats, *, form: str, weights: Floats) -> Curve:

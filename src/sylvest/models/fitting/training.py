@@ -10,7 +10,7 @@ import numpy as np
 from sylvest.models.fitting.columns import Column, defined_rows, design_matrix, expand, independent_columns
 from sylvest.models.fitting.curves import Curve
 from sylvest.models.fitting.equation import Equation
-from sylvest.models.fitting.regression import Codes, fit_curve, regress, working_problem
+from sylvest.models.fitting.regression import Codes, fit_curve, regress, regress_means, working_problem
 from sylvest.models.fitting.regressors import Regressor
 from sylvest.models.fitting.selection import stepwise
 from sylvest.models.formulas.formula import Formula, Term, term_name
@@ -53,6 +53,7 @@ class Recipe:
     max_vif: float
     regressor: Regressor | None
     seed: int
+    fit_to: str
 
     @property
     def cross_fitted(self) -> bool:
@@ -168,7 +169,8 @@ def _regression(recipe: Recipe, plots: Observations, unit_count: int) -> Trainin
         own = plots[rows]
         units, cluster = np.unique(own.units, return_inverse=True)
         x, alone = design_matrix(columns, own.values, len(own)), len(units) == len(own)
-        found = regress(x, own.y, form=form, weights=own.weights, cluster=None if alone else cluster)
+        found = None if alone or recipe.fit_to == "plots" else regress_means(x, own.y, own.weights, cluster)
+        found = found or regress(x, own.y, form=form, weights=own.weights, cluster=None if alone else cluster)
         fitted[rows], held_out[rows] = found.fitted, found.held_out
         shifts.append(np.zeros((unit_count, found.shifts.shape[1])))
         shifts[-1][own.units if alone else units] = found.shifts

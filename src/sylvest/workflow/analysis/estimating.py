@@ -12,20 +12,23 @@ import pandas as pd
 
 from sylvest.errors import InputError, warn
 from sylvest.estimation.core.design import StripDesign
-from sylvest.estimation.inventory import inventory
-from sylvest.estimation.strips import hold_the_plots
+from sylvest.estimation.inventory import SurveyTables
+from sylvest.estimation.registry import ESTIMATORS
+from sylvest.estimation.results import Inventory
 from sylvest.frame.raster_zones import RasterZones
 from sylvest.frame.zones import UNCLASSIFIED
 from sylvest.models.fitting.field import name_rows
+from sylvest.models.plot_predictions import parametric
 from sylvest.workflow.analysis.tallying import Tallied, tally_cells
-from sylvest.workflow.analysis.variables import Variable, parametric
+from sylvest.workflow.analysis.variables import Variable, predictors_used
 from sylvest.workflow.inputs.field_sample import FieldSample, standing_for_all
+from sylvest.workflow.inputs.opening import Inputs
+from sylvest.workflow.inputs.reading import flown_frame
 
 if TYPE_CHECKING:
-    from sylvest.estimation.results import Inventory
     from sylvest.frame.frame import Frame
     from sylvest.frame.grid import CellSource
-    from sylvest.workflow.config.survey import RatioSection
+    from sylvest.workflow.config.survey_file import RatioSection
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,37 +71,30 @@ class Analysis:
         used = (self.variables[name].measured if plots is None else plots)[rows["plot"]]
         return standing_for_all(rows, used, self.sample.source).reset_index(drop=True)
 
-    def inventory(self, name: str, plots: np.ndarray | None = None, *, by_strips: bool = False) -> Inventory:
-        """A variable's estimates. `by_strips` gives one with no model the estimators of those that have one."""
-        variable, tallied, rows = self.variables[name], self.tallied[name], self.measured_rows(name, plots)
-        regression, tally = parametric(variable.model), tallied.tally
-        # Plots alone are the case where every prediction is 0. Drawn in the strips, they are clustered by them.
-        unassisted = variable.model is None and self.strips is not None
-        if (
-            unassisted
-            and self.strips
-            and (by_strips or hold_the_plots(self.strips, rows["strip"].notna().mean()))
-        ):
-            rows, tally = rows.assign(predicted=0.0), tallied.bare
-        found = inventory(
-            rows,
+    def tables(self, name: str, plots: np.ndarray | None = None) -> SurveyTables:
+        """A variable as the builder takes it. With no model, a tally of zeros says where any strips lie."""
+        variable, tallied = self.variables[name], self.tallied[name]
+        regression = parametric(variable.model)
+        return SurveyTables(
+            self.measured_rows(name, plots),
             self.sizes,
-            tally,
-            variable=name,
-            strips=self.strips if tally else None,
+            tallied.tally or (tallied.bare if self.strips else None),
+            strips=self.strips,
             design=self.sample.design,
             points=self.plot_rows(name) if self.sample.two_phase and variable.model else None,
             point_design=self.sample.design,
             baseline=tallied.baseline,
             covariance=regression.covariance if regression else None,
-            cell_area=self.frame.grid.cell_area,
             variance=variable.variance,
         )
-        if not (unassisted and tally):
-            return found
-        kept = [each for each in found.outcomes if each == "field" or (by_strips and each != "synthetic")]
-        preferences = tuple(each for each in found.preferences if each in kept) or ("field",)
-        return replace(found, outcomes={each: found.outcomes[each] for each in kept}, preferences=preferences)
+
+    def inventory(self, name: str, plots: np.ndarray | None = None, *, by_strips: bool = False) -> Inventory:
+        """A variable's estimates. `by_strips` gives one with no model the estimators of those that have one."""
+        tables, estimators = self.tables(name, plots), list(ESTIMATORS)
+        if by_strips and self.strips and self.variables[name].model is None:
+            tables = replace(tables, plots=tables.plots.assign(predicted=0.0))
+            estimators.remove("synthetic")
+        return Inventory.of(tables.data(), name, self.frame.grid.cell_area, estimators)
 
     def inventories(self, ratios: Mapping[str, RatioSection]) -> dict[str, Inventory]:
         """Every variable, with its carbon and CO2e if it has a carbon fraction, and then the ratios."""
@@ -118,15 +114,17 @@ class Analysis:
 
 
 def tally_survey(
-    frame: Frame,
+    inputs: Inputs,
     predictors: CellSource,
     sample: FieldSample,
     variables: Sequence[Variable],
-    *,
-    max_missing: float,
     workers: int | None,
 ) -> Analysis:
     """Tally the cells, and report or refuse those that should have predictors and have none."""
+    frame, max_missing = (
+        flown_frame(inputs, predictors, predictors_used(variables)),
+        inputs.survey.area.max_missing,
+    )
     sizes, tallied = tally_cells(frame, predictors, variables, two_phase=sample.two_phase, workers=workers)
     analysis = Analysis(frame, predictors, sample, {each.name: each for each in variables}, sizes, tallied)
     _report_unclassified(frame, sizes)

@@ -2,34 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
+from sylvest.estimation.core.predictions import Moments
 from sylvest.estimation.core.tally import Tally
-from sylvest.estimation.hierarchical import Moments
 from sylvest.estimation.inventory import Baseline
 from sylvest.frame.grid import BLOCK
 from sylvest.frame.raster_zones import RasterZones
-from sylvest.io.cores import usable_cores
-from sylvest.io.memory import reuse_freed_memory
-from sylvest.workflow.analysis.variables import Variable, parametric, predictors_used
+from sylvest.models.plot_predictions import parametric
+from sylvest.workflow.analysis.variables import Variable, predictors_used
 from sylvest.workflow.inputs.area import check_group_count
-from sylvest.workflow.inputs.predictors import JoinedPredictors, cell_values, with_parts_apart
+from sylvest.workflow.inputs.blocks import over_blocks
+from sylvest.workflow.inputs.predictors import cell_values, with_parts_apart
 
 if TYPE_CHECKING:
     from sylvest.frame.frame import Frame
     from sylvest.frame.grid import CellSource, Window
     from sylvest.frame.zoned_cells import ZonedCells
 
-T = TypeVar("T")
 
 _FEW_PREDICTORS = 4
 
@@ -46,28 +43,6 @@ class Tallied:
     """The cells that count, with every prediction 0."""
     excess: float = 0.0
     """What implausible predictions add to the mean."""
-
-
-def over_blocks(
-    frame: Frame, work: Callable[[Window], T], workers: int | None, side: int = BLOCK
-) -> Iterator[T]:
-    """`work` on each block of the area, on all cores, in the blocks' order."""
-    _ = frame.outlines
-    reuse_freed_memory()
-    pool = ThreadPoolExecutor(workers or usable_cores())
-    try:
-        # The blocks already fill the cores, and a matrix library's own threads would only fight them.
-        with threadpool_limits(1):
-            yield from pool.map(work, frame.blocks(side))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def stratum_sizes(frame: Frame, workers: int | None = None) -> pd.Series | None:
-    """The cells of each stratum, with no predictor read."""
-    if "stratum" not in frame.layers:
-        return None
-    return tally_cells(frame, JoinedPredictors(()), [], workers=workers)[0].groupby("stratum")["cells"].sum()
 
 
 def tally_cells(

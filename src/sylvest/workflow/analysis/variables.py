@@ -2,41 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from sylvest.errors import InputError, Problems, listed, suggest, warn
-from sylvest.io.tables import find_column
-from sylvest.lidar.metrics.names import is_metric, parse_metric
+from sylvest.errors import InputError, listed, warn
 from sylvest.models.fit import fit
 from sylvest.models.fitting.field import name_rows, observe
-from sylvest.models.formulas.formula import parse_formula
 from sylvest.models.model import Model
+from sylvest.models.plot_predictions import CellModel, predict_plots
 from sylvest.models.stored import load_model
+from sylvest.models.training_plots import own_held_out
 from sylvest.models.values import from_table
 from sylvest.workflow.analysis.implausible import Plausible
-from sylvest.workflow.analysis.training_plots import own_held_out
 
 if TYPE_CHECKING:
     from sylvest.models.formulas.formula import Formula
-    from sylvest.workflow.config.survey import Survey, VariableSection
+    from sylvest.workflow.config.survey_file import VariableSection
     from sylvest.workflow.inputs.field_sample import FieldSample
-
-
-class CellModel(Protocol):
-    """What a run needs of a model."""
-
-    @property
-    def predictors(self) -> tuple[str, ...]: ...
-
-    @property
-    def categorical(self) -> tuple[str, ...]: ...
-
-    def evaluate(self, arrays: Mapping[str, Any]) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +48,6 @@ class Variable:
         return self.on_plots["observed"].notna().to_numpy()
 
 
-def parametric(model: CellModel | None) -> Model | None:
-    """The model, if it has coefficients, and so gradients and a covariance."""
-    return model if isinstance(model, Model) and model.covariance is not None else None
-
-
 def modelled(
     name: str,
     model: CellModel,
@@ -81,20 +62,15 @@ def modelled(
     values = from_table(sample.plots, model.predictors, model.categorical, source=sample.source)
     values = values or {"": np.zeros(len(observed))}
     _check_classes(model, values, sample.source)
-    predicted = np.where(unmapped, np.nan, np.asarray(model.evaluate(values), float))
-    known = ~np.isnan(observed)
+    measured = ~np.isnan(observed)
     if fallback is None:
-        weights = None if sample.weights is None else sample.weights[known]
-        fallback = float(np.average(observed[known], weights=weights))
-    columns = {"observed": observed, "predicted": np.where(np.isnan(predicted), fallback, predicted)}
-    if held_out is not None:
-        columns["held_out"] = np.where(np.isnan(held_out + predicted), columns["predicted"], held_out)
-    if (regression := parametric(model)) and (held_out is not None or sample.two_phase):
-        columns |= {
-            f"gradient_{j}": np.where(np.isnan(row + predicted), 0, row)
-            for j, row in enumerate(regression.gradient(values))
-        }
-    on_plots = pd.DataFrame(columns).assign(has_predictors=~np.isnan(predicted))
+        weights = None if sample.weights is None else sample.weights[measured]
+        fallback = float(np.average(observed[measured], weights=weights))
+    found, known = predict_plots(
+        model, values, held_out, fallback=fallback, unmapped=unmapped, with_gradients=sample.two_phase
+    )
+    columns = found.columns()
+    on_plots = pd.DataFrame({"observed": observed, **columns, "has_predictors": known})
     plausible = Plausible.of(observed, columns.get("held_out", columns["predicted"]))
     return Variable(name, on_plots, model=model, fallback=fallback, plausible=plausible)
 
@@ -114,66 +90,14 @@ def _check_classes(model: CellModel, values: Mapping[str, Any], source: str) -> 
             )
 
 
-def formulas_of(section: VariableSection) -> list[Formula]:
-    """The formulas of a variable's model and of its baseline."""
-    main = load_model(section.model).formula if section.model else section.parsed
-    return [each for each in (main, section.baseline and parse_formula(section.baseline)) if each]
-
-
-def predictors_of(section: VariableSection) -> dict[str, bool]:
-    """Each predictor that a variable names, and whether it is a class."""
-    if section.model:
-        model = load_model(section.model)
-        return {name: name in model.categorical for name in model.predictors}
-    named = {name: name in each.categorical for each in formulas_of(section) for name in each.predictors}
-    return named | ({section.by: True} if section.by else {})
-
-
 def predictors_used(variables: Iterable[Variable]) -> list[str]:
     """Those that the fitted models kept, each once."""
     return list(dict.fromkeys(name for each in variables if each.model for name in each.model.predictors))
 
 
-def check_variable(name: str, survey: Survey, plots: pd.DataFrame, source: str) -> None:
-    """Refuse a field value that the plots lack, or a predictor that nothing provides, before any long work."""
-    section, problems = survey.variables[name], Problems()
-    observed = problems.attempt(observe, section.target, plots, source=source)
-    if observed is not None and np.isnan(observed).all():
-        problems.messages.append(f"{source}: no plot has a value of {section.target.text!r}. Fill them in.")
-    for predictor in predictors_of(section):
-        problems.attempt(_check_predictor, predictor, name, survey, plots, source)
-    problems.refuse_any()
-
-
-def _check_predictor(predictor: str, variable: str, survey: Survey, plots: pd.DataFrame, source: str) -> None:
-    where, baseline = f"{survey.path.name}: [variables.{variable}]", survey.variables[variable].baseline
-    everywhere = [
-        *survey.rasters,
-        *["stratum"] * bool(survey.strata),
-        *(f"domain_{each}" for each in survey.domains),
-    ]
-    if predictor.casefold() in {column.casefold() for column in survey.field_columns}:
-        raise InputError(
-            f"{where}: {predictor!r} names both a predictor and a field value. Rename the column."
-        )
-    if predictor in everywhere:
-        return
-    if baseline and predictor in parse_formula(baseline).predictors:
-        raise InputError(
-            f"{where}: a `baseline` is known wall to wall, so {predictor!r} must be in [rasters]."
-        )
-    if (survey.lidar and is_metric(predictor)) or (
-        survey.change and survey.change.provides(predictor, survey.rasters)
-    ):
-        return
-    if not survey.plots.two_phase:
-        raise InputError(f"{where} {_unknown(predictor, survey, everywhere)}")
-    find_column(plots, predictor, source=source)
-
-
 def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Variable:
     """Fit a variable's models to plots that carry their predictors."""
-    formulas = formulas_of(section)
+    formulas = section.formulas
     target = section.target
     observed = observe(target, sample.plots, source=sample.source)
     report_unmeasured(sample, observed, target.text)
@@ -182,14 +106,22 @@ def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Va
     elif section.model:
         model = load_model(section.model)
         variable = modelled(
-            name, model, sample, observed, own_held_out(model, sample, observed), fallback=section.fallback
+            name,
+            model,
+            sample,
+            observed,
+            own_held_out(model, sample.plots, observed, sample.source),
+            fallback=section.fallback,
         )
     else:
         variable = _fitted(name, formulas[0], section, sample, observed, by=section.by, **section.fitting)
         if section.baseline:
             link = "identity" if formulas[1].transform else section.link
             variable = replace(
-                variable, baseline=_fitted(name, formulas[1], section, sample, observed, link=link)
+                variable,
+                baseline=_fitted(
+                    name, formulas[1], section, sample, observed, link=link, fit_to=section.fit_to
+                ),
             )
     return replace(variable, **section.model_dump(include={"unit", "variance", "carbon_fraction"}))
 
@@ -224,15 +156,3 @@ def _fitted(
     held_out = np.full(len(observed), np.nan)
     held_out[used] = model.held_out
     return modelled(name, model, sample, observed, held_out, fallback=section.fallback)
-
-
-def _unknown(predictor: str, survey: Survey, known: Collection[str]) -> str:
-    if is_metric(predictor):
-        return f"names the metric {predictor!r}, but there is no [lidar]. Add it, or list it under [rasters]."
-    hint = suggest(predictor, known)
-    if survey.lidar and not hint.startswith("Did"):
-        try:
-            parse_metric(predictor)
-        except InputError as error:
-            return f"names an unknown predictor: {error} Other predictors go under [rasters]."
-    return f"names the predictor {predictor!r}, which is not under [rasters]. {hint}"

@@ -18,17 +18,16 @@ from sylvest.lidar.metrics.names import COMMON_METRICS, SUFFIXES, is_metric
 from sylvest.lidar.reading.catalog import Catalog, open_catalog
 from sylvest.models.classes import classify
 from sylvest.models.fitting.field import observe
-from sylvest.workflow.analysis.variables import predictors_of
 from sylvest.workflow.config.change import ENDINGS
 
 if TYPE_CHECKING:
     from sylvest.workflow.config.change import ClassesSection
-    from sylvest.workflow.config.survey import Survey
+    from sylvest.workflow.config.survey_file import SurveyFile
 
 CLASS_MAP = "change_class"
 
 
-def check_change(survey: Survey, plots: pd.DataFrame, source: str) -> None:
+def check_change(survey: SurveyFile, plots: pd.DataFrame, source: str) -> None:
     change, file = survey.change, survey.path.name
     assert change is not None
     if bool(change.files) != bool(survey.lidar):
@@ -49,7 +48,7 @@ def check_change(survey: Survey, plots: pd.DataFrame, source: str) -> None:
             if np.isnan(observe(formula.target, plots, source=source)).all():
                 raise InputError(f"{source}: no plot has a value of {formula.target.text!r}. Fill it in.")
     for name, variable in survey.variables.items():
-        _check_predictors(survey, f"variables.{name}", predictors_of(variable))
+        _check_predictors(survey, f"variables.{name}", variable.predictors)
     found: Iterable[object] = observed_classes(change.classes, plots, source) if change.classes else []
     _check_names(survey, [*(change.classes.order if change.classes else ()), *pd.Series(found).dropna()])
 
@@ -64,7 +63,7 @@ def observed_classes(section: ClassesSection, plots: pd.DataFrame, source: str) 
     return found.to_numpy(object, na_value=None)
 
 
-def second_catalog(survey: Survey, first: Catalog | None = None) -> Catalog | None:
+def second_catalog(survey: SurveyFile, first: Catalog | None = None) -> Catalog | None:
     """The second flight, which must meet the `first` if that is given."""
     change, lidar = survey.change, survey.lidar
     if not (change and change.files and lidar):
@@ -90,13 +89,9 @@ def second_catalog(survey: Survey, first: Catalog | None = None) -> Catalog | No
     return second
 
 
-def _check_predictors(survey: Survey, section: str, predictors: Iterable[str]) -> None:
+def _check_predictors(survey: SurveyFile, section: str, predictors: Iterable[str]) -> None:
     assert survey.change is not None
-    known = [
-        *survey.rasters,
-        *["stratum"] * bool(survey.strata),
-        *(f"domain_{each}" for each in survey.domains),
-    ]
+    known = [*survey.rasters, *survey.zone_layers]
     for name in predictors:
         if name in known or survey.change.provides(name, survey.rasters):
             continue
@@ -113,7 +108,7 @@ def _check_predictors(survey: Survey, section: str, predictors: Iterable[str]) -
         )
 
 
-def _check_names(survey: Survey, classes: list[str]) -> None:
+def _check_names(survey: SurveyFile, classes: list[str]) -> None:
     """Classes become variables, and each variable's name starts those of the ones derived from it."""
     assert survey.change is not None
     classes = list(dict.fromkeys(classes))

@@ -16,14 +16,12 @@ from sylvest.models.change import fit_change
 from sylvest.models.classes import fit_classes
 from sylvest.models.fitting.field import name_rows
 from sylvest.workflow.analysis.estimating import tally_survey
-from sylvest.workflow.analysis.variables import fit_variable, predictors_used, report_unmeasured
+from sylvest.workflow.analysis.findings import Findings, Map, variable_maps
+from sylvest.workflow.analysis.variables import fit_variable, report_unmeasured
 from sylvest.workflow.change.checks import CLASS_MAP, check_change, observed_classes, second_catalog
 from sylvest.workflow.change.flights import compare_canopies
 from sylvest.workflow.change.predictors import read_two_dates
 from sylvest.workflow.change.variables import Change, ClassMap
-from sylvest.workflow.inputs.opening import with_strips
-from sylvest.workflow.outputs.maps import Map, variable_maps
-from sylvest.workflow.outputs.result import Findings
 
 if TYPE_CHECKING:
     from sylvest.estimation.results import Inventory
@@ -31,7 +29,8 @@ if TYPE_CHECKING:
     from sylvest.workflow.analysis.variables import Variable
     from sylvest.workflow.config.change import ChangeSection
     from sylvest.workflow.inputs.field_sample import FieldSample
-    from sylvest.workflow.inputs.opening import Inputs, Machine
+    from sylvest.workflow.inputs.opening import Inputs
+    from sylvest.workflow.inputs.reading import Machine
 
 # A cell that changes by this many times the largest value on any plot is an artefact of the model.
 _EXPLOSIVE = 2
@@ -72,14 +71,8 @@ def analyse_change(inputs: Inputs, machine: Machine) -> Findings:
         record |= compare_canopies(sample.plots, _stable(fitted))
     plain = [fit_variable(name, each, sample) for name, each in survey.variables.items()]
     variables = [*fitted.variables(), *plain]
-    frame = with_strips(inputs.frame, survey.strips, inputs.area, predictors, predictors_used(variables))
     analysis = tally_survey(
-        frame,
-        predictors,
-        _with_classes(sample, fitted.classes),
-        variables,
-        max_missing=survey.area.max_missing,
-        workers=machine.workers,
+        inputs, predictors, _with_classes(sample, fitted.classes), variables, machine.workers
     )
     inventories, units = estimate_change(analysis, fitted, section)
     inventories |= replace(analysis, variables={each.name: each for each in plain}).inventories(survey.ratios)
@@ -155,15 +148,13 @@ def net_change(analysis: Analysis, change: Change) -> Inventory:
     if not change.measured_once.any():
         return analysis.inventory(change.name)
     at_either_date = ~np.isnan(np.fmax(change.model.first, change.model.second))
-    rows, tally = analysis.measured_rows(change.name, at_either_date), analysis.tallied[change.name].tally
-    assert tally is not None
+    tables = analysis.tables(change.name, at_either_date)
+    rows = tables.plots
     dates = {"first": change.model.first, "second": change.model.second, "baseline": change.baseline}
     rows = rows.assign(
         predicted=rows["held_out"], **{key: values[rows["plot"]] for key, values in dates.items()}
     )
-    return overlapping_change(
-        rows, analysis.sizes, tally, strips=analysis.strips, **_design(analysis, change.name)
-    )
+    return overlapping_change(replace(tables, plots=rows), change.name, analysis.frame.grid.cell_area)
 
 
 def map_accuracy(analysis: Analysis, classes: ClassMap) -> ErrorMatrix:
@@ -183,12 +174,14 @@ def _by_class(analysis: Analysis, change: Change) -> list[Inventory]:
     # A sample of strips leaves the size of each mapped class unknown, so they cannot be post-strata.
     if analysis.strips:
         return found
-    rows = analysis.measured_rows(change.name)
-    rows = rows.assign(mapped=classes.labels(classes.used)[rows["plot"]])
+    tables = analysis.tables(change.name)
+    tables = replace(
+        tables, plots=tables.plots.assign(mapped=classes.labels(classes.used)[tables.plots["plot"]])
+    )
     areas: Any = {name: analysis.tallied[name].tally for name in parts}
     changes: Any = {name: analysis.tallied[part.name].tally for name, part in parts.items()}
-    design = _design(analysis, f"{change.name}_by_mapped_class")
-    return [*found, by_mapped_class(rows, areas, changes, **design)]
+    name, cell_area = f"{change.name}_by_mapped_class", analysis.frame.grid.cell_area
+    return [*found, by_mapped_class(tables, areas, changes, name, cell_area)]
 
 
 def _class_change(analysis: Analysis, part: Variable, classes: ClassMap, name: str) -> Inventory:
@@ -209,14 +202,6 @@ def _derived(change: Inventory, years: float | None, fraction: float | None) -> 
         note = f"the mean of {years:g} years"
         found.append(each.scaled(1 / (years or 1), variable=f"{each.variable}_per_year", note=note))
     return found
-
-
-def _design(analysis: Analysis, variable: str) -> dict[str, Any]:
-    return {
-        "variable": variable,
-        "design": analysis.sample.design,
-        "cell_area": analysis.frame.grid.cell_area,
-    }
 
 
 def _stable(fitted: Fitted) -> np.ndarray:

@@ -18,7 +18,8 @@ from sylvest.lidar.scan import scan
 
 if TYPE_CHECKING:
     from sylvest.lidar.reading.settings import LidarSettings
-    from sylvest.workflow.inputs.opening import Inputs, Machine
+    from sylvest.workflow.inputs.opening import Inputs
+    from sylvest.workflow.inputs.reading import Machine
 
 COMPARED = ("n_first", "cover_first", "h_p90_first")
 

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sylvest.workflow.analysis.variables import predictors_of
 from sylvest.workflow.change.flights import COMPARED, compare_ground
 from sylvest.workflow.config.change import ENDINGS
-from sylvest.workflow.inputs.opening import scan_points
 from sylvest.workflow.inputs.predictors import RasterPredictors
+from sylvest.workflow.inputs.reading import scan_points
 
 if TYPE_CHECKING:
     from sylvest.frame.grid import CellSource, Window
     from sylvest.lidar.reading.catalog import Catalog
     from sylvest.lidar.scan import Scan
-    from sylvest.workflow.config.survey import Survey
+    from sylvest.workflow.config.survey_file import SurveyFile
     from sylvest.workflow.inputs.field_sample import FieldSample
-    from sylvest.workflow.inputs.opening import Inputs, Machine
+    from sylvest.workflow.inputs.opening import Inputs
+    from sylvest.workflow.inputs.reading import Machine
 
 
 @dataclass(frozen=True)
@@ -62,13 +62,13 @@ def compare(name: str, first: np.ndarray, second: np.ndarray) -> dict[str, np.nd
     return {f"{name}_diff": second - first, f"{name}_ratio": ratio}
 
 
-def named_predictors(survey: Survey) -> dict[str, bool]:
+def named_predictors(survey: SurveyFile) -> dict[str, bool]:
     """Each predictor that the survey names, with its date, and whether it is a class."""
     assert survey.change is not None
     formulas = [each for section in survey.change.formulas(survey.rasters).values() for each in section]
     named = {name: name in each.categorical for each in formulas for name in each.predictors}
     return named | {
-        name: kind for each in survey.variables.values() for name, kind in predictors_of(each).items()
+        name: kind for each in survey.variables.values() for name, kind in each.predictors.items()
     }
 
 

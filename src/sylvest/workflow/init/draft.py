@@ -24,7 +24,7 @@ from sylvest.io.tables import holds_numbers, match_labels, optional_column
 from sylvest.lidar.metrics.names import is_metric
 from sylvest.sampling.layout import SHOWN
 from sylvest.sampling.saved.stored import stored_design
-from sylvest.workflow.config.survey import FORMAT
+from sylvest.workflow.config.survey_file import FORMAT
 from sylvest.workflow.init.discovery import (
     FolderContents,
     are_lines,

@@ -24,7 +24,7 @@ from sylvest.lidar.reading.catalog import Catalog, boxes_in
 if TYPE_CHECKING:
     from pyproj import CRS
 
-    from sylvest.workflow.config.survey import ZonesSection
+    from sylvest.workflow.config.survey_file import ZonesSection
 
 
 @dataclass(frozen=True)
@@ -81,15 +81,9 @@ def load_zones(section: ZonesSection, area: Area, grid: Grid) -> Zones:
     return open_zones(section.file, field, grid, area.boundary, assume_crs=section.crs or area.assumed)
 
 
-def load_frame(
-    area: Area, grid: Grid, strata: ZonesSection | None, domains: Mapping[str, ZonesSection]
-) -> Frame:
+def load_frame(area: Area, grid: Grid, layers: Mapping[str, Zones]) -> Frame:
     """The frame, as yet without strips."""
     limits.CELLS.check(area.boundary.area / grid.cell_area, "The area")
-    sections = ({"stratum": strata} if strata else {}) | {
-        f"domain_{name}": each for name, each in domains.items()
-    }
-    layers = {column: load_zones(section, area, grid) for column, section in sections.items()}
     known = {name: zones.labels for name, zones in layers.items() if isinstance(zones, PolygonZones)}
     check_group_count({name: np.unique(names).size for name, names in known.items()})
     return Frame(grid, area.boundary, layers=layers)

@@ -12,6 +12,7 @@ import shapely
 
 from sylvest.errors import InputError, listed, warn
 from sylvest.estimation.core.design import PlotDesign
+from sylvest.estimation.core.sample import response_rates
 from sylvest.frame.discs import Outline
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.zones import UNCLASSIFIED
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
     from sylvest.frame.frame import Frame
-    from sylvest.workflow.config.survey import PlotsSection
+    from sylvest.workflow.config.survey_file import PlotsSection
     from sylvest.workflow.inputs.area import Area
 
 # A raster of strata that was clipped to the boundary leaves a rim of nodata, which was no stratum of the draw.
@@ -152,13 +153,8 @@ def standing_for_all(rows: pd.DataFrame, used: np.ndarray, source: str) -> pd.Da
     """The `used` rows, with the weight of the others in the strata that they were drawn in."""
     if used.all() or not {"pre_stratum", "probability"} <= set(rows):
         return rows[used]
-    weights, strata = rows.get("share", 1.0) / rows["probability"], rows["pre_stratum"]
-    response = (weights * used).groupby(strata).transform("sum") / weights.groupby(strata).transform("sum")
-    if (response == 0).any():
-        raise InputError(
-            f"{source}: no plot drawn in {listed(strata[response == 0].unique())} has a value, so nothing stands "
-            "for that area. Fill in their values, with 0 where they are treeless."
-        )
+    lack = f"{source}: no plot drawn in {{}} has a value, so nothing stands for that area."
+    response = response_rates(rows, used, f"{lack} Fill in their values, with 0 where they are treeless.")
     return rows.assign(probability=rows["probability"] * response)[used]
 
 

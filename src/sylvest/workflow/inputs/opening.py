@@ -4,57 +4,47 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from rasterio.warp import calculate_default_transform
 
-from sylvest.errors import InputError, warn
+from sylvest.errors import InputError, Problems, warn
+from sylvest.frame.frame import Frame
 from sylvest.frame.grid import Grid, resolve_cell_size
 from sylvest.frame.raster_zones import RasterZones
 from sylvest.io.crs import same_crs
+from sylvest.io.plots import read_plots
 from sylvest.io.raster.reading import Raster, open_raster
-from sylvest.lidar.metrics.names import COMMON_METRICS, is_metric
+from sylvest.io.sources import is_raster, source_name
+from sylvest.io.tables import find_column, read_table
+from sylvest.io.vectors import read_layer, read_polygons
 from sylvest.lidar.reading.catalog import Catalog, open_catalog
-from sylvest.lidar.scan import Scan, scan
-from sylvest.workflow.analysis.tallying import stratum_sizes
-from sylvest.workflow.analysis.variables import check_variable, predictors_of
-from sylvest.workflow.inputs.area import Area, load_area, load_frame, scanned_area
+from sylvest.workflow.inputs.area import Area, load_area, load_frame, load_zones, scanned_area
+from sylvest.workflow.inputs.blocks import stratum_sizes
 from sylvest.workflow.inputs.field_sample import FieldSample, load_plots, with_strata_drawn
-from sylvest.workflow.inputs.predictors import JoinedPredictors, RasterPredictors, open_predictor
+from sylvest.workflow.inputs.predictors import open_predictor
 from sylvest.workflow.inputs.sample_checks import check_strips_given
-from sylvest.workflow.inputs.strips import lay_out_strips, load_strips
+from sylvest.workflow.inputs.strips import load_strips
 from sylvest.workflow.inputs.trees import with_tree_values
+from sylvest.workflow.inputs.variable_checks import check_variable
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
-    from sylvest.frame.frame import Frame
-    from sylvest.frame.grid import CellSource
-    from sylvest.lidar.reading.settings import LidarSettings
-    from sylvest.workflow.config.survey import PlotsSection, StripsSection, Survey
+    from sylvest.workflow.config.survey_file import PlotsSection, SurveyFile
 
 # With no predictors, cells only measure area, and any size gives the same estimates.
 _PLAIN_CELL = 50.0
-
-
-@dataclass(frozen=True)
-class Machine:
-    """Where the work runs, and where finished tiles are kept. None of it changes a result."""
-
-    workers: int | None = None
-    scheduler: str | None = None
-    cache: Path | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
     """Strips that are laid out from a spacing are not yet in the `frame`, as they depend on the predictors."""
 
-    survey: Survey
+    survey: SurveyFile
     area: Area
     frame: Frame
     sample: FieldSample
@@ -72,29 +62,104 @@ class Inputs:
         return [*self.survey.sources, *points, *pixels]
 
 
-def load_inputs(survey: Survey, *, workers: int | None = None) -> Inputs:
-    catalog = load_catalog(survey)
-    area = survey_area(survey, catalog)
-    rasters = {name: open_predictor(section, area) for name, section in survey.rasters.items()}
-    sample = replace(load_sample(survey.plots, area), field_columns=survey.field_columns)
-    check_strips_given(sample, survey.strips)
-    for name in survey.variables:
-        check_variable(name, survey, sample.plots, sample.source)
-    frame = load_frame(area, survey_grid(survey, area, rasters, sample), survey.strata, survey.domains)
+@dataclass(eq=False)
+class OpenedParts:
+    """What could be opened of a survey that may have problems. `plots` may be a table that could not be placed."""
+
+    catalog: Catalog | None = None
+    area: Area | None = None
+    rasters: dict[str, Raster] = field(default_factory=dict)
+    plots: pd.DataFrame | None = None
+    sample: FieldSample | None = None
+    frame: Frame | None = None
+
+
+def load_inputs(survey: SurveyFile, *, workers: int | None = None, warp: bool = False) -> Inputs:
+    """With `warp`, a first raster whose pixels cannot be the cells lends them their size."""
+    problems = Problems()
+    parts = open_parts(survey, problems, workers=workers, warp=warp)
+    problems.refuse_any()
+    assert parts.area and parts.frame and parts.sample
+    return Inputs(survey, parts.area, parts.frame, parts.sample, parts.catalog, parts.rasters)
+
+
+def open_parts(
+    survey: SurveyFile, problems: Problems, *, workers: int | None = None, warp: bool = False
+) -> OpenedParts:
+    """Open every input, going on past each problem to find the next."""
+    parts = OpenedParts(catalog=problems.attempt(_load_catalog, survey))
+    if survey.lidar and (terrain := survey.lidar.settings().terrain_model):
+        problems.attempt(lambda: open_raster(terrain).require_band())
+    if survey.area.boundary is not None or parts.catalog:
+        # The first raster may lend its CRS, but its faults must not hide the boundary's.
+        without_rasters = survey.model_copy(update={"rasters": {}})
+        parts.area = problems.attempt(_survey_area, survey, parts.catalog)
+        parts.area = parts.area or problems.attempt(_survey_area, without_rasters, parts.catalog)
+    _open_plots(survey, parts, problems)
+    if (area := parts.area) is None:
+        _check_files_alone(survey, problems)
+        return parts
+    opened = {name: problems.attempt(open_predictor, each, area) for name, each in survey.rasters.items()}
+    parts.rasters = {name: raster for name, raster in opened.items() if raster}
+    grid = problems.attempt(_survey_grid, survey, area, parts.rasters, parts.sample, warp)
+    parts.frame = frame = _open_frame(survey, area, grid or Grid(_PLAIN_CELL, area.crs), problems)
+    if sample := parts.sample:
+        if sample.drawn_in_strips:
+            problems.attempt(check_strips_given, sample.source, survey.strips)
+        if survey.lidar or (grid and parts.rasters and _near_plot_size(grid, sample) != grid):
+            problems.attempt(_check_plot_size, sample, frame.grid)
+        if not survey.strata or "stratum" in frame.layers:
+            parts.sample = problems.attempt(_in_frame, sample, frame, workers)
+    return parts
+
+
+def _open_plots(survey: SurveyFile, parts: OpenedParts, problems: Problems) -> None:
+    if (section := survey.plots) is None:
+        return
+    if parts.area is None:
+        problems.attempt(read_plots, section.file, id=section.id, x=section.x, y=section.y)
+    elif sample := problems.attempt(_load_sample, section, parts.area):
+        parts.plots = sample.plots
+        parts.sample = replace(sample, field_columns=problems.attempt(lambda: survey.field_columns) or ())
+    if parts.plots is None and not (section.values or section.trees):
+        # Plots that could not be placed still have columns to check.
+        with suppress(InputError):
+            parts.plots = read_table(section.file)
+    for name in survey.variables if parts.plots is not None else ():
+        problems.attempt(check_variable, name, survey, parts.plots, source_name(parts.plots, "the plots"))
+
+
+def _open_frame(survey: SurveyFile, area: Area, grid: Grid, problems: Problems) -> Frame:
+    opened = {
+        name: problems.attempt(load_zones, each, area, grid) for name, each in survey.zone_layers.items()
+    }
+    layers = {name: zones for name, zones in opened.items() if zones is not None}
+    frame = problems.attempt(load_frame, area, grid, layers) or Frame(grid, area.boundary)
     if survey.strips and survey.strips.file is not None:
-        frame = replace(frame, strips=load_strips(survey.strips, area))
-    if catalog or near_plot_size(frame.grid, sample if rasters else None) != frame.grid:
-        check_plot_size(sample, frame.grid)
-    return Inputs(survey, area, frame, in_frame(sample, frame, workers), catalog, rasters)
+        frame = replace(frame, strips=problems.attempt(load_strips, survey.strips, area))
+    return frame
 
 
-def load_catalog(survey: Survey) -> Catalog | None:
+def _check_files_alone(survey: SurveyFile, problems: Problems) -> None:
+    """What can be said of the other layers with no area to set them in."""
+    for raster in survey.rasters.values():
+        problems.attempt(lambda each: open_raster(each.file, band=each.band).require_band(), raster)
+    if survey.strips and survey.strips.file:
+        problems.attempt(read_layer, survey.strips.file)
+    for zones in survey.zone_layers.values():
+        if problems.attempt(is_raster, zones.file):
+            problems.attempt(open_raster, zones.file)
+        elif (layer := problems.attempt(read_polygons, zones.file)) is not None and zones.field:
+            problems.attempt(find_column, layer, zones.field, source=source_name(layer))
+
+
+def _load_catalog(survey: SurveyFile) -> Catalog | None:
     if survey.lidar is None:
         return None
     return open_catalog(survey.lidar.files, assume_crs=survey.lidar.crs or survey.area.crs)
 
 
-def survey_area(survey: Survey, catalog: Catalog | None) -> Area:
+def _survey_area(survey: SurveyFile, catalog: Catalog | None) -> Area:
     if survey.area.boundary is None and catalog:
         return scanned_area(catalog, crs=survey.area.crs)
     data_crs = catalog.crs if catalog else None
@@ -104,15 +169,21 @@ def survey_area(survey: Survey, catalog: Catalog | None) -> Area:
     return load_area(survey.area.boundary, crs=survey.area.crs, data_crs=data_crs)
 
 
-def survey_grid(
-    survey: Survey, area: Area, rasters: Mapping[str, Raster], sample: FieldSample | None
+def _survey_grid(
+    survey: SurveyFile, area: Area, rasters: Mapping[str, Raster], sample: FieldSample | None, warp: bool
 ) -> Grid:
     """Cells of the stated size. Without LiDAR they are the first raster's own, if those have that size."""
     stated = survey.area.cell_size or survey.area.cell_area
     size = resolve_cell_size(survey.area.cell_size, survey.area.cell_area) if stated else None
-    own = None if survey.lidar or not rasters else own_grid(next(iter(rasters.values())), area)
+    own = None if survey.lidar or not rasters else _own_grid(next(iter(rasters.values())), area)
+    if warp and rasters and not own:
+        first = next(iter(rasters.values()))
+        onto, *_ = calculate_default_transform(
+            first.crs or area.crs, area.crs, *first.shape[::-1], *first.bounds
+        )
+        own = Grid(onto.a, area.crs)
     if own and size is None:
-        return near_plot_size(own, sample)
+        return _near_plot_size(own, sample)
     if own and size and math.isclose(size, own.cell_size):
         return own
     if size is None and rasters:
@@ -122,7 +193,7 @@ def survey_grid(
     return Grid(size or _PLAIN_CELL, area.crs)
 
 
-def near_plot_size(pixels: Grid, sample: FieldSample | None) -> Grid:
+def _near_plot_size(pixels: Grid, sample: FieldSample | None) -> Grid:
     """Pixels far smaller than a plot, joined into cells like it: a model of plot means does not fit them."""
     if sample is None or sample.radius is None:
         return pixels
@@ -130,19 +201,19 @@ def near_plot_size(pixels: Grid, sample: FieldSample | None) -> Grid:
     return pixels if sides**2 < 3 else replace(pixels, cell_size=pixels.cell_size * round(sides))
 
 
-def own_grid(raster: Raster, area: Area) -> Grid | None:
+def _own_grid(raster: Raster, area: Area) -> Grid | None:
     """A raster's pixels as cells, if they are upright squares in the working CRS."""
     if raster.pixel_size and same_crs(raster.crs or area.crs, area.crs):
         return Grid(raster.pixel_size, area.crs, (raster.transform.c, raster.transform.f))
     return None
 
 
-def load_sample(section: PlotsSection, area: Area) -> FieldSample:
+def _load_sample(section: PlotsSection, area: Area) -> FieldSample:
     sample = load_plots(section, area)
     return with_tree_values(sample, section, area) if section.trees else sample
 
 
-def check_plot_size(sample: FieldSample, grid: Grid) -> None:
+def _check_plot_size(sample: FieldSample, grid: Grid) -> None:
     if sample.radius is None:
         raise InputError(
             f"{sample.source}: LiDAR metrics need the plots' `radius` in metres. Set it under [plots]."
@@ -155,55 +226,10 @@ def check_plot_size(sample: FieldSample, grid: Grid) -> None:
         )
 
 
-def in_frame(sample: FieldSample, frame: Frame, workers: int | None) -> FieldSample:
+def _in_frame(sample: FieldSample, frame: Frame, workers: int | None) -> FieldSample:
     """The plots with the zones of their centres as columns, and with the strata that they were drawn in."""
     zones = frame.zones_at(sample.drawn["x"].to_numpy(), sample.drawn["y"].to_numpy())
     sample = sample.with_columns(pd.DataFrame(zones, index=sample.plots.index))
     if sample.stratified or ("pre_stratum" in sample.drawn and "probability" not in sample.drawn):
         return with_strata_drawn(sample, frame, stratum_sizes(frame, workers))
     return sample
-
-
-def with_strips(
-    frame: Frame, section: StripsSection | None, area: Area, predictors: CellSource, names: Sequence[str]
-) -> Frame:
-    """The frame with its strips, where these had to wait for the predictors `names` to show them."""
-    if section is None or frame.strips:
-        return frame
-    mapped = [name for name in names if name in predictors.names]
-    return replace(frame, strips=lay_out_strips(section, area, frame, predictors, mapped))
-
-
-def scan_points(
-    inputs: Inputs, catalog: Catalog, settings: LidarSettings, metrics: Sequence[str], machine: Machine
-) -> Scan:
-    """Cells and plots in one pass. Under `two_phase` the points are flown, and no cell is."""
-    return scan(
-        catalog,
-        crs=inputs.area.crs,
-        grid=None if inputs.sample.two_phase else inputs.frame.grid,
-        plots=inputs.sample.plots,
-        radius=inputs.sample.radius,
-        metrics=metrics,
-        settings=settings,
-        within=inputs.area.boundary.bounds,
-        cache=machine.cache,
-        workers=machine.workers,
-        scheduler=machine.scheduler,
-    )
-
-
-def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, FieldSample, Scan | None]:
-    """The predictors on cells, and the plots with theirs."""
-    survey, sample = inputs.survey, inputs.sample
-    named = {
-        name: is_class for each in survey.variables.values() for name, is_class in predictors_of(each).items()
-    }
-    rasters = RasterPredictors(inputs.frame.grid, inputs.rasters, {name for name in named if named[name]})
-    sample = sample.with_columns(rasters.on_plots(sample))
-    if not (survey.lidar and inputs.catalog):
-        return rasters, sample, None
-    metrics = [name for name in (*COMMON_METRICS, *named) if is_metric(name) and name not in inputs.rasters]
-    scanned = scan_points(inputs, inputs.catalog, survey.lidar.settings(), metrics, machine)
-    cells = rasters if sample.two_phase else JoinedPredictors((scanned, rasters))
-    return cells, sample.with_columns(scanned.plots), scanned

@@ -19,7 +19,7 @@ from sylvest.io.raster.reading import Raster, open_raster
 if TYPE_CHECKING:
     from sylvest.frame.grid import CellSource, Grid
     from sylvest.frame.zoned_cells import ZonedCells
-    from sylvest.workflow.config.survey import RasterSection
+    from sylvest.workflow.config.survey_file import RasterSection
     from sylvest.workflow.inputs.area import Area
     from sylvest.workflow.inputs.field_sample import FieldSample
 

@@ -17,9 +17,8 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
     from sylvest.sampling.saved.stored import StoredDesign
-    from sylvest.workflow.config.survey import StripsSection
+    from sylvest.workflow.config.survey_file import StripsSection
     from sylvest.workflow.inputs.area import Area
-    from sylvest.workflow.inputs.field_sample import FieldSample
 
 
 def check_drawn_over(stored: StoredDesign, area: Area) -> None:
@@ -62,9 +61,10 @@ def report_outside(plots: GeoDataFrame, inside: np.ndarray, area: Area) -> None:
     warn(f"{finding} Until then they are left out of the models and the estimates.")
 
 
-def check_strips_given(sample: FieldSample, strips: StripsSection | None) -> None:
-    if sample.drawn_in_strips and strips is None:
+def check_strips_given(source: str, strips: StripsSection | None) -> None:
+    """For plots that were drawn in strips."""
+    if strips is None:
         raise InputError(
-            f"{sample.source}: was drawn within a sample of strips, and its standard errors depend on them. "
+            f"{source}: was drawn within a sample of strips, and its standard errors depend on them. "
             "Name their file under [strips]."
         )

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from sylvest.frame.frame import Frame
     from sylvest.frame.grid import CellSource
-    from sylvest.workflow.config.survey import StripsSection
+    from sylvest.workflow.config.survey_file import StripsSection
     from sylvest.workflow.inputs.area import Area
 
 _PHASES = 36

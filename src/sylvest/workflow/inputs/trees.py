@@ -18,7 +18,7 @@ from sylvest.io.tables import numbers, read_table
 from sylvest.models.allometry import plot_values
 
 if TYPE_CHECKING:
-    from sylvest.workflow.config.survey import PlotsSection, TreesSection
+    from sylvest.workflow.config.survey_file import PlotsSection, TreesSection
     from sylvest.workflow.inputs.area import Area
     from sylvest.workflow.inputs.field_sample import FieldSample
 

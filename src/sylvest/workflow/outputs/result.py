@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -19,8 +17,9 @@ from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
 from sylvest.models.model import Model
 from sylvest.report.publish import FILES, publish
+from sylvest.workflow.analysis.findings import Findings
 from sylvest.workflow.outputs.layers import plot_layer, survey_layers
-from sylvest.workflow.outputs.maps import METRICS, Map, write_maps
+from sylvest.workflow.outputs.maps import METRICS, write_maps
 from sylvest.workflow.outputs.record import describe, write_record
 
 if TYPE_CHECKING:
@@ -32,24 +31,6 @@ if TYPE_CHECKING:
 
 AUDIT = "audit.csv"
 SUMMARY = ["variable", "domain", "stratum", "estimator", "mean", "se_mean", "ci_low", "ci_high", "n_plots"]
-
-
-@dataclass(frozen=True, eq=False)
-class Findings:
-    """All that an analysis found. `tables` are further CSV files, and `record` further entries of run.json."""
-
-    analysis: Analysis
-    inventories: Mapping[str, Inventory]
-    maps: Sequence[Map]
-    units: Mapping[str, str]
-    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    record: Mapping[str, Any] = field(default_factory=dict)
-    inputs: Sequence[object] = ()
-    with_metrics: bool = True
-
-    @cached_property
-    def table(self) -> pd.DataFrame:
-        return pd.concat([each.table for each in self.inventories.values()], ignore_index=True)
 
 
 class Result:
@@ -122,6 +103,10 @@ def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, wor
         "units": findings.units,
         "tables": list(findings.tables),
         "variance": {name: _variance_sources(each) for name, each in findings.inventories.items()},
+        "methods": {
+            name: {estimator: result.method for estimator, result in each.results.items()}
+            for name, each in findings.inventories.items()
+        },
         "maps": [each.record() for each in findings.maps],
         "metrics": METRICS if with_metrics else None,
         "whole_area": of_whole(details).to_dict("records"),
@@ -146,8 +131,8 @@ def warn_of_leftovers(out: Path, staging: Path) -> None:
 def _variance_sources(inventory: Inventory) -> dict[str, dict[str, float]]:
     """For the whole area, by estimator."""
     return {
-        estimator: {source: part.variances[0] for source, part in outcome.error.sources.items()}
-        for estimator, outcome in inventory.outcomes.items()
+        estimator: {source: part.variances[0] for source, part in result.error.sources.items()}
+        for estimator, result in inventory.results.items()
     }
 
 

@@ -13,7 +13,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from sylvest.errors import InputError, warn
-from sylvest.estimation.estimators import ESTIMATORS
+from sylvest.estimation.registry import ESTIMATORS
 from sylvest.frame.grid import BLOCK, Window
 from sylvest.frame.strips import Heading
 from sylvest.models.formulas.formula import parse_formula

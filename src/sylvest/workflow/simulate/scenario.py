@@ -91,7 +91,7 @@ def _refuse(what: str, **options: Any) -> None:
 
 
 def _of_survey(path: Any, name: str | None, width: float | None, workers: int | None) -> Scenario:
-    from sylvest.workflow.run import open_analysis
+    from sylvest.workflow.analyse import open_analysis
     from sylvest.workflow.simulate.replica import design_of, lay_lattice, population_model_of, procedure_of
 
     analysis, inputs = open_analysis(path, workers=workers)

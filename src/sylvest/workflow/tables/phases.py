@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from sylvest.errors import InputError, suggest
 from sylvest.estimation.core.columns import finite
 from sylvest.estimation.core.design import PlotDesign
 from sylvest.estimation.core.tally import Tally
-from sylvest.estimation.inventory import Baseline, inventory
+from sylvest.estimation.inventory import Baseline, SurveyTables
 from sylvest.estimation.results import Inventory
 from sylvest.io.tables import find_column, labels, numbers, optional_column, read_table
 from sylvest.models.fitting.field import observe
@@ -42,6 +42,7 @@ def estimate_phases(
     sizes: Table | None = None,
     cell_area: float | None = None,
     variance: str = "loo",
+    fit_to: str | None = None,
 ) -> Inventory:
     """Fit `formula` to the rows with a response, and estimate its mean.
 
@@ -49,7 +50,8 @@ def estimate_phases(
     predictors' true `means` are known. With a `baseline` formula it is that one's predictors that are known
     everywhere, and those of `formula` only on a sample. `domains`, `strata`, `cluster`, `probability` (of
     becoming a field plot) and `share` (of a point inside the area) name columns. `sizes` has the `cells` or
-    `area_ha` of each stratum × domain. See docs/estimators.md.
+    `area_ha` of each stratum × domain. `fit_to` is as in `fit`, but by default a linear model of clustered plots
+    is fitted to "clusters". See docs/estimators.md.
     """
     formulas = _formulas(formula, baseline)
     _check_options(design, strata, means, wall_to_wall, baseline, sizes)
@@ -71,22 +73,24 @@ def estimate_phases(
     if share:
         points["share"] = weights
     plot_design = _plot_design(plots, design, known)
-    parts: dict[str, Any] = {}
-    if formulas[0].terms:
-        models = _fit(formulas, data, plots, plot_design, link, rows_count=means is None)
-        if known and means is not None:
-            models[-1].check_means(known.predictors)
-        plots, parts = _predictions(models, data, plots, points, known if sizes is None else None)
-    return inventory(
+    tables = SurveyTables(
         plots,
         known.sizes if known else None,
-        variable=formulas[0].target.text,
         design=plot_design,
         point_design=PlotDesign(kind="systematic" if design == "systematic" else "random"),
-        cell_area=known.cell_area if known else None,
         variance=variance,
-        **parts,
     )
+    if formulas[0].terms:
+        cluster_of = plots["cluster"].to_numpy() if cluster else None
+        unit = np.arange(len(plots)) if cluster_of is None else pd.factorize(cluster_of)[0]
+        field, weight = data.loc[plots.index], plot_design.weights(plots, unit, "")
+        models = [PointModel.fit(each, field, weight, cluster_of, link, fit_to) for each in formulas]
+        if known and means is not None:
+            models[-1].check_means(known.predictors)
+        else:
+            models[-1].check_rows(data, weight)
+        tables = _with_predictions(tables, models, data, points, known if sizes is None else None)
+    return Inventory.of(tables.data(), formulas[0].target.text, known.cell_area if known else None)
 
 
 @dataclass(frozen=True)
@@ -195,50 +199,27 @@ def _plot_design(plots: pd.DataFrame, design: str, known: _Population | None) ->
     return PlotDesign(pre_strata=known.sizes.groupby("stratum")["cells"].sum().to_dict())
 
 
-def _fit(
-    formulas: list[Formula],
-    data: pd.DataFrame,
-    plots: pd.DataFrame,
-    design: PlotDesign,
-    link: str,
-    *,
-    rows_count: bool,
-) -> list[PointModel]:
-    """`rows_count` where the last model's mean comes from all the rows of the data."""
-    cluster = plots["cluster"].to_numpy() if "cluster" in plots else None
-    weights = design.weights(
-        plots, np.arange(len(plots)) if cluster is None else pd.factorize(cluster)[0], ""
-    )
-    models = [PointModel.fit(formula, data.loc[plots.index], weights, cluster, link) for formula in formulas]
-    if rows_count:
-        models[-1].check_rows(data, weights)
-    return models
-
-
-def _predictions(
+def _with_predictions(
+    tables: SurveyTables,
     models: list[PointModel],
     data: pd.DataFrame,
-    plots: pd.DataFrame,
     points: pd.DataFrame,
     known: _Population | None,
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The plots with their predictions, and the other arguments of `inventory` that the models give."""
-    model, parts = models[0], dict[str, Any](covariance=models[0].covariance)
+) -> SurveyTables:
+    first, plots = models[0], tables.plots.assign(held_out=models[0].model.held_out)
     if len(models) > 1 and known:
-        data = data[model.covers(data) | data.index.isin(plots.index)]
-        predicted = model.columns(data).join(models[1].columns(data, "baseline", "baseline_"))
-        plots = plots.assign(baseline_held_out=models[1].held_out)
-        parts |= {
-            "points": _joined(points.loc[data.index], predicted),
-            "baseline": Baseline(wall=known.tally(models[1])),
-        }
+        data = data[first.covers(data) | data.index.isin(plots.index)]
+        predicted = first.columns(data).join(models[1].columns(data, "baseline", "baseline_"))
+        plots = plots.assign(baseline_held_out=models[1].model.held_out)
+        baseline = Baseline(wall=known.tally(models[1]))
+        tables = replace(tables, points=_joined(points.loc[data.index], predicted), baseline=baseline)
     elif known:
-        predicted = model.columns(data.loc[plots.index])
-        parts["tally"] = known.tally(model)
+        predicted = first.columns(data.loc[plots.index])
+        tables = replace(tables, tally=known.tally(first))
     else:
-        predicted = model.columns(data)
-        parts["points"] = _joined(points, predicted)
-    return _joined(plots.assign(held_out=model.held_out), predicted), parts
+        predicted = first.columns(data)
+        tables = replace(tables, points=_joined(points, predicted))
+    return replace(tables, plots=_joined(plots, predicted), covariance=first.model.covariance)
 
 
 def _joined(table: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:

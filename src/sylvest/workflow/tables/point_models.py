@@ -9,9 +9,9 @@ import pandas as pd
 
 from sylvest.errors import InputError, listed, warn
 from sylvest.models.fit import fit
-from sylvest.models.fitting.regression import regress
 from sylvest.models.formulas.formula import Category, Formula
 from sylvest.models.model import Model
+from sylvest.models.plot_predictions import predict_plots
 from sylvest.models.values import from_table
 from sylvest.workflow.analysis.implausible import Plausible
 
@@ -21,37 +21,25 @@ _MOST_UNMET = 0.1
 
 @dataclass(frozen=True, eq=False)
 class PointModel:
-    """`coefficients` replace the model's own where it was fitted to the means of clusters."""
+    """A model that was fitted to the table's field plots. Rows without predictors get their mean."""
 
     model: Model
     fallback: float
-    held_out: np.ndarray
-    covariance: np.ndarray | None
-    coefficients: np.ndarray | None = None
 
     @classmethod
     def fit(
-        cls, formula: Formula, plots: pd.DataFrame, weights: np.ndarray, cluster: np.ndarray | None, link: str
+        cls,
+        formula: Formula,
+        plots: pd.DataFrame,
+        weights: np.ndarray,
+        cluster: np.ndarray | None,
+        link: str,
+        fit_to: str | None,
     ) -> PointModel:
-        """A linear model of clustered plots is fitted to the clusters' means (Mandallaz 2008)."""
-        model = fit(formula, plots, link=link, weights=weights, cluster=cluster)
-        fallback = float(np.average(model.observed, weights=weights))
-        by_plot = cls(model, fallback, model.held_out, model.covariance)
-        if cluster is None or link != "identity" or formula.transform:
-            return by_plot
-        x, used = by_plot._gradient(plots).T, ~np.isnan(model.fitted)
-        unit = pd.factorize(cluster[used])[0]
-        sums = (
-            pd.DataFrame(np.column_stack([x, model.observed])[used] * weights[used, None]).groupby(unit).sum()
-        )
-        sizes = np.bincount(unit, weights[used]).astype(float)
-        means = sums.to_numpy() / sizes[:, None]
-        if len(means) <= x.shape[1] + 1 or np.linalg.matrix_rank(means[:, :-1]) < x.shape[1]:
-            return by_plot
-        found = regress(means[:, :-1], means[:, -1], weights=sizes)
-        held_out = np.full(len(plots), np.nan)
-        held_out[used] = (x[used] * (found.coefficients - found.shifts[unit])).sum(axis=1)
-        return cls(model, fallback, held_out, found.covariance, found.coefficients)
+        if fit_to is None:
+            fit_to = "plots" if cluster is None or link != "identity" or formula.transform else "clusters"
+        model = fit(formula, plots, link=link, weights=weights, cluster=cluster, fit_to=fit_to)
+        return cls(model, float(np.average(model.observed, weights=weights)))
 
     def covers(self, table: pd.DataFrame) -> np.ndarray:
         """The rows that have every predictor."""
@@ -59,18 +47,15 @@ class PointModel:
 
     def columns(self, table: pd.DataFrame, name: str = "predicted", prefix: str = "") -> pd.DataFrame:
         """Predictions and gradients. A row that lacks a predictor stays, with the plots' mean."""
-        gradient = self._gradient(table)
-        if self.coefficients is None:
-            predicted = self.model.evaluate(self._values(table))
-        else:
-            predicted = self.coefficients @ gradient
-        if (lacking := np.isnan(predicted)).any():
+        found, known = predict_plots(
+            self.model, self._values(table), fallback=self.fallback, with_gradients=True
+        )
+        if not known.all():
             warn(
-                f"{table.attrs['source']}: {lacking.sum():,} of {len(table):,} rows lack one of "
+                f"{table.attrs['source']}: {(~known).sum():,} of {len(table):,} rows lack one of "
                 f"{listed(self.model.predictors)}. They stay in, with the plots' mean as their prediction."
             )
-        columns = {f"{prefix}gradient_{j}": np.where(lacking, 0, row) for j, row in enumerate(gradient)}
-        return pd.DataFrame({name: np.where(lacking, self.fallback, predicted), **columns}, index=table.index)
+        return pd.DataFrame(found.columns(name, prefix), index=table.index)
 
     def check_rows(self, table: pd.DataFrame, weights: np.ndarray) -> None:
         """The plots, which have these `weights`, correct only such gaps and extremes as they meet themselves."""
@@ -84,7 +69,7 @@ class PointModel:
                 f"{on_plots:.0%} of the field plots do, so the plots cannot speak for them. Fill in their "
                 "predictors, or remove them if they are no part of the sample."
             )
-        Plausible.of(model.observed, self.held_out).check(source, predicted)
+        Plausible.of(model.observed, model.held_out).check(source, predicted)
 
     def check_means(self, means: pd.DataFrame) -> None:
         """The prediction at the predictors' means is the mean prediction only under a straight line."""
@@ -102,9 +87,6 @@ class PointModel:
             raise InputError(
                 f"{source}: a mean of {listed(model.predictors)} is empty. Give them all, in every row."
             )
-
-    def _gradient(self, table: pd.DataFrame) -> np.ndarray:
-        return self.model.gradient(self._values(table))
 
     def _values(self, table: pd.DataFrame) -> dict:
         values = from_table(

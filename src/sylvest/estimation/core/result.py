@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from sylvest.estimation.core.linearised import Linearised
+from sylvest.estimation.core.poststrata import ENOUGH_PLOTS
 from sylvest.estimation.core.scores import quotient
-from sylvest.estimation.poststrata import ENOUGH_PLOTS
 
 # With 2 to 4 plots, a variance this far under the whole sample's (a tenth of the time, if they are alike) is luck.
 _FEW = np.arange(1, ENOUGH_PLOTS - 1)
@@ -31,6 +31,7 @@ class EstimatorResult:
     blind: np.ndarray | bool = False  # where the sample cannot show the variance
     borrows: bool = False  # whether a target with few plots may take the variance of the whole sample
     remarks: tuple[Remark, ...] = ()
+    method: str = ""  # as a report's methods name it
 
     @cached_property
     def mean(self) -> np.ndarray:

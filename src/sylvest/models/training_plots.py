@@ -1,20 +1,13 @@
 """Which of a survey's plots a ready model was fitted to. It fits those too well to show its error."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
 from sylvest.models.fitting.columns import design_matrix
 from sylvest.models.fitting.regressors import Trained
+from sylvest.models.model import Model
 from sylvest.models.values import from_table
-
-if TYPE_CHECKING:
-    from sylvest.models.model import Model
-    from sylvest.workflow.inputs.field_sample import FieldSample
 
 # Single precision, as rasters and some layers store numbers.
 _CLOSE = 1e-5
@@ -22,9 +15,9 @@ _CLOSE = 1e-5
 _SHARED, _DISTINCT = 0.8, 10
 
 
-def own_held_out(model: Model, sample: FieldSample, observed: np.ndarray) -> np.ndarray | None:
+def own_held_out(model: Model, plots: pd.DataFrame, observed: np.ndarray, source: str) -> np.ndarray | None:
     """Held-out predictions for the plots that the model has seen, and NaN for others; None if it saw none."""
-    predicted = np.asarray(model.predict(sample.plots), float)
+    predicted = np.asarray(model.predict(plots), float)
     ours = np.flatnonzero(np.isfinite(observed + predicted))
     theirs = np.flatnonzero(np.isfinite(model.observed + model.fitted))
     if not (ours.size and theirs.size):
@@ -32,7 +25,7 @@ def own_held_out(model: Model, sample: FieldSample, observed: np.ndarray) -> np.
     trained = model.parts[-1].equation.predictor
     if isinstance(trained, Trained):
         # A regressor keeps no fitted values, but it keeps its plots.
-        values = from_table(sample.plots, model.predictors, model.categorical, source=sample.source)
+        values = from_table(plots, model.predictors, model.categorical, source=source)
         x = design_matrix(model.parts[-1].equation.columns, values, len(observed))
         found = _nearest(np.column_stack([observed, x])[ours], np.column_stack([trained.y, trained.x]))
         twin = np.append(_paired(trained.y, model.observed[theirs]), -1)[found]

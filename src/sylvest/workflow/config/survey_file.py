@@ -6,7 +6,7 @@ import os
 import re
 import tomllib
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
@@ -21,9 +21,6 @@ from sylvest.models.formulas.formula import Formula, parse_formula
 from sylvest.models.stored import load_model
 from sylvest.workflow.config.change import ChangeSection
 from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Source, resolved
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 FORMAT = 1
 MAX_MISSING = 0.1
@@ -181,6 +178,7 @@ class VariableSection(Section):
     max_vif: Number = 5.0
     regressor: Any = None
     seed: int = 0
+    fit_to: str = "plots"
     baseline: str | None = None
     fallback: Number | None = None
     variance: Literal["loo", "g", "residual", "gregoire"] = "loo"
@@ -217,8 +215,25 @@ class VariableSection(Section):
         return formula.target if formula else parse_expression(str(self.formula))
 
     @property
+    def formulas(self) -> list[Formula]:
+        """Those of the model and of its baseline."""
+        main = load_model(self.model).formula if self.model else self.parsed
+        return [each for each in (main, self.baseline and parse_formula(self.baseline)) if each]
+
+    @property
+    def predictors(self) -> dict[str, bool]:
+        """Each predictor that it names, and whether that is a class."""
+        if self.model:
+            model = load_model(self.model)
+            return {name: name in model.categorical for name in model.predictors}
+        named = {name: name in each.categorical for each in self.formulas for name in each.predictors}
+        return named | ({self.by: True} if self.by else {})
+
+    @property
     def fitting(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("link", "select", "max_vif", "regressor", "seed")}
+        return {
+            key: getattr(self, key) for key in ("link", "select", "max_vif", "regressor", "seed", "fit_to")
+        }
 
 
 class RatioSection(Section):
@@ -227,8 +242,8 @@ class RatioSection(Section):
     unit: str = ""
 
 
-class Survey(Section):
-    """A survey.toml as `load_survey` read it, with its sections as attributes."""
+class SurveyFile(Section):
+    """A survey.toml with its sections as attributes."""
 
     format: Annotated[int, Field(ge=1, le=FORMAT)] = FORMAT
     area: AreaSection
@@ -243,14 +258,48 @@ class Survey(Section):
     change: ChangeSection | None = None
 
     _path: Path = PrivateAttr()
-    _sources: tuple[str, ...] = PrivateAttr()
+    _sources: tuple[Any, ...] = PrivateAttr()
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> Self:
+        file = local_file(Path(path) / "survey.toml" if Path(path).is_dir() else path)
+        settings = _parsed(read_text(file, file.name), file.name)
+        if isinstance(version := settings.get("format"), int) and version > FORMAT:
+            raise InputError(
+                f"{file.name}: has format {version}, and this sylvest reads up to {FORMAT}. Upgrade it."
+            )
+        paths = [str(file)]
+        survey = cls.checked(settings, file.name, {"folder": file.parent, "paths": paths})
+        survey._path, survey._sources = file, tuple(paths)
+        return survey
+
+    @classmethod
+    def of_sections(cls, path: Path = Path("the survey"), **sections: Any) -> Self:
+        """From sections that were checked each alone, and not against each other."""
+        survey = cls.model_construct(**sections)
+        given = [
+            each
+            for value in sections.values()
+            for each in (value.values() if isinstance(value, dict) else [value])
+        ]
+        survey._path, survey._sources = (
+            path,
+            (survey.area.boundary, *(getattr(each, "file", None) for each in given)),
+        )
+        return survey
+
+    @property
+    def zone_layers(self) -> dict[str, ZonesSection]:
+        """The strata and the layers of domains, by the names that tables and formulas give them."""
+        domains = {f"domain_{name}": each for name, each in self.domains.items()}
+        return ({"stratum": self.strata} if self.strata else {}) | domains
 
     @property
     def path(self) -> Path:
         return self._path
 
     @property
-    def sources(self) -> tuple[str, ...]:
+    def sources(self) -> tuple[Any, ...]:
         """The survey file, and every path and pattern in it."""
         return self._sources
 
@@ -263,17 +312,6 @@ class Survey(Section):
             targets += [each.target for name in steps if name != "change.classes" for each in steps[name]]
             targets += map(parse_expression, change.classes.rules.values() if change.classes else ())
         return {name for target in targets for name in target.names}
-
-    def plot(self) -> Figure:
-        """A map of the boundary, strata, strips and plots."""
-        from sylvest.workflow.survey_figures import plot_survey
-
-        return plot_survey(self)
-
-    def _repr_html_(self) -> str:
-        from sylvest.workflow.survey_figures import survey_html
-
-        return survey_html(self)
 
     def unit_of(self, name: str) -> str:
         """That of a variable or a ratio. Carbon and CO2e have the unit of the variable that they come from."""
@@ -315,20 +353,6 @@ class Survey(Section):
                     f"the name {name!r} is empty or taken by another output. Rename that variable."
                 )
         return self
-
-
-def load_survey(path: str | os.PathLike[str]) -> Survey:
-    """Read survey.toml, or the one in a folder. No other file is opened."""
-    file = local_file(Path(path) / "survey.toml" if Path(path).is_dir() else path)
-    settings = _parsed(read_text(file, file.name), file.name)
-    if isinstance(version := settings.get("format"), int) and version > FORMAT:
-        raise InputError(
-            f"{file.name}: has format {version}, and this sylvest reads up to {FORMAT}. Upgrade it."
-        )
-    paths = [str(file)]
-    survey = Survey.checked(settings, file.name, {"folder": file.parent, "paths": paths})
-    survey._path, survey._sources = file, tuple(paths)
-    return survey
 
 
 def _parsed(text: str, name: str) -> dict[str, Any]:

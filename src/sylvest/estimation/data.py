@@ -1,0 +1,107 @@
+"""SurveyData: all that was sampled and predicted of one variable, as arrays by target. `builder` makes it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from sylvest.estimation.core.linearised import Linearised
+from sylvest.estimation.core.predictions import Moments, PlotPredictions, PredictionSums
+from sylvest.estimation.core.reporting_units import ReportingUnits
+from sylvest.estimation.core.result import EstimatorResult
+from sylvest.estimation.core.sample import DrawnSample
+from sylvest.estimation.core.strips import StripPlots
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FieldData:
+    """What every survey has."""
+
+    sample: DrawnSample
+    observed: np.ndarray
+    sizes: np.ndarray | None  # the cells of each target, where they are known
+    clustering_strips: StripPlots | None = None  # where the plots were drawn in the flown strips
+    results: dict[str, EstimatorResult | None] = field(default_factory=dict, init=False)  # those worked out
+
+    @property
+    def targets(self) -> ReportingUnits:
+        return self.sample.targets
+
+
+class NoPredictions(FieldData):
+    """Plots alone."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Predicted(FieldData):
+    """What every survey with a model has. `variance` says which residuals measure the error."""
+
+    model: PlotPredictions
+    sums: PredictionSums
+    variance: str
+
+
+class WallToWall(Predicted):
+    """Every cell has a prediction."""
+
+    @cached_property
+    def mean_prediction(self) -> Linearised:
+        return self.sums.mean
+
+
+@dataclass(frozen=True, eq=False)
+class SecondSource:
+    """A wall-to-wall model beside one that is known only on strips or points."""
+
+    model: PlotPredictions
+    sums: PredictionSums
+    moments: Moments | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sampled(Predicted):
+    """Predictions on a sample of the area. With a `second` source, that sample holds them less the source's."""
+
+    second: SecondSource | None
+
+    @cached_property
+    def offset(self) -> Linearised:
+        """The mean prediction of the second source."""
+        return self.second.sums.mean if self.second else Linearised(np.zeros(self.targets.size))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OnStrips(Sampled):
+    """The cells of the flown strips have predictions. Plots outside the strips serve `field` alone."""
+
+    strips: StripPlots
+
+    @cached_property
+    def mean_prediction(self) -> Linearised:
+        return self.offset + self.strips.totals.mean
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """Of the plots in the strips: what corrects the estimate."""
+        return self.model.residuals(self.observed)[self.strips.rows]
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """Of the plots in the strips: what measures the variance."""
+        return self.model.errors(self.observed, self.variance)[self.strips.rows]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OnPoints(Sampled):
+    """A first phase of points has predictions."""
+
+    points: DrawnSample
+    at_points: np.ndarray
+
+    @cached_property
+    def mean_prediction(self) -> Linearised:
+        return self.offset + self.points.mean(self.at_points, "first phase")
+
+
+SurveyData: TypeAlias = NoPredictions | WallToWall | OnStrips | OnPoints

@@ -1,0 +1,41 @@
+"""From opened inputs to findings, for one date or two."""
+
+import os
+
+from sylvest.workflow.analysis.estimating import Analysis, tally_survey
+from sylvest.workflow.analysis.findings import Findings, variable_maps
+from sylvest.workflow.analysis.variables import fit_variable
+from sylvest.workflow.change.estimating import analyse_change
+from sylvest.workflow.config.survey_file import SurveyFile
+from sylvest.workflow.inputs.opening import Inputs, load_inputs
+from sylvest.workflow.inputs.reading import Machine, default_cache, read_predictors
+
+
+def analyse(inputs: Inputs, machine: Machine) -> Findings:
+    survey = inputs.survey
+    if survey.change:
+        return analyse_change(inputs, machine)
+    predictors, sample, scanned = read_predictors(inputs, machine)
+    variables = [fit_variable(name, section, sample) for name, section in survey.variables.items()]
+    analysis = tally_survey(inputs, predictors, sample, variables, machine.workers)
+    inventories = analysis.inventories(survey.ratios)
+    lidar: dict[str, object] | None = None
+    if scanned and inputs.catalog:
+        lidar = {"files": len(inputs.catalog.tiles), "points": inputs.catalog.count}
+        lidar |= {"points_read": scanned.points_read, "heights": scanned.heights}
+    return Findings(
+        analysis,
+        inventories,
+        [each for variable in variables for each in variable_maps(variable, two_phase=sample.two_phase)],
+        {name: survey.unit_of(name) for name in inventories},
+        record={"lidar": lidar},
+    )
+
+
+def open_analysis(
+    survey: str | os.PathLike[str], *, workers: int | None = None
+) -> tuple[Analysis, list[object]]:
+    """A survey as a run sees it, and the files that it reads. Nothing is written but the cache."""
+    settings = SurveyFile.read(survey)
+    inputs = load_inputs(settings, workers=workers)
+    return analyse(inputs, Machine(workers, cache=default_cache(settings))).analysis, inputs.files

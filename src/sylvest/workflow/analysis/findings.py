@@ -1,0 +1,71 @@
+"""All that an analysis found: its estimates, and the maps that can be drawn of it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sylvest.estimation.results import Inventory
+from sylvest.io.outputs import safe_name
+from sylvest.models.model import Model
+from sylvest.workflow.analysis.estimating import Analysis
+from sylvest.workflow.analysis.variables import Variable
+
+
+@dataclass(frozen=True)
+class Map:
+    """One band, from a block's predictors. With a `legend` it holds the codes of classes, and NaN for none."""
+
+    name: str
+    kind: str
+    variable: str
+    compute: Callable[[Mapping[str, Any]], np.ndarray]
+    unit: str = ""
+    legend: Mapping[int, str] = field(default_factory=dict)
+
+    @property
+    def file(self) -> str:
+        return f"{safe_name(self.name)}.tif"
+
+    def record(self) -> dict[str, Any]:
+        described = {key: getattr(self, key) for key in ("file", "kind", "variable", "unit")}
+        return described | {"legend": dict(self.legend)}
+
+
+def variable_maps(variable: Variable, *, two_phase: bool = False) -> list[Map]:
+    """The prediction, its error and where it extrapolates. Under `two_phase` only a baseline knows the cells."""
+    mapped = variable.baseline if two_phase else variable
+    if mapped is None or (model := mapped.model) is None:
+        return []
+    name, unit = variable.name, variable.unit
+    maps = [Map(name, "prediction", name, model.evaluate, unit)]
+    if isinstance(model, Model):
+
+        def outside(values: Mapping[str, Any]) -> np.ndarray:
+            return np.where(np.isnan(model.evaluate(values)), np.nan, model.outside_range(values))
+
+        legend = {0: "within the plots' range", 1: "outside the plots' range"}
+        maps.append(Map(f"{name}_error", "error", name, model.prediction_error, unit))
+        maps.append(Map(f"{name}_outside_range", "outside_range", name, outside, legend=legend))
+    return maps
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """All that an analysis found. `tables` are further CSV files, and `record` further entries of run.json."""
+
+    analysis: Analysis
+    inventories: Mapping[str, Inventory]
+    maps: Sequence[Map]
+    units: Mapping[str, str]
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    record: Mapping[str, Any] = field(default_factory=dict)
+    inputs: Sequence[object] = ()
+    with_metrics: bool = True
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return pd.concat([each.table for each in self.inventories.values()], ignore_index=True)

@@ -1,0 +1,77 @@
+"""From opened inputs to predictors on cells and plots: the one pass over the points."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from sylvest.frame.frame import Frame
+from sylvest.frame.grid import CellSource
+from sylvest.lidar.metrics.names import COMMON_METRICS, is_metric
+from sylvest.lidar.reading.catalog import Catalog
+from sylvest.lidar.reading.settings import LidarSettings
+from sylvest.lidar.scan import Scan, scan
+from sylvest.workflow.config.survey_file import SurveyFile
+from sylvest.workflow.inputs.field_sample import FieldSample
+from sylvest.workflow.inputs.opening import Inputs
+from sylvest.workflow.inputs.predictors import JoinedPredictors, RasterPredictors
+from sylvest.workflow.inputs.strips import lay_out_strips
+
+
+@dataclass(frozen=True)
+class Machine:
+    """Where the work runs, and where finished tiles are kept. None of it changes a result."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    cache: Path | None = None
+
+
+def flown_frame(inputs: Inputs, predictors: CellSource, names: Sequence[str]) -> Frame:
+    """The frame with its strips, where these had to wait for the predictors `names` to show them."""
+    frame, section = inputs.frame, inputs.survey.strips
+    if section is None or frame.strips:
+        return frame
+    mapped = [name for name in names if name in predictors.names]
+    return replace(frame, strips=lay_out_strips(section, inputs.area, frame, predictors, mapped))
+
+
+def scan_points(
+    inputs: Inputs, catalog: Catalog, settings: LidarSettings, metrics: Sequence[str], machine: Machine
+) -> Scan:
+    """Cells and plots in one pass. Under `two_phase` the points are flown, and no cell is."""
+    return scan(
+        catalog,
+        crs=inputs.area.crs,
+        grid=None if inputs.sample.two_phase else inputs.frame.grid,
+        plots=inputs.sample.plots,
+        radius=inputs.sample.radius,
+        metrics=metrics,
+        settings=settings,
+        within=inputs.area.boundary.bounds,
+        cache=machine.cache,
+        workers=machine.workers,
+        scheduler=machine.scheduler,
+    )
+
+
+def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, FieldSample, Scan | None]:
+    """The predictors on cells, and the plots with theirs."""
+    survey, sample = inputs.survey, inputs.sample
+    named = {
+        name: is_class for each in survey.variables.values() for name, is_class in each.predictors.items()
+    }
+    rasters = RasterPredictors(inputs.frame.grid, inputs.rasters, {name for name in named if named[name]})
+    sample = sample.with_columns(rasters.on_plots(sample))
+    if not (survey.lidar and inputs.catalog):
+        return rasters, sample, None
+    metrics = [name for name in (*COMMON_METRICS, *named) if is_metric(name) and name not in inputs.rasters]
+    scanned = scan_points(inputs, inputs.catalog, survey.lidar.settings(), metrics, machine)
+    cells = rasters if sample.two_phase else JoinedPredictors((scanned, rasters))
+    return cells, sample.with_columns(scanned.plots), scanned
+
+
+def default_cache(survey: SurveyFile) -> Path | None:
+    """Beside the survey, so that runs into different folders share it."""
+    folder = survey.path.parent
+    return folder / ".sylvest-cache" if os.access(folder, os.W_OK) else None
