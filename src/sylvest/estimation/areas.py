@@ -1,7 +1,5 @@
 """Class areas from a reference sample that is stratified by a map's classes (Olofsson et al. 2014)."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Change between two dates, composed from the estimators of one."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

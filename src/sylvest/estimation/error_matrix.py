@@ -1,7 +1,5 @@
 """How a map's classes agree with those found on the plots (Olofsson et al. 2014)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

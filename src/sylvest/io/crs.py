@@ -1,7 +1,5 @@
 """Coordinate reference systems, and the one in metres and true areas that all work is done in."""
 
-from __future__ import annotations
-
 import math
 import re
 from functools import lru_cache

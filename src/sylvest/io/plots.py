@@ -1,7 +1,5 @@
 """Field plots from a table or a layer, as points with distinct ids."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import geopandas as gpd

@@ -1,7 +1,5 @@
 """Tables in and out: CSV, workbooks, Parquet and the attributes of layers."""
 
-from __future__ import annotations
-
 import csv
 import os
 import re

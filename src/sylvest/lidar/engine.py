@@ -1,7 +1,5 @@
 """One pass over a catalog: which pieces to read, what their z is, and what the user should hear of it."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """What is computed for one block: the metrics of its cells, plots or segments, or its terrain."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field

@@ -3,8 +3,6 @@
 2011).
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Unpack
 

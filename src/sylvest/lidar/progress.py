@@ -1,7 +1,5 @@
 """How many points have been read, on stderr."""
 
-from __future__ import annotations
-
 import os
 import sys
 import time

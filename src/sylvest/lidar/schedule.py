@@ -3,8 +3,6 @@
 What is done is known from the files in the cache alone, so a stopped run and a fresh one take the same path.
 """
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait

@@ -1,7 +1,5 @@
 """Plot values per hectare from tree lists."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any, TypeAlias

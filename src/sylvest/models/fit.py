@@ -1,7 +1,5 @@
 """Fitting a formula to field plots."""
 
-from __future__ import annotations
-
 from os import PathLike
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Reading a saved model, and refusing one that is damaged."""
 
-from __future__ import annotations
-
 import json
 from dataclasses import replace
 from functools import partial

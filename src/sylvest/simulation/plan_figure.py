@@ -1,7 +1,5 @@
 """The figure of a plan: what precision costs, and what other mixes of strips and plots would do."""
 
-from __future__ import annotations
-
 from os import PathLike
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """`sylvest check`: every problem of a survey at once, even where its file is faulty."""
 
-from __future__ import annotations
-
 import os
 import tomllib
 from pathlib import Path

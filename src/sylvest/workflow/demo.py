@@ -1,7 +1,5 @@
 """A survey whose truth is known, from writing it to comparing the estimates."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 from pathlib import Path

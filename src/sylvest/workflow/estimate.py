@@ -1,7 +1,5 @@
 """The steps of a run from a map onward, for objects in a notebook."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The main job: from survey.toml to estimates, maps and a report."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import replace
 from pathlib import Path

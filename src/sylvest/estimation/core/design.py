@@ -1,7 +1,5 @@
 """How the strips and the plots were chosen. A design supplies the weights and the variance operator."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property

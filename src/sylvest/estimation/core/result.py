@@ -1,7 +1,5 @@
 """What one estimator gives for the targets, with the guards that keep its standard errors honest."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

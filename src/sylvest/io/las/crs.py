@@ -1,7 +1,5 @@
 """The CRS and the unit of z that a LAS file declares, as WKT or as GeoTIFF keys."""
 
-from __future__ import annotations
-
 import re
 import struct
 import warnings

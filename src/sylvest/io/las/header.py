@@ -1,7 +1,5 @@
 """What a LAS or LAZ file says of itself, checked against its size before any of it is believed."""
 
-from __future__ import annotations
-
 import math
 import struct
 from collections.abc import Iterator

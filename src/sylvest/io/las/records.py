@@ -1,7 +1,5 @@
 """Point records from LAS, LAZ and COPC files, a few chunks at a time."""
 
-from __future__ import annotations
-
 import struct
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """A raster's values on any grid and at points."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Iterator, Sequence

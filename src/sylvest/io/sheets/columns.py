@@ -1,7 +1,5 @@
 """Finds a column by the name that a user would call it."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """Rows of text from a CSV file, whatever its encoding and separator."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import gzip

@@ -1,7 +1,5 @@
 """Finds the table among a sheet's rows: below titles, and without units, totals and footnotes."""
 
-from __future__ import annotations
-
 import operator
 import re
 from collections import Counter

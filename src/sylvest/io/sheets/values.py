@@ -1,7 +1,5 @@
 """What a cell's text means: a number in any country's spelling, a label, or nothing."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Rows of text from a sheet of an Excel or OpenDocument workbook."""
 
-from __future__ import annotations
-
 import re
 import xml.etree.ElementTree as ET
 import zipfile

@@ -1,7 +1,5 @@
 """Metrics of the user's own, as functions of the echoes of a cell or plot."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 

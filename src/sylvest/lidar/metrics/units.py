@@ -1,7 +1,5 @@
 """The things that get metrics (cells, plots and segments of profiles), and the block that each belongs to."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Protocol

@@ -1,7 +1,5 @@
 """The point files of a survey, known from their headers alone."""
 
-from __future__ import annotations
-
 import glob
 import os
 from collections import Counter

@@ -1,7 +1,5 @@
 """The points of any box, gathered from the pieces on disk as if they were one file."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Arrays in files that are whole or absent, named by a hash of all that went into them."""
 
-from __future__ import annotations
-
 import hashlib
 import secrets
 from collections.abc import Iterator

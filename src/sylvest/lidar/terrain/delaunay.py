@@ -4,8 +4,6 @@ Its tests are exact, and ties are broken by the coordinates themselves. So there
 set of points, whatever their order and however many lie on a line or a circle.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from sylvest.lidar.reading.lattice import METRE, Box, X, Y, Z, inline, kernel

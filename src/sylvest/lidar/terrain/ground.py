@@ -5,8 +5,6 @@ the echo that lies closest to its plane, if that is near the plane and at a smal
 corner.
 """
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 

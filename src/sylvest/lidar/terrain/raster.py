@@ -1,7 +1,5 @@
 """The terrain as a raster that the user has."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 

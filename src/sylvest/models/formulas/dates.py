@@ -1,7 +1,5 @@
 """Formulas for two dates. A name `x` stands for the columns `x_1` and `x_2`, wherever both exist."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection
 
 from sylvest.models.formulas.expression import Expression

@@ -1,7 +1,5 @@
 """Arithmetic and comparisons on columns, for formulas, allometry and class rules."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Model formulas in the notation of R, such as `log(agb) ~ log(h_p90) + d1 + C(cover)`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """A synthetic landscape of single trees on terrain, whose true biomass is known."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Gaussian copulas: variables with any marginal distributions, tied together by a correlation matrix."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations

@@ -1,7 +1,5 @@
 """Nearest-neighbour imputation, with a spatially correlated choice among the neighbours."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray

@@ -1,7 +1,5 @@
 """Populations from the user's plots: a fitted copula, imputed onto their rasters if they have any."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from os import PathLike

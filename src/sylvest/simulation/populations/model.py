@@ -1,7 +1,5 @@
 """Populations in the likeness of a real survey, made from its own map and its own residuals."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,11 +1,8 @@
 """From a frame, its plots and their variables to estimates."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,20 +12,18 @@ from sylvest.estimation.core.design import StripDesign
 from sylvest.estimation.inventory import SurveyTables
 from sylvest.estimation.registry import ESTIMATORS
 from sylvest.estimation.results import Inventory
+from sylvest.frame.frame import Frame
+from sylvest.frame.grid import CellSource
 from sylvest.frame.raster_zones import RasterZones
 from sylvest.frame.zones import UNCLASSIFIED
 from sylvest.models.fitting.field import name_rows
 from sylvest.models.plot_predictions import parametric
 from sylvest.workflow.analysis.tallying import Tallied, tally_cells
 from sylvest.workflow.analysis.variables import Variable, predictors_used
+from sylvest.workflow.config.survey_file import RatioSection
 from sylvest.workflow.inputs.field_sample import FieldSample, standing_for_all
 from sylvest.workflow.inputs.opening import Inputs
 from sylvest.workflow.inputs.reading import flown_frame
-
-if TYPE_CHECKING:
-    from sylvest.frame.frame import Frame
-    from sylvest.frame.grid import CellSource
-    from sylvest.workflow.config.survey_file import RatioSection
 
 
 @dataclass(frozen=True, eq=False)

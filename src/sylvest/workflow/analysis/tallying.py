@@ -1,12 +1,10 @@
 """One pass over the area's cells, block by block, that leaves only tallies."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,19 +12,15 @@ import pandas as pd
 from sylvest.estimation.core.predictions import Moments
 from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.inventory import Baseline
-from sylvest.frame.grid import BLOCK
+from sylvest.frame.frame import Frame
+from sylvest.frame.grid import BLOCK, CellSource, Window
 from sylvest.frame.raster_zones import RasterZones
+from sylvest.frame.zoned_cells import ZonedCells
 from sylvest.models.plot_predictions import parametric
 from sylvest.workflow.analysis.variables import Variable, predictors_used
 from sylvest.workflow.inputs.area import check_group_count
 from sylvest.workflow.inputs.blocks import over_blocks
 from sylvest.workflow.inputs.predictors import cell_values, with_parts_apart
-
-if TYPE_CHECKING:
-    from sylvest.frame.frame import Frame
-    from sylvest.frame.grid import CellSource, Window
-    from sylvest.frame.zoned_cells import ZonedCells
-
 
 _FEW_PREDICTORS = 4
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,15 @@ import pandas as pd
 from sylvest.errors import InputError, listed, warn
 from sylvest.models.fit import fit
 from sylvest.models.fitting.field import name_rows, observe
+from sylvest.models.formulas.formula import Formula
 from sylvest.models.model import Model
 from sylvest.models.plot_predictions import CellModel, predict_plots
 from sylvest.models.stored import load_model
 from sylvest.models.training_plots import own_held_out
 from sylvest.models.values import from_table
 from sylvest.workflow.analysis.implausible import Plausible
-
-if TYPE_CHECKING:
-    from sylvest.models.formulas.formula import Formula
-    from sylvest.workflow.config.survey_file import VariableSection
-    from sylvest.workflow.inputs.field_sample import FieldSample
+from sylvest.workflow.config.survey_file import VariableSection
+from sylvest.workflow.inputs.field_sample import FieldSample
 
 
 @dataclass(frozen=True, eq=False)

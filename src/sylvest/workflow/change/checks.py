@@ -1,10 +1,7 @@
 """What can be refused in a survey of two dates before a point is read."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,11 +15,8 @@ from sylvest.lidar.metrics.names import COMMON_METRICS, SUFFIXES, is_metric
 from sylvest.lidar.reading.catalog import Catalog, open_catalog
 from sylvest.models.classes import classify
 from sylvest.models.fitting.field import observe
-from sylvest.workflow.config.change import ENDINGS
-
-if TYPE_CHECKING:
-    from sylvest.workflow.config.change import ClassesSection
-    from sylvest.workflow.config.survey_file import SurveyFile
+from sylvest.workflow.config.change import ENDINGS, ClassesSection
+from sylvest.workflow.config.survey_file import SurveyFile
 
 CLASS_MAP = "change_class"
 

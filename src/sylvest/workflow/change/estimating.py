@@ -1,10 +1,8 @@
 """A survey of two dates: the area of each class of change, and the change of each variable."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,25 +10,21 @@ import pandas as pd
 from sylvest.errors import warn
 from sylvest.estimation.change import allowing_for_rare_errors, by_mapped_class, overlapping_change
 from sylvest.estimation.error_matrix import ErrorMatrix, error_matrix
+from sylvest.estimation.results import Inventory
 from sylvest.models.change import fit_change
 from sylvest.models.classes import fit_classes
 from sylvest.models.fitting.field import name_rows
-from sylvest.workflow.analysis.estimating import tally_survey
+from sylvest.workflow.analysis.estimating import Analysis, tally_survey
 from sylvest.workflow.analysis.findings import Findings, Map, variable_maps
-from sylvest.workflow.analysis.variables import fit_variable, report_unmeasured
+from sylvest.workflow.analysis.variables import Variable, fit_variable, report_unmeasured
 from sylvest.workflow.change.checks import CLASS_MAP, check_change, observed_classes, second_catalog
 from sylvest.workflow.change.flights import compare_canopies
 from sylvest.workflow.change.predictors import read_two_dates
 from sylvest.workflow.change.variables import Change, ClassMap
-
-if TYPE_CHECKING:
-    from sylvest.estimation.results import Inventory
-    from sylvest.workflow.analysis.estimating import Analysis
-    from sylvest.workflow.analysis.variables import Variable
-    from sylvest.workflow.config.change import ChangeSection
-    from sylvest.workflow.inputs.field_sample import FieldSample
-    from sylvest.workflow.inputs.opening import Inputs
-    from sylvest.workflow.inputs.reading import Machine
+from sylvest.workflow.config.change import ChangeSection
+from sylvest.workflow.inputs.field_sample import FieldSample
+from sylvest.workflow.inputs.opening import Inputs
+from sylvest.workflow.inputs.reading import Machine
 
 # A cell that changes by this many times the largest value on any plot is an artefact of the model.
 _EXPLOSIVE = 2

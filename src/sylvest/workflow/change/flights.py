@@ -1,11 +1,9 @@
 """Whether two flights agree where nothing has changed: on the ground, and over forest that lost nothing."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -14,12 +12,10 @@ import shapely
 
 from sylvest.errors import InputError, SylvestWarning, listed, warn
 from sylvest.lidar.reading.catalog import Catalog, boxes_in
+from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.scan import scan
-
-if TYPE_CHECKING:
-    from sylvest.lidar.reading.settings import LidarSettings
-    from sylvest.workflow.inputs.opening import Inputs
-    from sylvest.workflow.inputs.reading import Machine
+from sylvest.workflow.inputs.opening import Inputs
+from sylvest.workflow.inputs.reading import Machine
 
 COMPARED = ("n_first", "cover_first", "h_p90_first")
 

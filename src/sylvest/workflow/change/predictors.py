@@ -1,27 +1,22 @@
 """The predictors of two dates on one grid, with their differences and ratios."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sylvest.frame.grid import CellSource, Window
+from sylvest.lidar.reading.catalog import Catalog
+from sylvest.lidar.scan import Scan
 from sylvest.workflow.change.flights import COMPARED, compare_ground
 from sylvest.workflow.config.change import ENDINGS
+from sylvest.workflow.config.survey_file import SurveyFile
+from sylvest.workflow.inputs.field_sample import FieldSample
+from sylvest.workflow.inputs.opening import Inputs
 from sylvest.workflow.inputs.predictors import RasterPredictors
-from sylvest.workflow.inputs.reading import scan_points
-
-if TYPE_CHECKING:
-    from sylvest.frame.grid import CellSource, Window
-    from sylvest.lidar.reading.catalog import Catalog
-    from sylvest.lidar.scan import Scan
-    from sylvest.workflow.config.survey_file import SurveyFile
-    from sylvest.workflow.inputs.field_sample import FieldSample
-    from sylvest.workflow.inputs.opening import Inputs
-    from sylvest.workflow.inputs.reading import Machine
+from sylvest.workflow.inputs.reading import Machine, scan_points
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,17 @@
 """The variables of a change: each class's indicator, the net change, and the part of it in each class."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sylvest.models.change import CLASS, ChangeModel
+from sylvest.models.classes import Classifier
 from sylvest.workflow.analysis.variables import Variable
-
-if TYPE_CHECKING:
-    from sylvest.models.classes import Classifier
-    from sylvest.workflow.inputs.field_sample import FieldSample
+from sylvest.workflow.inputs.field_sample import FieldSample
 
 Arrays = Mapping[str, Any]
 

@@ -1,7 +1,5 @@
 """The [change] table of survey.toml, as docs/change.md describes it."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from typing import Annotated, Any, Literal, Self
 

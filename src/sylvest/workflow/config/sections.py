@@ -1,7 +1,5 @@
 """What every section of survey.toml has in common: known keys only, and paths relative to the file."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping
 from pathlib import Path

@@ -1,7 +1,5 @@
 """survey.toml: its sections and keys, as docs/survey.md describes them."""
 
-from __future__ import annotations
-
 import os
 import re
 import tomllib

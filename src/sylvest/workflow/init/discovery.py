@@ -1,7 +1,5 @@
 """Looks through a folder for the parts of a survey. Everything here is a guess that the user will see."""
 
-from __future__ import annotations
-
 import json
 import os
 import re

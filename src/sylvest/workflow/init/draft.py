@@ -1,7 +1,5 @@
 """Writes a first survey.toml from the files in a folder."""
 
-from __future__ import annotations
-
 import json
 import math
 import os

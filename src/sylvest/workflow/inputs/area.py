@@ -1,13 +1,11 @@
 """From the user's layers to the frame: the boundary, its CRS, and its strata, domains and strips."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
+from pyproj import CRS
 
 from sylvest.errors import InputError, warn
 from sylvest.frame.frame import Frame
@@ -20,11 +18,7 @@ from sylvest.io.raster.reading import open_raster
 from sylvest.io.sources import is_raster, source_name
 from sylvest.io.vectors import read_layer, read_polygons
 from sylvest.lidar.reading.catalog import Catalog, boxes_in
-
-if TYPE_CHECKING:
-    from pyproj import CRS
-
-    from sylvest.workflow.config.survey_file import ZonesSection
+from sylvest.workflow.config.survey_file import ZonesSection
 
 
 @dataclass(frozen=True)

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
+from geopandas import GeoDataFrame
 
 from sylvest.errors import InputError, listed, warn
 from sylvest.estimation.core.design import PlotDesign
 from sylvest.estimation.core.sample import response_rates
 from sylvest.frame.discs import Outline
+from sylvest.frame.frame import Frame
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.zones import UNCLASSIFIED
 from sylvest.io.plots import ID_NAMES, plot_ids, read_plots
@@ -21,14 +23,9 @@ from sylvest.io.sources import source_name
 from sylvest.io.tables import find_column, labels, match_labels, numbers, read_table, row_name
 from sylvest.sampling.saved.sample import Sample
 from sylvest.sampling.saved.stored import StoredDesign, stored_design
+from sylvest.workflow.config.survey_file import PlotsSection
+from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.sample_checks import check_drawn_over, report_doubtful_crs, report_outside
-
-if TYPE_CHECKING:
-    from geopandas import GeoDataFrame
-
-    from sylvest.frame.frame import Frame
-    from sylvest.workflow.config.survey_file import PlotsSection
-    from sylvest.workflow.inputs.area import Area
 
 # A raster of strata that was clipped to the boundary leaves a rim of nodata, which was no stratum of the draw.
 _RIM = 0.02

@@ -1,13 +1,10 @@
 """Everything that survey.toml names, opened and checked before a point or a cell is read."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -24,6 +21,7 @@ from sylvest.io.sources import is_raster, source_name
 from sylvest.io.tables import find_column, read_table
 from sylvest.io.vectors import read_layer, read_polygons
 from sylvest.lidar.reading.catalog import Catalog, open_catalog
+from sylvest.workflow.config.survey_file import PlotsSection, SurveyFile
 from sylvest.workflow.inputs.area import Area, load_area, load_frame, load_zones, scanned_area
 from sylvest.workflow.inputs.blocks import stratum_sizes
 from sylvest.workflow.inputs.field_sample import FieldSample, load_plots, with_strata_drawn
@@ -32,9 +30,6 @@ from sylvest.workflow.inputs.sample_checks import check_strips_given
 from sylvest.workflow.inputs.strips import load_strips
 from sylvest.workflow.inputs.trees import with_tree_values
 from sylvest.workflow.inputs.variable_checks import check_variable
-
-if TYPE_CHECKING:
-    from sylvest.workflow.config.survey_file import PlotsSection, SurveyFile
 
 # With no predictors, cells only measure area, and any size gives the same estimates.
 _PLAIN_CELL = 50.0

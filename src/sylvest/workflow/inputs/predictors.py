@@ -1,27 +1,22 @@
 """The predictors of a survey, on cells and on plots: LiDAR metrics and the user's rasters."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sylvest.frame.disc_cells import disc_means
-from sylvest.frame.grid import Window
+from sylvest.frame.grid import CellSource, Grid, Window
 from sylvest.frame.runs import Runs, ragged_ranges
+from sylvest.frame.zoned_cells import ZonedCells
 from sylvest.io.crs import same_crs
 from sylvest.io.raster.reading import Raster, open_raster
-
-if TYPE_CHECKING:
-    from sylvest.frame.grid import CellSource, Grid
-    from sylvest.frame.zoned_cells import ZonedCells
-    from sylvest.workflow.config.survey_file import RasterSection
-    from sylvest.workflow.inputs.area import Area
-    from sylvest.workflow.inputs.field_sample import FieldSample
+from sylvest.workflow.config.survey_file import RasterSection
+from sylvest.workflow.inputs.area import Area
+from sylvest.workflow.inputs.field_sample import FieldSample
 
 
 @dataclass(frozen=True)

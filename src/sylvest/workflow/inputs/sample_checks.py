@@ -1,24 +1,17 @@
 """Whether a sample fits the survey that it is used in: its area, its CRS and its strips."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import shapely
+from geopandas import GeoDataFrame
 
 from sylvest.errors import InputError, warn
 from sylvest.io.crs import crs_name, transformer
 from sylvest.io.plots import explain_outside
 from sylvest.io.sources import source_name
+from sylvest.sampling.saved.stored import StoredDesign
 from sylvest.sampling.undercoverage import check_undercoverage
-
-if TYPE_CHECKING:
-    from geopandas import GeoDataFrame
-
-    from sylvest.sampling.saved.stored import StoredDesign
-    from sylvest.workflow.config.survey_file import StripsSection
-    from sylvest.workflow.inputs.area import Area
+from sylvest.workflow.config.survey_file import StripsSection
+from sylvest.workflow.inputs.area import Area
 
 
 def check_drawn_over(stored: StoredDesign, area: Area) -> None:

@@ -1,29 +1,23 @@
 """The flown strips of a survey: from a layer, or laid out evenly where the data are."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 import shapely
 
 from sylvest.errors import InputError, warn
+from sylvest.frame.frame import Frame
+from sylvest.frame.grid import CellSource
 from sylvest.frame.strip_layer import layer_strips
 from sylvest.frame.strips import Heading, Strips, spaced_strips
 from sylvest.io.crs import transformer
 from sylvest.io.sources import source_name
 from sylvest.io.vectors import read_layer
 from sylvest.sampling.saved.stored import stored_design
+from sylvest.workflow.config.survey_file import StripsSection
+from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.field_sample import layer_of
 from sylvest.workflow.inputs.sample_checks import check_drawn_over
-
-if TYPE_CHECKING:
-    from collections.abc import Sequence
-
-    from sylvest.frame.frame import Frame
-    from sylvest.frame.grid import CellSource
-    from sylvest.workflow.config.survey_file import StripsSection
-    from sylvest.workflow.inputs.area import Area
 
 _PHASES = 36
 _MOST_BLOCKS = 64

@@ -1,10 +1,7 @@
 """A survey's plot values, from its tree list."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
@@ -16,11 +13,9 @@ from sylvest.io.crs import transformer
 from sylvest.io.sources import source_name
 from sylvest.io.tables import numbers, read_table
 from sylvest.models.allometry import plot_values
-
-if TYPE_CHECKING:
-    from sylvest.workflow.config.survey_file import PlotsSection, TreesSection
-    from sylvest.workflow.inputs.area import Area
-    from sylvest.workflow.inputs.field_sample import FieldSample
+from sylvest.workflow.config.survey_file import PlotsSection, TreesSection
+from sylvest.workflow.inputs.area import Area
+from sylvest.workflow.inputs.field_sample import FieldSample
 
 
 def with_tree_values(sample: FieldSample, section: PlotsSection, area: Area) -> FieldSample:

@@ -1,9 +1,6 @@
 """The layers of survey.gpkg: the area, its plots and strips, and its zones with their estimates."""
 
-from __future__ import annotations
-
 from collections import defaultdict
-from typing import TYPE_CHECKING
 
 import geopandas as gpd
 import numpy as np
@@ -12,13 +9,11 @@ import shapely
 from rasterio.features import shapes
 
 from sylvest.estimation.figures import of_whole
+from sylvest.frame.frame import Frame
 from sylvest.frame.overlay import polygonal
 from sylvest.frame.zones import PolygonZones
 from sylvest.io.outputs import safe_name
-
-if TYPE_CHECKING:
-    from sylvest.frame.frame import Frame
-    from sylvest.workflow.analysis.estimating import Analysis
+from sylvest.workflow.analysis.estimating import Analysis
 
 _JOINED = ("mean", "se_mean", "ci_low", "ci_high", "total", "se_total", "estimator", "n_plots")
 # Past these, a raster's zones are better drawn from the raster.

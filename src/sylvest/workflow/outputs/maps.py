@@ -1,23 +1,19 @@
 """The rasters of a result, written block by block."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from sylvest.frame.grid import Window
 from sylvest.io.raster.geotiff import RasterWriter
+from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.findings import Map
 from sylvest.workflow.analysis.tallying import zone_predictors
 from sylvest.workflow.inputs.blocks import over_blocks
 from sylvest.workflow.inputs.predictors import cell_values
-
-if TYPE_CHECKING:
-    from sylvest.frame.grid import Window
-    from sylvest.workflow.analysis.estimating import Analysis
 
 METRICS = "metrics.tif"
 

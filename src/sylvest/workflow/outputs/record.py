@@ -1,7 +1,5 @@
 """run.json: what a run was given, what it did and what it warned of."""
 
-from __future__ import annotations
-
 import json
 import math
 import platform
@@ -9,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +15,8 @@ from sylvest import __version__
 from sylvest.io.crs import crs_name
 from sylvest.io.sources import is_path, split_layer
 from sylvest.models.model import Model
-
-if TYPE_CHECKING:
-    from sylvest.workflow.analysis.estimating import Analysis
-    from sylvest.workflow.analysis.variables import Variable
+from sylvest.workflow.analysis.estimating import Analysis
+from sylvest.workflow.analysis.variables import Variable
 
 FORMAT = 1
 _LIBRARIES = ("numpy", "pandas", "scipy", "laspy", "rasterio", "shapely", "pyproj", "geopandas")

@@ -1,33 +1,27 @@
 """What `run` and `estimate` give, and the files that it is saved as."""
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pandas as pd
+from geopandas import GeoDataFrame
+from matplotlib.figure import Figure
 
 from sylvest.errors import InputError, listed, suggest, warn
 from sylvest.estimation.figures import headline, inventory_html, of_whole, plot_inventory
+from sylvest.estimation.results import Inventory
 from sylvest.io.outputs import safe_name, whole_folder
 from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
 from sylvest.models.model import Model
 from sylvest.report.publish import FILES, publish
+from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.findings import Findings
 from sylvest.workflow.outputs.layers import plot_layer, survey_layers
 from sylvest.workflow.outputs.maps import METRICS, write_maps
 from sylvest.workflow.outputs.record import describe, write_record
-
-if TYPE_CHECKING:
-    from geopandas import GeoDataFrame
-    from matplotlib.figure import Figure
-
-    from sylvest.estimation.results import Inventory
-    from sylvest.workflow.analysis.estimating import Analysis
 
 AUDIT = "audit.csv"
 SUMMARY = ["variable", "domain", "stratum", "estimator", "mean", "se_mean", "ci_low", "ci_high", "n_plots"]

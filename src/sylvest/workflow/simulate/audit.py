@@ -1,19 +1,14 @@
 """`sylvest run --audit`: how often each of a survey's intervals would cover the truth."""
 
-from __future__ import annotations
-
 import textwrap
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from sylvest.errors import InputError, warn
 from sylvest.simulation.audit import LIMITS, audit
 from sylvest.simulation.study import Study
+from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.simulate.replica import design_of, lay_lattice, population_model_of, procedure_of
-
-if TYPE_CHECKING:
-    from sylvest.workflow.analysis.estimating import Analysis
 
 KEYS = ["variable", "domain", "stratum", "estimator"]
 COLUMNS = [

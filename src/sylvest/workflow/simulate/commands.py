@@ -1,7 +1,5 @@
 """`simulate` and `plan`, from a survey, a table of plots, a paper's name or a population."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

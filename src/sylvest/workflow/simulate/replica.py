@@ -1,11 +1,9 @@
 """A real survey as the simulation takes it: populations like its area, and its design."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +12,7 @@ from scipy.spatial import KDTree
 
 from sylvest.errors import InputError, warn
 from sylvest.estimation.registry import ESTIMATORS
+from sylvest.frame.frame import Frame
 from sylvest.frame.grid import BLOCK, Window
 from sylvest.frame.strips import Heading
 from sylvest.models.formulas.formula import parse_formula
@@ -22,12 +21,9 @@ from sylvest.simulation.design import Design
 from sylvest.simulation.populations.model import PopulationModel, Residuals
 from sylvest.simulation.populations.population import MOST_CELLS, Layout
 from sylvest.simulation.trial import Procedure
+from sylvest.workflow.analysis.estimating import Analysis
+from sylvest.workflow.analysis.variables import Variable
 from sylvest.workflow.inputs.predictors import cell_values
-
-if TYPE_CHECKING:
-    from sylvest.frame.frame import Frame
-    from sylvest.workflow.analysis.estimating import Analysis
-    from sylvest.workflow.analysis.variables import Variable
 
 RESPONSE = "response"
 # The raster around an area of scattered parts is mostly empty, and fields are drawn on all of it.

@@ -1,7 +1,5 @@
 """What `simulate` and `plan` work on: a population, with the design and the model that came with it."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

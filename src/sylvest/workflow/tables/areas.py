@@ -1,7 +1,5 @@
 """Class areas from any classified map and a reference sample, read from files."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any

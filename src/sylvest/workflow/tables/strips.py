@@ -1,7 +1,5 @@
 """Estimates of a strip survey from its tables alone."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from os import PathLike
