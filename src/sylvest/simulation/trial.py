@@ -34,12 +34,12 @@ RECOMMENDED = "recommended"
 class Procedure:
     """What is done with each sample. A refitted model keeps its settings."""
 
-    model: Model | None
-    baseline: Model | None
-    estimators: Sequence[str]
-    variance: str
-    refit: bool
-    fit_in: str | None
+    model: Model | None = None
+    baseline: Model | None = None
+    estimators: Sequence[str] = tuple(ESTIMATORS)
+    variance: str = "loo"
+    refit: bool = True
+    fit_in: str | None = None
     """A stratum in which the models are fitted on a second sample, in place of the survey's own plots."""
 
 
@@ -243,10 +243,8 @@ class Trial:
         if not self.design.strips:
             return self._tally(model, self._wall_counts, self._zones, gradients=True)
         strip, zone = np.indices(self._cells[drawn.flown].shape).reshape(2, -1)
-        names, kind = (
-            list(map(str, range(len(drawn.flown)))),
-            self.design.analysed_as or self.design.strip_design,
-        )
+        names = list(map(str, range(len(drawn.flown))))
+        kind = self.design.analysed_as or self.design.strip_design
         design = StripDesign(names, kind=kind, probabilities=self._probabilities[drawn.flown])
         tally = self._tally(
             model,

@@ -11,8 +11,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from sylvest.errors import InputError, warn
-from sylvest.estimation.registry import ESTIMATORS
-from sylvest.frame.frame import Frame
+from sylvest.estimation.data import OnPoints, OnStrips, SurveyData
 from sylvest.frame.grid import BLOCK, Window
 from sylvest.frame.strips import Heading
 from sylvest.models.formulas.formula import parse_formula
@@ -121,10 +120,8 @@ def procedure_of(variable: Variable) -> Procedure:
     return Procedure(
         model=_of_response(variable),
         baseline=_of_response(variable.baseline),
-        estimators=tuple(ESTIMATORS),
         variance=variable.variance,
         refit=variable.model is None or "held_out" in variable.on_plots,
-        fit_in=None,
     )
 
 
@@ -144,58 +141,58 @@ def _as_model(model: object) -> Model:
 
 
 def design_of(analysis: Analysis, variable: Variable, lattice: Lattice, predictors: Sequence[str]) -> Design:
-    """The survey's own design, or with a warning the nearest that can be repeated."""
-    sample, drawn = analysis.sample, analysis.sample.drawn[variable.measured]
-    if sample.design.kind == "purposive":
+    """The design that the run's estimators were given, or with a warning the nearest that can be repeated."""
+    data, drawn = analysis.tables(variable.name).data(), analysis.sample.drawn[variable.measured]
+    sample = data.sample
+    if sample.kind == "purposive":
         raise InputError("the plots are not a probability sample, so there is no design to repeat.")
-    options: dict[str, Any] = {"plots": len(drawn), "plot_design": sample.design.kind}
-    if analysis.frame.strips:
-        options |= _strips(analysis.frame, drawn, lattice.layout)
-    if variable.model and sample.two_phase:
-        options["points"] = len(sample.drawn)
-    if "cluster" in drawn and drawn["cluster"].duplicated().any():
-        whole = drawn.loc[drawn["cluster"] == drawn["cluster"].mode().iloc[0], ["x", "y"]]
-        x, y = (whole - whole.mean()).to_numpy().T
-        options["tract"] = list(zip(lattice.heading.along(x, y), lattice.heading.across(x, y), strict=True))
-        if sample.design.kind == "spread":
-            options["plot_design"] = _instead(
-                "systematic", "well-spread tracts are repeated as a grid of tracts"
-            )
-    elif sample.design.kind == "spread":
-        names = [name.removeprefix("spread_") for name in sample.design.spread]
-        known = all(name in ("x", "y", *predictors) for name in names)
-        options["spread"] = names if known else _instead(("x", "y"), "the plots are spread in x and y only")
-    if "probability" in drawn and np.ptp(drawn["probability"]) > 0.01 * drawn["probability"].mean():
-        options |= _unequal(options, drawn, lattice)
-    return Design(**options)
+    points = int(data.points.plots[0]) if isinstance(data, OnPoints) else None
+    design = _with_strips(Design(plots=len(drawn), plot_design=sample.kind, points=points), data, lattice)
+    if sample.units < len(drawn):
+        design = _in_tracts(design, drawn, lattice)
+    elif sample.kind == "spread":
+        names = [name.removeprefix("spread_") for name in analysis.sample.design.spread]
+        if set(names) <= {"x", "y", *predictors}:
+            design = replace(design, spread=names)
+        else:
+            _differs("the plots are spread in x and y only")
+    if sample.unequal or (len(sample.group_sizes) > 1 and sample.kind == "random"):
+        design = _stratified(design, drawn, lattice)
+    return design
 
 
-def _strips(frame: Frame, drawn: pd.DataFrame, layout: Layout) -> dict[str, Any]:
-    assert frame.strips is not None
-    flown, count = frame.strips, len(layout.strip_starts) - 1
-    outside = pd.isna(flown.at(drawn["x"].to_numpy(), drawn["y"].to_numpy())).mean()
-    if flown.design == "pps":
-        _instead(
-            None, "strips are drawn in proportion to their area, as the others' probabilities are unknown"
-        )
-    return {
-        "strips": min(len(flown.names), count),
-        "strip_design": flown.design,
-        "plots_everywhere": bool(outside > 0.1),
-    }
+def _with_strips(design: Design, data: SurveyData, lattice: Lattice) -> Design:
+    strips = data.strips if isinstance(data, OnStrips) else data.clustering_strips
+    if strips is None:
+        return design
+    flown, everywhere = strips.totals.design, data.clustering_strips is None
+    if flown.kind == "pps":
+        _differs("strips are drawn in proportion to their area, as the others' probabilities are unknown")
+    count = min(len(flown.strips), len(lattice.layout.strip_starts) - 1)
+    return replace(design, strips=count, strip_design=flown.kind, plots_everywhere=everywhere)
 
 
-def _unequal(options: dict[str, Any], drawn: pd.DataFrame, lattice: Lattice) -> dict[str, Any]:
+def _in_tracts(design: Design, drawn: pd.DataFrame, lattice: Lattice) -> Design:
+    if design.plot_design == "spread":
+        _differs("well-spread tracts are repeated as a grid of tracts")
+        design = replace(design, plot_design="systematic")
+    whole = drawn.loc[drawn["cluster"] == drawn["cluster"].mode().iloc[0], ["x", "y"]]
+    x, y = (whole - whole.mean()).to_numpy().T
+    offsets = zip(lattice.heading.along(x, y), lattice.heading.across(x, y), strict=True)
+    return replace(design, tract=list(offsets))
+
+
+def _stratified(design: Design, drawn: pd.DataFrame, lattice: Lattice) -> Design:
     layout = lattice.layout
-    if "tract" in options or "points" in options or len(layout.stratum_names) == 1:
-        return _instead({}, "plots are drawn with equal probabilities")
+    if design.tract or design.points or len(layout.stratum_names) == 1:
+        _differs("plots are drawn without strata, and with equal probabilities")
+        return design
+    if design.plot_design != "random" or "pre_stratum" not in drawn:
+        _differs("plots are drawn at random within strata, as many in each as the survey has")
     cells = lattice.points.query(drawn[["x", "y"]].to_numpy())[1]
     counts = layout.stratum_names[layout.strata[layout.zone[cells]]].value_counts()
-    if options["plot_design"] != "random" or "pre_stratum" not in drawn:
-        _instead(None, "plots are drawn at random within strata, as many in each as the survey has")
-    return {"plot_design": "stratified", "allocation": counts.to_dict()}
+    return replace(design, plot_design="stratified", allocation=counts.to_dict())
 
 
-def _instead(value: Any, how: str) -> Any:
+def _differs(how: str) -> None:
     warn(f"The simulated design differs from the survey's: {how}.")
-    return value
