@@ -25,7 +25,7 @@ class Estimator:
     position: int  # among a target's rows in estimates.csv
     summary: str  # for a reader who is no statistician
     method: str  # as a report's methods name it
-    references: Mapping[str, str]  # by the words that cite each
+    references: Mapping[str, str] = field(default_factory=dict)  # by the words that cite each
     rank: Mapping[type, int] = field(default_factory=dict)  # where it may be recommended; 1 is best
     assisted: bool = False  # whether plots correct its predictions
     trusts_model: bool = False  # whether it rests on the model, and so needs no probability sample

@@ -71,11 +71,8 @@ def overlapping_totals(before: Occasion, after: Occasion, *, neighbours: int = N
 
 
 def _checked(occasion: Occasion) -> tuple[np.ndarray, ...]:
-    ids, x, spread = (
-        np.asarray(occasion.ids),
-        np.asarray(occasion.expanded, float),
-        np.asarray(occasion.spread, float),
-    )
+    ids, x = np.asarray(occasion.ids), np.asarray(occasion.expanded, float)
+    spread = np.asarray(occasion.spread, float)
     if not 2 <= len(ids) == len(x) == len(spread) == len(np.unique(ids)):
         raise InputError("Each date needs at least 2 distinct units, each with one value and one position.")
     if not (np.isfinite(x).all() and np.isfinite(spread).all()):

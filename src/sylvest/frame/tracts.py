@@ -44,14 +44,8 @@ class Tract:
         if plots % 4:
             raise InputError(f"A square tract needs a multiple of 4 plots, not {plots}.")
         along = np.arange(plots // 4) * spacing - half
-        return cls(
-            tuple(
-                [(-half, step) for step in along]
-                + [(step, half) for step in along]
-                + [(half, -step) for step in along]
-                + [(-step, -half) for step in along]
-            )
-        )
+        west, north = [(-half, step) for step in along], [(step, half) for step in along]
+        return cls((*west, *north, *((-x, -y) for x, y in west + north)))
 
     @classmethod
     def line(cls, plots: int, *, spacing: float) -> Tract:

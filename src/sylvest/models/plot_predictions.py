@@ -1,25 +1,30 @@
 """What a model says of a survey's plots. Runs, table commands and simulations all ask it here."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from sylvest.estimation.core.predictions import PlotPredictions
+from sylvest.models.applying import HasPredictors
 from sylvest.models.model import Model
 from sylvest.models.values import Values
 
 
-class CellModel(Protocol):
+class CellModel(HasPredictors, Protocol):
     """What a run needs of a model."""
 
-    @property
-    def predictors(self) -> tuple[str, ...]: ...
-
-    @property
-    def categorical(self) -> tuple[str, ...]: ...
-
     def evaluate(self, arrays: Mapping[str, Any]) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class CellFunction:
+    """Any function of the cells' predictors, as a CellModel."""
+
+    predictors: tuple[str, ...]
+    categorical: tuple[str, ...]
+    evaluate: Callable[[Mapping[str, Any]], np.ndarray]
 
 
 def parametric(model: CellModel | None) -> Model | None:

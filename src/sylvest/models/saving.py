@@ -1,8 +1,9 @@
 """Models as JSON files. A file holds numbers and formula text, and nothing that could run."""
 
 import json
+import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
@@ -47,17 +48,25 @@ def save_model(
         "covariance": covariance,
         "plots": plots,
     }
-    text = json.dumps(_plain(content), indent=1, ensure_ascii=False, allow_nan=False)
     with whole_file(Path(path)) as temporary:
-        temporary.write_text(text + "\n", encoding="utf-8")
+        temporary.write_text(json_text(content, indent=1) + "\n", encoding="utf-8")
+
+
+def json_text(content: Mapping[str, Any], *, indent: int) -> str:
+    return json.dumps(_plain(content), indent=indent, ensure_ascii=False, allow_nan=False)
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, np.ndarray | list | tuple):
-        return [_plain(each) for each in (value.tolist() if isinstance(value, np.ndarray) else value)]
-    return None if isinstance(value, float) and np.isnan(value) else value
+    """As JSON has it: no NaN, and nothing but its own types."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(each) for each in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else str(value)
 
 
 def _part_content(part: Part) -> dict[str, Any]:

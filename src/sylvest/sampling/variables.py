@@ -79,11 +79,9 @@ def with_rasters(
         raise InputError(
             f"There is no variable {unknown[0]!r}. {suggest(unknown[0], known)} Others come from `rasters`."
         )
-    added = {
-        name: frame.values(name, units.xy)
-        for name in names
-        if isinstance(frame, RasterFrame) and name in bands
-    }
+    added = {}
+    if isinstance(frame, RasterFrame):
+        added = {name: frame.values(name, units.xy) for name in names if name in bands}
     for name, raster in rasters.items():
         if request.radius is None:
             added[name] = raster.sample(units.xy[:, 0], units.xy[:, 1], frame.crs)

@@ -129,9 +129,7 @@ class Design:
         )
 
     def _spread(self, population: Population, frame: _Frame, rng: np.random.Generator) -> Plots:
-        from sylvest.sampling.designs.pivotal import (
-            local_pivotal,  # loads numba, which the other designs do without
-        )
+        from sylvest.sampling.designs.pivotal import local_pivotal  # only this design needs numba
 
         count = min(frame.size, _CANDIDATES * self.plots)
         cells = frame.cells(classic.simple_random(frame.size, count, seed=rng))

@@ -103,13 +103,8 @@ def plan(
         design = Design(plots=plots, strips=strips or None, strip_design=strip_design)
         models: dict[str, Any] = {"formula": formula, "link": link, "baseline": baseline} if strips else {}
         names = ["ratio"] * bool(strips) + ["poststratified"] * (len(layout.stratum_names) > 1)
-        options: dict[str, Any] = {
-            "estimators": names or ["field"],
-            "repeats": count,
-            "seed": start,
-            "workers": workers,
-        }
-        table = simulate(population, design, **models, **options)
+        running: dict[str, Any] = {"repeats": count, "seed": start, "workers": workers}
+        table = simulate(population, design, estimators=names or ["field"], **models, **running)
         return table[table["estimator"] == RECOMMENDED].iloc[0]
 
     pilot_repeats = max(round(_PILOT_SHARE * repeats), 2)
@@ -119,9 +114,8 @@ def plan(
     best = options.best(target=target, budget=budget)
     strips, plots = int(best["strips"]), int(best["plots"])
     others = options.for_budget(budget or math.inf) if target is None else options.for_target(target)
-    others = others.assign(flown_km=others["strips"] * km, chosen=others["strips"] == strips).reset_index(
-        drop=True
-    )
+    others = others.reset_index(drop=True)
+    others["flown_km"], others["chosen"] = others["strips"] * km, others["strips"] == strips
     check = study(strips, plots, repeats, seed + 1)
     return Plan(
         strips, plots, strips * km, best["cost"], best["se_percent"], check, others, options, target, budget

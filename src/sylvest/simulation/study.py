@@ -92,11 +92,10 @@ class Study:
         labels = {"domain": domains, "stratum": strata, "estimator": np.repeat(names, len(trial.truth))}
         # A zone's rows stand together.
         index = np.arange(len(domains)).reshape(-1, len(names)).T.ravel()
+        table = pd.DataFrame(labels, index)
         if isinstance(population, Population):
-            return cls(pd.DataFrame(labels, index), lambda _: trial, one_population=True)
-        return cls(
-            pd.DataFrame(labels, index), lambda rng: Trial(population.population(seed=rng), design, procedure)
-        )
+            return cls(table, lambda _: trial, one_population=True)
+        return cls(table, lambda rng: Trial(population.population(seed=rng), design, procedure))
 
     def run(
         self,

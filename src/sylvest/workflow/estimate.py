@@ -1,10 +1,10 @@
 """The steps of a run from a map onward, for objects in a notebook."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, recorded_warnings
@@ -13,6 +13,7 @@ from sylvest.io.tables import optional_column
 from sylvest.models.fitting.field import observe
 from sylvest.models.formulas.expression import parse_expression
 from sylvest.models.model import Model
+from sylvest.models.plot_predictions import CellFunction
 from sylvest.models.training_plots import own_held_out
 from sylvest.models.values import from_table
 from sylvest.workflow.analysis.estimating import tally_survey
@@ -33,17 +34,7 @@ from sylvest.workflow.inputs.predictors import RasterPredictors
 from sylvest.workflow.outputs.result import Result
 
 _MAPPED = "prediction"
-
-
-@dataclass(frozen=True)
-class _ReadyMap:
-    """Stands in for the model where the cells come already predicted."""
-
-    predictors: tuple[str, ...] = (_MAPPED,)
-    categorical: tuple[str, ...] = ()
-
-    def evaluate(self, arrays: Mapping[str, Any]) -> np.ndarray:
-        return arrays[_MAPPED]
+_READY_MAP = CellFunction((_MAPPED,), (), itemgetter(_MAPPED))  # where the cells come already predicted
 
 
 def estimate(
@@ -105,11 +96,8 @@ def estimate(
 def _bands(cells: Any, model: Model | str, crs: Any, survey: SurveyFile) -> dict[str, RasterSection]:
     """The rasters of the predictors by name, or the one of the predictions."""
     held = open_raster(cells, assume_crs=crs).band_names
-    names = (
-        [name for name in model.predictors if name not in survey.zone_layers]
-        if isinstance(model, Model)
-        else []
-    )
+    predictors = model.predictors if isinstance(model, Model) else ()
+    names = [name for name in predictors if name not in survey.zone_layers]
     if names and (len(held) > 1 or set(names) <= set(held)):
         return {name: RasterSection(file=cells, band=name) for name in names}
     return {_MAPPED: RasterSection(file=cells)}
@@ -123,14 +111,8 @@ def _variable(
     report_unmeasured(sample, observed, target.text)
     name, sample = target.names[0], replace(sample, field_columns=target.names)
     if not isinstance(model, Model):
-        return modelled(
-            name,
-            _ReadyMap(),
-            sample.with_columns(predictors.on_plots(sample)),
-            observed,
-            None,
-            fallback=fallback,
-        )
+        sample = sample.with_columns(predictors.on_plots(sample))
+        return modelled(name, _READY_MAP, sample, observed, None, fallback=fallback)
     lacking = [
         each for each in predictors.names if not optional_column(sample.plots, each, source=sample.source)
     ]
@@ -143,7 +125,7 @@ def _variable(
     if _MAPPED not in predictors.names:
         return variable
     _check_is_the_models_map(model, sample, predictors)
-    return replace(variable, model=_ReadyMap())
+    return replace(variable, model=_READY_MAP)
 
 
 def _check_is_the_models_map(model: Model, sample: FieldSample, predictors: RasterPredictors) -> None:

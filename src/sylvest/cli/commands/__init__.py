@@ -1,1 +1,1 @@
-"""One module a command. Each has `register(app)`, and imports what is heavy only when it runs."""
+"""A module for each command, with a function or a group of its own name. Heavy imports wait inside it."""

@@ -3,14 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from sylvest.cli.options import argument
 from sylvest.errors import InputError, recorded_warnings
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(check)
 
 
 def check(survey: Annotated[Path, argument("survey.toml, or its folder.")]) -> None:

@@ -10,10 +10,6 @@ from sylvest.cli.options import argument, flag
 from sylvest.cli.printing import print_table
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(demo)
-
-
 def demo(
     folder: Annotated[Path, argument("Where to write it.", "[DIR]")] = Path("sylvest-demo"),
     change: Annotated[bool, flag("--change", "Two dates, with growth, thinning and clearing.")] = False,

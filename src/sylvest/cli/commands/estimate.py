@@ -22,16 +22,13 @@ CellArea = Annotated[float | None, option("The area of a cell in m², for totals
 Carbon = Annotated[
     float | None, option("Add carbon and CO2e, with this share of carbon in the biomass.", "FRACTION")
 ]
+# The options of `phases` that are the command's own, or that the formula of --per does not take.
+_NOT_SHARED = ("table", "formula", "link", "baseline", "domain", "per", "carbon_fraction", "out")
+
+estimate = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Estimate from tables alone.")
 
 
-def register(app: typer.Typer) -> None:
-    group = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Estimate from tables alone.")
-    group.command()(strips)
-    group.command()(phases)
-    group.command()(areas)
-    app.add_typer(group, name="estimate")
-
-
+@estimate.command()
 def strips(
     tally: Annotated[str, option("strip, stratum, cells, prediction_sum; strips in spatial order.", "FILE")],
     plots: Annotated[str, option("strip, stratum, observed, predicted.", "FILE")],
@@ -60,7 +57,7 @@ def strips(
     """Estimate from a sample of strips with plots inside them."""
     from sylvest.workflow.tables.strips import estimate_strips
 
-    estimate = partial(
+    of_variable = partial(
         estimate_strips,
         tally,
         plots,
@@ -70,8 +67,8 @@ def strips(
         cell_area=cell_area,
         variance=variance,
     )
-    result = estimate(variable=variable, covariance=covariance)
-    below = estimate(variable=per) if per else None
+    result = of_variable(variable=variable, covariance=covariance)
+    below = of_variable(variable=per) if per else None
     if below and below.results["field"].mean[0] == result.results["field"].mean[0]:
         raise InputError(
             "--per needs two variables. Give the tally and the plots a column 'variable' that tells them apart."
@@ -79,6 +76,7 @@ def strips(
     _finish(result, below, carbon_fraction, out, [tally, plots, strata, covariance])
 
 
+@estimate.command()
 def phases(
     table: Annotated[
         str, argument("One row for each point. The response is empty outside the field sample.")
@@ -118,32 +116,20 @@ def phases(
     out: Out = None,
 ) -> None:
     """Estimate from points with predictors, some of which are field plots."""
+    shared = {name: value for name, value in locals().items() if name not in _NOT_SHARED}
+    shared |= {"domains": domain or (), "means": _means(means)}
     from sylvest.workflow.tables.phases import estimate_phases
 
-    estimate = partial(
-        estimate_phases,
-        table,
-        domains=domain or (),
-        strata=strata,
-        cluster=cluster,
-        probability=probability,
-        share=share,
-        design=design,
-        means=_means(means),
-        wall_to_wall=wall_to_wall,
-        sizes=sizes,
-        fit_to=fit_to,
-        cell_area=cell_area,
-        variance=variance,
-    )
     if per and baseline:
         raise InputError(
             "--per cannot go with --baseline. In Python, estimate each variable and use `Inventory.per`."
         )
-    result = estimate(formula, link=link, baseline=baseline)
-    _finish(result, estimate(per) if per else None, carbon_fraction, out, [table, means, sizes])
+    result = estimate_phases(table, formula, link=link, baseline=baseline, **shared)
+    below = estimate_phases(table, per, **shared) if per else None
+    _finish(result, below, carbon_fraction, out, [table, means, sizes])
 
 
+@estimate.command()
 def areas(
     classified: Annotated[
         str, argument("A raster of class codes, or a table of `class` and `area_ha`.", "MAP")
@@ -158,21 +144,14 @@ def areas(
     out: Out = None,
 ) -> None:
     """Estimate class areas and a map's accuracy from a reference sample."""
+    arguments = {name: value for name, value in locals().items() if name != "out"}
     from sylvest.workflow.tables.areas import estimate_areas
 
     pairs = [pair.partition("=") for pair in names.split(",")] if names else []
     if not all(code.strip() and name.strip() for code, _, name in pairs):
         raise InputError(f'--names {names!r} is not a list like "1=forest,2=cleared".')
-    result = estimate_areas(
-        classified,
-        reference,
-        observed=observed,
-        mapped=mapped,
-        names={code: name for code, _, name in pairs},
-        boundary=boundary,
-        crs=crs,
-        cell_area=cell_area,
-    )
+    arguments["names"] = {code: name for code, _, name in pairs}
+    result = estimate_areas(**arguments)
     _write(result.table, out, [classified, reference, boundary])
     counts = result.matrix.counts.rename_axis("mapped \\ observed").reset_index()
     for table in (result.hectares, counts, result.matrix.accuracy):

@@ -3,13 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from sylvest.cli.options import argument, flag, option
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(init)
 
 
 def init(

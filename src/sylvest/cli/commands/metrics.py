@@ -5,7 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
 from typer import Option
 
 from sylvest.cli.options import argument, flag, option
@@ -17,11 +16,7 @@ if TYPE_CHECKING:
 _RASTERS, _TABLES = (".tif", ".tiff"), (".csv", ".gpkg")
 
 
-def register(app: typer.Typer) -> None:
-    app.command("metrics")(_metrics)
-
-
-def _metrics(
+def metrics(
     files: Annotated[list[str], argument("LAS, LAZ or COPC files, folders or patterns.", "INPUT...")],
     out: Annotated[Path, option("A .tif for cells; a .csv or .gpkg for plots.")],
     cell_size: Annotated[float | None, option("The side of a cell, in metres.")] = None,

@@ -3,14 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from sylvest.cli.options import argument, flag, option
 from sylvest.cli.printing import print_table
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(run)
 
 
 def run(

@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from sylvest.cli.options import argument, flag, option, split_names
 from sylvest.cli.printing import print_table
 from sylvest.errors import InputError, suggest, warn
@@ -13,10 +11,6 @@ if TYPE_CHECKING:
     from sylvest.frame.tracts import Tract
 
 _SHAPES = ("square", "line", "ell")
-
-
-def register(app: typer.Typer) -> None:
-    app.command("sample")(sample)
 
 
 def sample(

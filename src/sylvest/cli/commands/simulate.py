@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
-
-import typer
+from typing import TYPE_CHECKING, Annotated, Any
 
 from sylvest.cli import options
 from sylvest.cli.options import argument, flag, named_files, option, split_names
@@ -15,10 +13,6 @@ from sylvest.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(simulate)
 
 
 def simulate(
@@ -54,34 +48,14 @@ def simulate(
 
     A paper's name alone runs that paper's study. With a design, it lends its population.
     """
+    arguments: dict[str, Any] = locals() | {"rasters": named_files(rasters)}
+    arguments |= {name: _counts(arguments[name], name) for name in ("plots", "strips", "points")}
+    arguments |= {name: split_names(arguments[name]) for name in ("spread", "estimators")}
+    del arguments["zones"]
     from sylvest.workflow.simulate import commands
 
     with progress_bar("Simulating") as progress:
-        table = commands.simulate(
-            source,
-            plots=_counts(plots, "plots"),
-            strips=_counts(strips, "strips"),
-            points=_counts(points, "points"),
-            plot_design=plot_design,
-            strip_design=strip_design,
-            spread=split_names(spread),
-            analysed_as=analysed_as,
-            estimators=split_names(estimators),
-            variance=variance,
-            formula=formula,
-            link=link,
-            baseline=baseline,
-            variable=variable,
-            width=width,
-            rasters=named_files(rasters),
-            correlation=correlation,
-            crs=crs,
-            repeats=repeats,
-            seed=seed,
-            workers=workers,
-            out=out,
-            progress=progress,
-        )
+        table = commands.simulate(**arguments, progress=progress)
     print_table(table if "paper" in table else _readable(table, zones))
 
 

@@ -9,11 +9,7 @@ from sylvest.estimation.core.result import EstimatorResult
 from sylvest.estimation.core.scores import Scores, quotient
 from sylvest.estimation.core.strips import StripPlots
 from sylvest.estimation.data import NoPredictions, OnPoints, OnStrips, SurveyData, WallToWall
-from sylvest.estimation.estimator import (
-    ONE_STRIP,
-    Estimator,
-    on_plots,
-)
+from sylvest.estimation.estimator import ONE_STRIP, Estimator, on_plots
 
 
 def field(data: SurveyData) -> EstimatorResult:

@@ -46,7 +46,6 @@ ESTIMATOR = Estimator(
     summary="A wall-to-wall model that is fitted to the first model's predictions, with the errors of "
     "both. It holds only if both models do.",
     method="the hierarchical model-based estimator of Saarela et al.",
-    references={},
 )
 
 

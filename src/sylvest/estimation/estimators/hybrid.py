@@ -4,9 +4,7 @@ from dataclasses import replace
 
 from sylvest.estimation.core.result import EstimatorResult
 from sylvest.estimation.data import OnPoints, OnStrips
-from sylvest.estimation.estimator import (
-    Estimator,
-)
+from sylvest.estimation.estimator import Estimator
 from sylvest.estimation.estimators.model_based import STAHL, model_based
 
 

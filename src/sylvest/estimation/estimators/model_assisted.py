@@ -10,11 +10,7 @@ from sylvest.estimation.core.result import EstimatorResult
 from sylvest.estimation.core.sample import DrawnSample
 from sylvest.estimation.core.scores import Scores, inverse, quotient, sums_by
 from sylvest.estimation.data import WallToWall
-from sylvest.estimation.estimator import (
-    NO_PREDICTIONS,
-    Estimator,
-    on_plots,
-)
+from sylvest.estimation.estimator import NO_PREDICTIONS, Estimator, on_plots
 
 
 def model_assisted(data: WallToWall) -> EstimatorResult:

@@ -7,11 +7,7 @@ import numpy as np
 from sylvest.estimation.core.linearised import Linearised
 from sylvest.estimation.core.result import EstimatorResult
 from sylvest.estimation.data import OnPoints, OnStrips, WallToWall
-from sylvest.estimation.estimator import (
-    NO_PREDICTIONS,
-    Estimator,
-    on_plots,
-)
+from sylvest.estimation.estimator import NO_PREDICTIONS, Estimator, on_plots
 
 
 def synthetic(data: WallToWall | OnStrips | OnPoints) -> EstimatorResult:
@@ -39,5 +35,4 @@ ESTIMATOR = Estimator(
     position=70,
     summary="The mean prediction, uncorrected. Its bias is unknown, so it has no interval.",
     method="the mean prediction alone, which has an unknown bias and no standard error",
-    references={},
 )

@@ -10,10 +10,7 @@ from sylvest.estimation.core.scores import Scores, quotient, sums_by
 from sylvest.estimation.core.strips import StripPlots
 from sylvest.estimation.core.variance import Operator, with_replacement
 from sylvest.estimation.data import OnStrips
-from sylvest.estimation.estimator import (
-    Estimator,
-    on_strips,
-)
+from sylvest.estimation.estimator import Estimator, on_strips
 
 GREGOIRE = {
     "Gregoire et al. 2011": "Gregoire, T.G., Ståhl, G., Næsset, E., Gobakken, T., Nelson, R. and Holm, S. 2011. Model- "

@@ -41,6 +41,7 @@ def train_parts(recipe: Recipe, plots: Observations) -> TrainedParts:
         parts.append(Part(stratum, training.equation, partial(_support, training, own)))
         blocks.append(training.shifts)
     shifts = np.hstack(blocks[1:] + blocks[:1])
+    # The jackknife's sandwich (HC3; MacKinnon and White 1985): true under uneven variance too.
     covariance = None if recipe.regressor else shifts.T @ shifts
     accuracy = measure_accuracy(plots.y, held_out, plots.weights, _method(recipe, unit_count, len(plots)))
     return TrainedParts((*parts[1:], parts[0]), covariance, accuracy, fitted, held_out, notes)

@@ -30,11 +30,6 @@ class Regression:
     def coefficients(self) -> Floats:
         return self.curve.coefficients
 
-    @property
-    def covariance(self) -> Floats:
-        """The jackknife's sandwich (HC3; MacKinnon and White 1985): true under uneven variance too."""
-        return self.shifts.T @ self.shifts
-
 
 def regress(
     x: Floats,

@@ -7,6 +7,7 @@ from sylvest.sampling.designs.balance import checked_spread
 from sylvest.sampling.designs.kdtree import (
     MOST_LEVELS,
     SETTLED,
+    Tree,
     build_tree,
     kernel,
     next_leaf,
@@ -40,7 +41,7 @@ def local_pivotal(probabilities: ArrayLike, spread: ArrayLike, *, seed: Seed = N
         tree = build_tree(points)
         units = units[tree.order]
         left = current[units]
-        _compete(tree.points, tree.leaf, tree.span, tree.box, left, max(rebuild_at(len(units)), 1), random)
+        _compete(tree, left, max(rebuild_at(len(units)), 1), random)
         current[units] = left
         going_on = undecided(left)
         units, points = units[going_on], points[going_on]
@@ -49,18 +50,11 @@ def local_pivotal(probabilities: ArrayLike, spread: ArrayLike, *, seed: Seed = N
 
 
 @kernel
-def _compete(
-    points: np.ndarray,
-    leaf: np.ndarray,
-    span: np.ndarray,
-    box: np.ndarray,
-    current: np.ndarray,
-    until: int,
-    random: np.random.Generator,
-) -> None:
+def _compete(tree: Tree, current: np.ndarray, until: int, random: np.random.Generator) -> None:
     """Searching in random order would wait on memory. So the next units are drawn ahead, and their neighbours
     are found in the tree's order. Units only leave, so a neighbour that is still there is still the nearest.
     """
+    points = tree.points
     left = count = len(current)
     stack, gaps = np.empty(MOST_LEVELS, np.int64), np.empty(MOST_LEVELS)
     here, distances = np.empty(len(points)), np.empty(count)
@@ -73,14 +67,14 @@ def _compete(
             neighbour[turns[turn]] = WANTED
         for i in range(count):
             if neighbour[i] == WANTED and points[0, i] < np.inf:
-                neighbour[i] = _nearest(points, leaf, span, box, i, stack, gaps, here, distances, random)
+                neighbour[i] = _nearest(tree, i, stack, gaps, here, distances, random)
         for turn in range(len(turns)):
             i = turns[turn]
             if points[0, i] == np.inf or left < 2:
                 continue
             j = neighbour[i]
             if points[0, j] == np.inf:
-                j = _nearest(points, leaf, span, box, i, stack, gaps, here, distances, random)
+                j = _nearest(tree, i, stack, gaps, here, distances, random)
             _pivot(current, i, j, random.random())
             for unit in (i, j):
                 if not SETTLED < current[unit] < 1 - SETTLED:
@@ -99,10 +93,7 @@ def _pivot(current: np.ndarray, i: int, j: int, chance: float) -> None:
 
 @kernel
 def _nearest(
-    points: np.ndarray,
-    leaf: np.ndarray,
-    span: np.ndarray,
-    box: np.ndarray,
+    tree: Tree,
     unit: int,
     stack: np.ndarray,
     gaps: np.ndarray,
@@ -111,6 +102,7 @@ def _nearest(
     random: np.random.Generator,
 ) -> int:
     """One of the nearest, each as likely as the others. The first leaf with a duplicate ends the search."""
+    points, _, leaf, span, box = tree
     for axis in range(len(here)):
         here[axis] = points[axis, unit]
     nearest, least, ties = -1, 1e308, 0

@@ -8,6 +8,7 @@ from sylvest.sampling.designs.balance import checked_spread
 from sylvest.sampling.designs.kdtree import (
     MOST_LEVELS,
     SETTLED,
+    Tree,
     build_tree,
     kernel,
     next_leaf,
@@ -48,9 +49,7 @@ def correlated_poisson(
         tree = build_tree(points[units])
         queue, units = np.argsort(tree.order), units[tree.order]
         left = current[units]
-        _decide(
-            tree.points, tree.leaf, tree.span, tree.box, left, numbers[units], queue, rebuild_at(len(units))
-        )
+        _decide(tree, left, numbers[units], queue, rebuild_at(len(units)))
         current[units] = left
     return np.flatnonzero(current > 0.5)
 
@@ -72,17 +71,8 @@ def _without_crowds(points: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 @kernel
-def _decide(
-    points: np.ndarray,
-    leaf: np.ndarray,
-    span: np.ndarray,
-    box: np.ndarray,
-    current: np.ndarray,
-    numbers: np.ndarray,
-    queue: np.ndarray,
-    until: int,
-) -> None:
-    left = len(current)
+def _decide(tree: Tree, current: np.ndarray, numbers: np.ndarray, queue: np.ndarray, until: int) -> None:
+    points, left = tree.points, len(current)
     near, distances, weights = np.empty(left, np.int64), np.empty(left), np.empty(left)
     for unit in queue:
         if points[0, unit] == np.inf:
@@ -93,9 +83,7 @@ def _decide(
         chance = current[unit]
         current[unit] = 1.0 if numbers[unit] < chance else 0.0
         points[0, unit], left = np.inf, left - 1
-        for k in range(
-            _weigh(points, leaf[unit], span, box, current, chance, here, near, distances, weights)
-        ):
+        for k in range(_weigh(tree, unit, current, chance, here, near, distances, weights)):
             i = near[k]
             current[i] -= (current[unit] - chance) * weights[k]
             if not SETTLED < current[i] < 1 - SETTLED:
@@ -106,10 +94,8 @@ def _decide(
 
 @kernel
 def _weigh(
-    points: np.ndarray,
-    leaf: int,
-    span: np.ndarray,
-    box: np.ndarray,
+    tree: Tree,
+    unit: int,
     current: np.ndarray,
     chance: float,
     here: np.ndarray,
@@ -118,10 +104,11 @@ def _weigh(
     weights: np.ndarray,
 ) -> int:
     """Fills `near` and `weights`, and gives their length. The search narrows as it finds room for weight."""
+    points, _, leaf, span, box = tree
     stack, gaps = np.empty(MOST_LEVELS, np.int64), np.empty(MOST_LEVELS)
     count, room, reach, narrow_at = 0, 0.0, 1e308, 0
     if_taken, if_not = 1 / (1 - chance), 1 / chance
-    node, height = next_leaf(stack, gaps, start_search(stack, gaps, box, leaf, here), box, here, reach)
+    node, height = next_leaf(stack, gaps, start_search(stack, gaps, box, leaf[unit], here), box, here, reach)
     while node:
         start, stop, before = span[node, 0], span[node, 1], count
         measured = distances[before:]

@@ -29,24 +29,23 @@ def write_demo(
     *,
     seed: int = 0,
     change: bool = False,
-    wall_to_wall: bool = False,
     size: float | None = None,
     n_plots: int = 200,
 ) -> pd.DataFrame:
     """Write a survey of a synthetic landscape, and return its truth (`variable, domain, stratum, mean`).
 
     One strip in four is flown, and the plots are a simple random sample of the flown area.
-    With `wall_to_wall` everything is flown, and with `change` everything is flown twice.
+    With `change` everything is flown twice.
     `size` multiplies the landscape's sides. It is 1 (about 1,000 ha) for strips, and otherwise less,
     so that there are about three million echoes in all.
     """
     if size is None:
-        size = 0.38 if change else 0.55 if wall_to_wall else 1.0
+        size = 0.38 if change else 1.0
     landscape = make_landscape(seed=seed, size=size, change=change)
     flight_seed, plot_seed = np.random.default_rng([seed, 1]).integers(2**32, size=2)
     rng = np.random.default_rng(flight_seed)
     with whole_folder(Path(folder)) as staging:
-        if change or wall_to_wall:
+        if change:
             flown, population, swaths = None, None, _tiles(landscape)
         else:
             strips = tile_strips(landscape.boundary, azimuth=_AZIMUTH, width=max(32, round(76 * size)))

@@ -104,15 +104,8 @@ class _Strategy:
         samples = draw_series(self.name, _CHANCES, spreads, coordinates=dates[0, :, :2], seed=rng)
         balances = [spatial_balance(_CHANCES, *each) for each in zip(spreads, samples, strict=True)]
         before, after = (date[sample, 3].mean() for date, sample in zip(dates, samples, strict=True))
-        return np.array(
-            [
-                *balances,
-                100 * len(np.intersect1d(samples[0], samples[1])) / _SAMPLE,
-                before,
-                after,
-                after - before,
-            ]
-        )
+        overlap = 100 * len(np.intersect1d(samples[0], samples[1])) / _SAMPLE
+        return np.array([*balances, overlap, before, after, after - before])
 
 
 @dataclass(frozen=True)
@@ -131,14 +124,8 @@ class _Variances:
         for neighbours in _VARIANCES:
             found = overlapping_totals(*occasions, neighbours=neighbours)
             low, high = found.interval()
-            columns.append(
-                [
-                    truth,
-                    found.values,
-                    found.se,
-                    np.where(np.isnan(low), np.nan, (low <= truth) & (truth <= high)),
-                ]
-            )
+            covered = np.where(np.isnan(low), np.nan, (low <= truth) & (truth <= high))
+            columns.append([truth, found.values, found.se, covered])
         return np.hstack(columns)
 
 
@@ -168,14 +155,8 @@ def _variance_rows(found: NDArray[np.float64]) -> Iterator[Comparison]:
     rows = summarise(found).itertuples()
     for neighbours, published in _VARIANCES.items():
         for target, (ratio, coverage), row in zip(_TARGETS, published, rows, strict=False):
-            ours, case = (
-                (row.se_estimated**2 + row.se_spread**2) / row.se_observed**2,
-                f"{target}, k = {neighbours}",
-            )
-            error = (
-                2
-                * ours
-                * np.hypot(row.se_observed_mc / row.se_observed, row.se_estimated_mc / row.se_estimated)
-            )
-            yield Comparison("III", case, "estimated / true variance", ratio, ours, error)
+            case = f"{target}, k = {neighbours}"
+            ours = (row.se_estimated**2 + row.se_spread**2) / row.se_observed**2
+            relative = np.hypot(row.se_observed_mc / row.se_observed, row.se_estimated_mc / row.se_estimated)
+            yield Comparison("III", case, "estimated / true variance", ratio, ours, 2 * ours * relative)
             yield Comparison("III", case, "coverage %", coverage, 100 * row.coverage, 100 * row.coverage_mc)

@@ -19,7 +19,7 @@ from sylvest.io.sources import source_name
 from sylvest.io.tables import find_column, numbers, read_table
 from sylvest.simulation.populations.copula import fit_copula, normal_scores
 from sylvest.simulation.populations.donors import Donors
-from sylvest.simulation.populations.fields import Patchiness, fit_patchiness
+from sylvest.simulation.populations.fields import fit_patchiness
 from sylvest.simulation.populations.population import MOST_CELLS, Layout, Population
 
 _DONORS, _NEIGHBOURS = 100_000, 25
@@ -31,7 +31,6 @@ def imputed_population(
     *,
     response: str,
     predictors: Sequence[str] = (),
-    patchiness: Patchiness | None = None,
     crs: Any = None,
     seed: int = 0,
 ) -> Population:
@@ -39,7 +38,7 @@ def imputed_population(
 
     A copula is fitted to the plots' `response`, their other `predictors` and the `rasters` under them. Each cell
     that all rasters cover then takes the values of a copula draw with rasters like its own. Which of the nearest
-    draws it takes follows a field with the given `patchiness`, by default that of the plots' residuals.
+    draws it takes follows a field as patchy as the plots' residuals.
     `crs` is that of plots whose file declares none, by default the first raster's.
     """
     if not rasters:
@@ -50,8 +49,7 @@ def imputed_population(
     xy = points.get_coordinates().to_numpy()
     under = {name: raster.sample(xy[:, 0], xy[:, 1], metric) for name, raster in opened.items()}
     table = complete_rows(points.assign(**under), [response, *predictors, *opened], source_name(plots))
-    if patchiness is None:
-        patchiness = fit_patchiness(xy[table.index], _unexplained(table, response, list(opened)))
+    patchiness = fit_patchiness(xy[table.index], _unexplained(table, response, list(opened)))
 
     # The pixel at each centre, since a mean of many pixels would vary less than a plot does.
     layers = np.stack(

@@ -89,7 +89,8 @@ class Analysis:
         if by_strips and self.strips and self.variables[name].model is None:
             tables = replace(tables, plots=tables.plots.assign(predicted=0.0))
             estimators.remove("synthetic")
-        return Inventory.of(tables.data(), name, self.frame.grid.cell_area, estimators)
+        found = Inventory.of(tables.data(), name, self.frame.grid.cell_area, estimators)
+        return self.variables[name].widened(found)
 
     def inventories(self, ratios: Mapping[str, RatioSection]) -> dict[str, Inventory]:
         """Every variable, with its carbon and CO2e if it has a carbon fraction, and then the ratios."""
@@ -116,10 +117,8 @@ def tally_survey(
     workers: int | None,
 ) -> Analysis:
     """Tally the cells, and report or refuse those that should have predictors and have none."""
-    frame, max_missing = (
-        flown_frame(inputs, predictors, predictors_used(variables)),
-        inputs.survey.area.max_missing,
-    )
+    frame = flown_frame(inputs, predictors, predictors_used(variables))
+    max_missing = inputs.survey.area.max_missing
     sizes, tallied = tally_cells(frame, predictors, variables, two_phase=sample.two_phase, workers=workers)
     analysis = Analysis(frame, predictors, sample, {each.name: each for each in variables}, sizes, tallied)
     _report_unclassified(frame, sizes)

@@ -158,10 +158,8 @@ def _sums(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> d
 
 def _moments(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> list[Moments]:
     """For the hierarchical estimator, strip by strip, over the cells that both models can predict."""
-    model, baseline = (
-        parametric(variable.model),
-        parametric(variable.baseline.model if variable.baseline else None),
-    )
+    model = parametric(variable.model)
+    baseline = parametric(variable.baseline.model if variable.baseline else None)
     if not (model and baseline):
         return []
     columns = baseline.gradient(values), model.gradient(values), model.evaluate(values)

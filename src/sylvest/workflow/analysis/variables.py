@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, listed, warn
+from sylvest.estimation.change import allowing_for_rare_errors
+from sylvest.estimation.results import Inventory
 from sylvest.models.fit import fit
 from sylvest.models.fitting.field import name_rows, observe
 from sylvest.models.formulas.formula import Formula
@@ -40,10 +42,17 @@ class Variable:
     variance: str = "loo"
     carbon_fraction: float | None = None
     plausible: Plausible = field(default_factory=Plausible)
+    rare_error: float | None = (
+        None  # by how much a misclassified plot is wrong, where the map is one of classes
+    )
 
     @property
     def measured(self) -> np.ndarray:
         return self.on_plots["observed"].notna().to_numpy()
+
+    def widened(self, found: Inventory) -> Inventory:
+        """Its estimates, allowing for the errors of class that no plot happened to show."""
+        return found if self.rare_error is None else allowing_for_rare_errors(found, self.rare_error)
 
 
 def modelled(
@@ -103,24 +112,14 @@ def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Va
         variable = Variable(name, pd.DataFrame({"observed": observed}))
     elif section.model:
         model = load_model(section.model)
-        variable = modelled(
-            name,
-            model,
-            sample,
-            observed,
-            own_held_out(model, sample.plots, observed, sample.source),
-            fallback=section.fallback,
-        )
+        held_out = own_held_out(model, sample.plots, observed, sample.source)
+        variable = modelled(name, model, sample, observed, held_out, fallback=section.fallback)
     else:
         variable = _fitted(name, formulas[0], section, sample, observed, by=section.by, **section.fitting)
         if section.baseline:
             link = "identity" if formulas[1].transform else section.link
-            variable = replace(
-                variable,
-                baseline=_fitted(
-                    name, formulas[1], section, sample, observed, link=link, fit_to=section.fit_to
-                ),
-            )
+            second = _fitted(name, formulas[1], section, sample, observed, link=link, fit_to=section.fit_to)
+            variable = replace(variable, baseline=second)
     return replace(variable, **section.model_dump(include={"unit", "variance", "carbon_fraction"}))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import warn
-from sylvest.estimation.change import allowing_for_rare_errors, by_mapped_class, overlapping_change
+from sylvest.estimation.change import by_mapped_class, overlapping_change
 from sylvest.estimation.error_matrix import ErrorMatrix, error_matrix
 from sylvest.estimation.results import Inventory
 from sylvest.models.change import fit_change
@@ -116,7 +116,7 @@ def estimate_change(
     analysis: Analysis, fitted: Fitted, section: ChangeSection
 ) -> tuple[dict[str, Inventory], dict[str, str]]:
     """The estimates by variable, and their units."""
-    found = class_areas(analysis, fitted.classes) if fitted.classes else {}
+    found = {name: analysis.inventory(name) for name in fitted.classes.names} if fitted.classes else {}
     units = dict.fromkeys(found, "share")
     for name, change in fitted.changes.items():
         _report_explosion(change)
@@ -129,13 +129,6 @@ def estimate_change(
             each.variable: yearly if each.variable.endswith("_per_year") else change.unit for each in own
         }
     return found, units
-
-
-def class_areas(analysis: Analysis, classes: ClassMap) -> dict[str, Inventory]:
-    plain = {name: analysis.inventory(name) for name in classes.names}
-    return (
-        {name: allowing_for_rare_errors(each) for name, each in plain.items()} if classes.held_out else plain
-    )
 
 
 def net_change(analysis: Analysis, change: Change) -> Inventory:
@@ -164,7 +157,7 @@ def _by_class(analysis: Analysis, change: Change) -> list[Inventory]:
     parts, classes = change.parts(), change.classes
     if classes is None or not all(part.measured.any() for part in parts.values()):
         return []
-    found = [_class_change(analysis, part, classes, name) for name, part in parts.items()]
+    found = [analysis.inventory(part.name) for part in parts.values()]
     # A sample of strips leaves the size of each mapped class unknown, so they cannot be post-strata.
     if analysis.strips:
         return found
@@ -176,15 +169,6 @@ def _by_class(analysis: Analysis, change: Change) -> list[Inventory]:
     changes: Any = {name: analysis.tallied[part.name].tally for name, part in parts.items()}
     name, cell_area = f"{change.name}_by_mapped_class", analysis.frame.grid.cell_area
     return [*found, by_mapped_class(tables, areas, changes, name, cell_area)]
-
-
-def _class_change(analysis: Analysis, part: Variable, classes: ClassMap, name: str) -> Inventory:
-    """In a zone where no plot is of the class, all residuals are 0, however much of it the map shows."""
-    found = analysis.inventory(part.name)
-    own = part.on_plots["observed"][classes.classifier.observed == classes.names.index(name)].dropna()
-    return (
-        allowing_for_rare_errors(found, np.sqrt(np.mean(own**2))) if classes.held_out and len(own) else found
-    )
 
 
 def _derived(change: Inventory, years: float | None, fraction: float | None) -> list[Inventory]:

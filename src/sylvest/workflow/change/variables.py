@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,19 +9,11 @@ import pandas as pd
 
 from sylvest.models.change import CLASS, ChangeModel
 from sylvest.models.classes import Classifier
+from sylvest.models.plot_predictions import CellFunction
 from sylvest.workflow.analysis.variables import Variable
 from sylvest.workflow.inputs.field_sample import FieldSample
 
 Arrays = Mapping[str, Any]
-
-
-@dataclass(frozen=True, eq=False)
-class CellFunction:
-    """A function of the cells' predictors, as a run's CellModel."""
-
-    predictors: tuple[str, ...]
-    categorical: tuple[str, ...]
-    evaluate: Callable[[Arrays], np.ndarray]
 
 
 class OncePerBlock:
@@ -69,9 +60,8 @@ class ClassMap:
             "has_predictors": ~np.isnan(model.fitted),
         }
         layer = CellFunction(model.predictors, model.categorical, lambda arrays: is_class(self.codes(arrays)))
-        return Variable(
-            self.names[code], pd.DataFrame(on_plots), "share", layer, float(code == model.commonest)
-        )
+        fallback, error = float(code == model.commonest), 1.0 if self.held_out else None
+        return Variable(self.names[code], pd.DataFrame(on_plots), "share", layer, fallback, rare_error=error)
 
 
 class Change:
@@ -143,7 +133,10 @@ class Change:
                 "has_predictors": True,
             }
         )
-        return Variable(f"{self.name}_{classes.names[code]}", on_plots, self.unit, self._layer(evaluate))
+        # In a zone where no plot is of the class, all residuals are 0, however much of it the map shows.
+        own, name = on_plots["observed"][observed == code].dropna(), f"{self.name}_{classes.names[code]}"
+        error = np.sqrt(np.mean(own**2)) if classes.held_out and len(own) else None
+        return Variable(name, on_plots, self.unit, self._layer(evaluate), rare_error=error)
 
     def _evaluate(self, arrays: Arrays) -> np.ndarray:
         mapped = {CLASS: self.classes.labels(self.classes.codes(arrays))} if self.classes else {}

@@ -3,14 +3,14 @@
 from collections.abc import Collection
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from sylvest.lidar.metrics.names import is_metric
 from sylvest.models.change import change_formulas, check_caps
 from sylvest.models.classes import parse_predictors, parse_rule
 from sylvest.models.fit import make_recipe
 from sylvest.models.formulas.formula import Formula, parse_formula
-from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Source
+from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Sources
 
 ENDINGS = ("1", "2", "diff", "ratio")
 
@@ -61,7 +61,7 @@ class ChangeVariableSection(Section):
 class ChangeSection(Section):
     """`files` and `crs` are the second flight's. [lidar] has the first flight's, and the settings of both."""
 
-    files: Annotated[list[Source], BeforeValidator(lambda f: f if isinstance(f, list) else [f])] | None = None
+    files: Sources | None = None
     crs: Crs = None
     terrain: Literal["first", "second", "own"] = "first"
     years: Positive | None = None

@@ -47,6 +47,7 @@ def _checked_crs(value: Any) -> Any:
 
 
 Source = Annotated[Any, BeforeValidator(resolved)]
+Sources = Annotated[list[Source], BeforeValidator(lambda each: each if isinstance(each, list) else [each])]
 Number = Annotated[float, BeforeValidator(_no_truth_value), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 Crs = Annotated[Any, BeforeValidator(_checked_crs)]

@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, field_validator, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from sylvest.errors import InputError, suggest
 from sylvest.io.outputs import safe_name
@@ -18,14 +18,10 @@ from sylvest.models.formulas.expression import Expression, parse_expression
 from sylvest.models.formulas.formula import Formula, parse_formula
 from sylvest.models.stored import load_model
 from sylvest.workflow.config.change import ChangeSection
-from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Source, resolved
+from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Source, Sources, resolved
 
 FORMAT = 1
 MAX_MISSING = 0.1
-
-Sources = Annotated[
-    list[Source], BeforeValidator(lambda given: given if isinstance(given, list) else [given])
-]
 
 
 class AreaSection(Section):
@@ -275,15 +271,9 @@ class SurveyFile(Section):
     def of_sections(cls, path: Path = Path("the survey"), **sections: Any) -> Self:
         """From sections that were checked each alone, and not against each other."""
         survey = cls.model_construct(**sections)
-        given = [
-            each
-            for value in sections.values()
-            for each in (value.values() if isinstance(value, dict) else [value])
-        ]
-        survey._path, survey._sources = (
-            path,
-            (survey.area.boundary, *(getattr(each, "file", None) for each in given)),
-        )
+        groups = (each.values() if isinstance(each, dict) else [each] for each in sections.values())
+        files = (getattr(section, "file", None) for group in groups for section in group)
+        survey._path, survey._sources = path, (survey.area.boundary, *files)
         return survey
 
     @property

@@ -1,15 +1,13 @@
 """run.json: what a run was given, what it did and what it warned of."""
 
-import json
-import math
 import platform
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from sylvest import __version__
 from sylvest.io.crs import crs_name
@@ -41,7 +39,7 @@ def describe(analysis: Analysis, inputs: Iterable[object]) -> dict[str, Any]:
         and {
             "flown": len(strips.names),
             **{key: getattr(strips, key) for key in ("population", "design", "azimuth", "width")},
-            "flown_ha": _flown_ha(analysis),
+            "flown_ha": shapely.area(shapely.intersection(strips.polygons, frame.boundary)).sum() / 1e4,
         },
         "plots": {
             "in_area": len(sample.plots),
@@ -58,20 +56,6 @@ def describe(analysis: Analysis, inputs: Iterable[object]) -> dict[str, Any]:
         "variables": {name: _variable(variable, analysis) for name, variable in analysis.variables.items()},
         "models": {name: summary for name, each in analysis.variables.items() if (summary := _model(each))},
     }
-
-
-def write_record(record: Mapping[str, Any], path: Path) -> None:
-    path.write_text(
-        json.dumps(_plain(record), indent=2, ensure_ascii=False, allow_nan=False), encoding="utf-8"
-    )
-
-
-def _flown_ha(analysis: Analysis) -> float:
-    assert analysis.frame.strips is not None
-    return (
-        sum(strip.intersection(analysis.frame.boundary).area for strip in analysis.frame.strips.polygons)
-        / 1e4
-    )
 
 
 def _variable(variable: Variable, analysis: Analysis) -> dict[str, Any]:
@@ -102,16 +86,3 @@ def _files(inputs: Iterable[object]) -> list[dict[str, Any]]:
         }
         for path, state in states.items()
     ]
-
-
-def _plain(value: Any) -> Any:
-    """As JSON has it: no NaN, and nothing but its own types."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(each) for each in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if isinstance(value, str | int | None) else str(value)

@@ -16,12 +16,13 @@ from sylvest.io.outputs import safe_name, whole_folder
 from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
 from sylvest.models.model import Model
+from sylvest.models.saving import json_text
 from sylvest.report.publish import FILES, publish
 from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.findings import Findings
 from sylvest.workflow.outputs.layers import plot_layer, survey_layers
 from sylvest.workflow.outputs.maps import METRICS, write_maps
-from sylvest.workflow.outputs.record import describe, write_record
+from sylvest.workflow.outputs.record import describe
 
 AUDIT = "audit.csv"
 SUMMARY = ["variable", "domain", "stratum", "estimator", "mean", "se_mean", "ci_low", "ci_high", "n_plots"]
@@ -107,7 +108,7 @@ def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, wor
         "outputs": sorted([*(file.name for file in folder.iterdir()), "run.json", *FILES]),
         "warnings": list(warnings),
     }
-    write_record(record, folder / "run.json")
+    (folder / "run.json").write_text(json_text(record, indent=2), encoding="utf-8")
     publish(folder)
 
 

@@ -106,6 +106,7 @@ def _compare(
 ) -> pd.DataFrame:
     tried = product(*([(name, count) for count in np.ravel(each).tolist()] for name, each in counts.items()))
     designs = [scenario.design(**drawing, **dict(case)) for case in tried]
+    procedure = {key: getattr(scenario, key) for key in ("formula", "link", "baseline", "variance", "refit")}
     tables: list[pd.DataFrame] = []
     if not designs:
         raise InputError("`plots`, `strips` and `points` each need at least one number, or leave them out.")
@@ -115,17 +116,7 @@ def _compare(
             progress(len(tables) * total + done, len(designs) * total)
 
     for design in designs:
-        table = study.simulate(
-            scenario.population,
-            design,
-            formula=scenario.formula,
-            link=scenario.link,
-            baseline=scenario.baseline,
-            variance=scenario.variance,
-            refit=scenario.refit,
-            **options,
-            progress=overall,
-        )
+        table = study.simulate(scenario.population, design, **procedure, **options, progress=overall)
         sizes = {"strips": design.strips or 0, "points": design.points or 0, "plots": design.plots}
         tables.append(pd.concat([pd.DataFrame(sizes, index=table.index), table], axis=1))
     return pd.concat(tables, ignore_index=True)
@@ -165,11 +156,7 @@ def plan(
     scenario = load_scenario(source, **loading, seed=seed, workers=workers)
     if scenario.formula is None:
         raise InputError("A plan weighs plots against LiDAR, so it needs a model. Give a `formula`.")
-    options: dict[str, Any] = {
-        "formula": scenario.formula,
-        "link": scenario.link,
-        "baseline": scenario.baseline,
-    }
+    options = {key: getattr(scenario, key) for key in ("formula", "link", "baseline")}
     options |= {"strip_design": strip_design, "max_plots": max_plots, "repeats": repeats}
     found = planning.plan(
         scenario.population, **amounts, **options, seed=seed, workers=workers, progress=progress

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from sylvest.errors import InputError, listed, suggest
-from sylvest.io.sources import source_name
+from sylvest.io.sources import is_path, source_name
 from sylvest.io.tables import find_column, numbers, read_table
 from sylvest.models.formulas.formula import parse_formula
 from sylvest.models.model import Model
@@ -19,6 +19,8 @@ from sylvest.simulation.populations.copula import copula, fit_copula
 from sylvest.simulation.populations.imputation import complete_rows, imputed_population
 from sylvest.simulation.populations.model import PopulationModel
 from sylvest.simulation.populations.population import Population, copula_population
+from sylvest.workflow.analyse import open_analysis
+from sylvest.workflow.simulate.replica import design_of, lay_lattice, population_model_of, procedure_of
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Population
 
@@ -89,9 +91,6 @@ def _refuse(what: str, **options: Any) -> None:
 
 
 def _of_survey(path: Any, name: str | None, width: float | None, workers: int | None) -> Scenario:
-    from sylvest.workflow.analyse import open_analysis
-    from sylvest.workflow.simulate.replica import design_of, lay_lattice, population_model_of, procedure_of
-
     analysis, inputs = open_analysis(path, workers=workers)
     name = name or next(iter(analysis.variables))
     if name not in analysis.variables:
@@ -103,13 +102,7 @@ def _of_survey(path: Any, name: str | None, width: float | None, workers: int | 
     design = design_of(analysis, variable, lattice, list(model.records))
     own = procedure_of(variable)
     return Scenario(
-        model,
-        design,
-        own.model,
-        inputs=(path, *inputs),
-        baseline=own.baseline,
-        variance=own.variance,
-        refit=own.refit,
+        model, design, own.model, "identity", (path, *inputs), own.baseline, own.variance, own.refit
     )
 
 
@@ -160,11 +153,7 @@ def _of_plots(
                 raise InputError(f"{source_name(correlation, 'the correlations')}: {error}") from None
         population = copula_population(joined, response=parsed.response, seed=seed)
     measured = int(table[find_column(table, parsed.response, source=source)].notna().sum())
-    files = [
-        each
-        for each in (plots, correlation, *(rasters or {}).values())
-        if isinstance(each, str | os.PathLike)
-    ]
+    files = filter(is_path, (plots, correlation, *(rasters or {}).values()))
     return Scenario(population, Design(plots=measured), formula, link or "identity", tuple(files))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from sylvest.errors import InputError, listed, warn
 from sylvest.estimation.areas import HECTARE, Areas, stratified_areas
@@ -64,8 +65,6 @@ def estimate_areas(
 def _from_raster(
     classified: Any, reference: Any, boundary: Any, crs: Any, text: list[str]
 ) -> tuple[dict[str, float], pd.DataFrame, pd.Series]:
-    import shapely
-
     raster = open_raster(classified, assume_crs=crs)
     if raster.crs is None:
         raise InputError(f"{raster.name}: declares no CRS, so the area of a pixel is unknown. Give `crs`.")
