@@ -4,11 +4,13 @@ import difflib
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 _records: dict[object, list[str]] = {}
+_muted = ContextVar("muted", default=False)
 
 
 class InputError(ValueError):
@@ -40,10 +42,22 @@ class Problems:
 
 def warn(message: str) -> None:
     """Tell the user. The command prints it, and a run also keeps it with its results."""
+    if _muted.get():
+        return
     for record in list(_records.values()):
         if message not in record:
             record.append(message)
     warnings.warn(message, SylvestWarning, stacklevel=3)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """For work on simulated samples, whose warnings are not the survey's."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
 
 
 @contextmanager

@@ -20,7 +20,7 @@ from sylvest.simulation.design import Design
 from sylvest.simulation.monte_carlo import Progress, Repeatable, check_settings, repeat, summarise
 from sylvest.simulation.populations.model import PopulationModel
 from sylvest.simulation.populations.population import Population
-from sylvest.simulation.trial import RECOMMENDED, Procedure, Trial
+from sylvest.simulation.trial import Procedure, Trial
 
 POPULATIONS = 25
 """The repeats on a population model are shared among this many populations, with at least five on each."""
@@ -87,12 +87,10 @@ class Study:
         design.check(first)
         _check_parts(procedure, design, first)
         procedure = replace(procedure, estimators=_applying(Trial(first, design, procedure)))
-        trial, names = Trial(first, design, procedure), [*procedure.estimators, RECOMMENDED]
-        domains, strata = (np.tile(each, len(names)) for each in trial.labels)
-        labels = {"domain": domains, "stratum": strata, "estimator": np.repeat(names, len(trial.truth))}
+        trial = Trial(first, design, procedure)
+        table = trial.estimates()
         # A zone's rows stand together.
-        index = np.arange(len(domains)).reshape(-1, len(names)).T.ravel()
-        table = pd.DataFrame(labels, index)
+        table.index = np.arange(len(table)).reshape(len(trial.truth), -1).T.ravel()
         if isinstance(population, Population):
             return cls(table, lambda _: trial, one_population=True)
         return cls(table, lambda rng: Trial(population.population(seed=rng), design, procedure))

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -21,7 +22,7 @@ from sylvest.estimation.data import SurveyData
 from sylvest.estimation.registry import ESTIMATORS
 from sylvest.estimation.results import Inventory
 from sylvest.models.model import Model
-from sylvest.models.plot_predictions import predict_plots
+from sylvest.models.plot_predictions import CellModel, parametric, predict_plots
 from sylvest.sampling.designs.classic import simple_random
 from sylvest.simulation.design import Design, Plots
 from sylvest.simulation.populations.population import Population
@@ -79,12 +80,16 @@ class Trial:
     procedure: Procedure
 
     def __call__(self, rng: np.random.Generator) -> NDArray[np.float64]:
+        try:
+            return self.judged(self.figures(rng))
+        except InputError:  # a sample that a real run would refuse counts as unanswered
+            return self.judged(None)
+
+    def judged(self, figures: Figures | None) -> NDArray[np.float64]:
         """(truth, mean, se, covered) × estimators × targets, with the recommended estimator last."""
         found = np.full((4, len(self.procedure.estimators) + 1, len(self.truth)), np.nan)
         found[0] = self.truth
-        try:
-            figures = self.figures(rng)
-        except InputError:  # a sample that a real run would refuse counts as unanswered
+        if figures is None:
             return found
         slack = 1e-9 * np.abs(self.truth)
         covered = (figures.low <= self.truth + slack) & (self.truth - slack <= figures.high)
@@ -103,6 +108,14 @@ class Trial:
     def labels(self) -> tuple[np.ndarray, ...]:
         """The domain and the stratum of each reported target."""
         return tuple(each[self.targets.reported] for each in self.targets.labels())
+
+    def estimates(self) -> pd.DataFrame:
+        """The labels of what `judged` gives, in its order."""
+        names = [*self.procedure.estimators, RECOMMENDED]
+        domains, strata = (np.tile(each, len(names)) for each in self.labels)
+        return pd.DataFrame(
+            {"domain": domains, "stratum": strata, "estimator": np.repeat(names, len(self.truth))}
+        )
 
     @cached_property
     def truth(self) -> NDArray[np.float64]:
@@ -140,15 +153,26 @@ class Trial:
             wall = self._tally(second, self._wall_counts, self._zones, gradients=True)
             moments = self._moments(model, second, drawn)
             baseline = BaselineRows(second_at_plots, wall, self._predictions(second, drawn), moments)
+        return self.data_of(drawn, model, at_plots, baseline, plots)
+
+    def data_of(
+        self,
+        drawn: Draw,
+        model: CellModel | None,
+        at_plots: PlotPredictions | None,
+        baseline: BaselineRows | None = None,
+        plots: SampleRows | None = None,
+    ) -> SurveyData:
+        """A sample whose models are fitted already."""
         return survey_data(
             self.targets,
             self._sizes,
-            plots,
-            columns[self.population.response],
+            plots or self._plot_rows(drawn),
+            self.population.values[drawn.plots.cells].astype(float),
             model=at_plots,
             predictions=self._predictions(model, drawn) if model or self.design.strips else None,
             baseline=baseline,
-            variance=procedure.variance,
+            variance=self.procedure.variance,
         )
 
     @cached_property
@@ -234,7 +258,7 @@ class Trial:
         # The error of a model that is kept is the same in every repeat, so they cannot judge its covariance.
         return model, at_plots if self.procedure.refit else replace(at_plots, covariance=None)
 
-    def _predictions(self, model: Model | None, drawn: Draw) -> TallyRows | PointRows:
+    def _predictions(self, model: CellModel | None, drawn: Draw) -> TallyRows | PointRows:
         """Over the area, the strips or the points."""
         if model and drawn.points is not None:
             found = predict_plots(model, self.population.columns(drawn.points), with_gradients=True)[0]
@@ -257,7 +281,7 @@ class Trial:
 
     def _tally(
         self,
-        model: Model | None,
+        model: CellModel | None,
         counts: sparse.csr_array,
         location: Location,
         *,
@@ -268,9 +292,9 @@ class Trial:
         cells = self._cells.sum(axis=0) if cells is None else cells
         if model is None:
             return TallyRows(location, cells, np.zeros(len(cells)))
-        if not gradients or model.covariance is None:
+        if not (gradients and (regression := parametric(model))):
             return TallyRows(location, cells, counts @ model.evaluate(self.population.records))
-        predictions, rows = model.linearise(self.population.records)
+        predictions, rows = regression.linearise(self.population.records)
         return TallyRows(location, cells, counts @ predictions, np.array([counts @ row for row in rows]))
 
     def _moments(self, model: Model, second: Model, drawn: Draw) -> Moments | None:

@@ -9,6 +9,7 @@ from sylvest.io.outputs import refuse_overwriting, whole_folder
 from sylvest.simulation.audit import LIMITS
 from sylvest.workflow.analyse import analyse
 from sylvest.workflow.analysis.findings import Findings
+from sylvest.workflow.change.estimating import ChangeFindings
 from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.opening import load_inputs
 from sylvest.workflow.inputs.reading import Machine, default_cache
@@ -57,5 +58,9 @@ def run(
 
 
 def _audited(findings: Findings, workers: int | None) -> Findings:
-    tables = {**findings.tables, AUDIT: audit_survey(findings.analysis, findings.table, workers=workers)}
+    change = findings.fitted if isinstance(findings, ChangeFindings) else None
+    tables = {
+        **findings.tables,
+        AUDIT: audit_survey(findings.analysis, findings.table, change, workers=workers),
+    }
     return replace(findings, tables=tables, record={**findings.record, "audit": {"limits": LIMITS}})

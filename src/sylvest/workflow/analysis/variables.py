@@ -16,7 +16,7 @@ from sylvest.models.fit import fit
 from sylvest.models.fitting.field import name_rows, observe
 from sylvest.models.formulas.formula import Formula
 from sylvest.models.model import Model
-from sylvest.models.plot_predictions import CellModel, predict_plots
+from sylvest.models.plot_predictions import CellFunction, CellModel, predict_plots
 from sylvest.models.stored import load_model
 from sylvest.models.training_plots import own_held_out
 from sylvest.models.values import from_table
@@ -49,6 +49,21 @@ class Variable:
     @property
     def measured(self) -> np.ndarray:
         return self.on_plots["observed"].notna().to_numpy()
+
+    @property
+    def usable(self) -> np.ndarray:
+        """The plots that show a residual."""
+        return self.measured & np.asarray(self.on_plots.get("has_predictors", True))
+
+    def filled(self) -> CellModel | None:
+        """Its model, with the fallback where that has no prediction."""
+        if (model := self.model) is None:
+            return None
+        return CellFunction(
+            model.predictors,
+            model.categorical,
+            lambda cells: np.nan_to_num(model.evaluate(cells), nan=self.fallback),
+        )
 
     def widened(self, found: Inventory) -> Inventory:
         """Its estimates, allowing for the errors of class that no plot happened to show."""

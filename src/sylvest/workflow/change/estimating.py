@@ -36,6 +36,8 @@ class Fitted:
 
     classes: ClassMap | None
     changes: dict[str, Change]
+    section: ChangeSection
+    rasters: Sequence[str]
 
     def variables(self) -> list[Variable]:
         found = self.classes.variables() if self.classes else []
@@ -52,6 +54,11 @@ class Fitted:
                 Map(CLASS_MAP, "classes", CLASS_MAP, lambda cells: classes.codes(cells) + 1, legend=legend)
             )
         return maps
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ChangeFindings(Findings):
+    fitted: Fitted
 
 
 def analyse_change(inputs: Inputs, machine: Machine) -> Findings:
@@ -78,8 +85,9 @@ def analyse_change(inputs: Inputs, machine: Machine) -> Findings:
         tables = {"change_accuracy.csv": matrix.accuracy, "change_matrix.csv": matrix.table}
         record["classes"] = fitted.classes.classifier.summary() | {"overall_accuracy": matrix.overall}
     maps = [*fitted.maps(), *(each for variable in plain for each in variable_maps(variable))]
-    return Findings(
-        analysis, inventories, maps, units, tables, {"change": record}, second.paths if second else ()
+    files = second.paths if second else ()
+    return ChangeFindings(
+        analysis, inventories, maps, units, tables, {"change": record}, files, fitted=fitted
     )
 
 
@@ -109,7 +117,7 @@ def fit_section(section: ChangeSection, sample: FieldSample, rasters: Sequence[s
                 f"({name_rows(sample.plots, once)}). They count for that date in the net change. "
                 "If one was left out because it had been cleared, enter 0."
             )
-    return Fitted(classes, changes)
+    return Fitted(classes, changes, section, rasters)
 
 
 def estimate_change(

@@ -8,6 +8,8 @@ from sylvest.errors import InputError, warn
 from sylvest.simulation.audit import LIMITS, audit
 from sylvest.simulation.study import Study
 from sylvest.workflow.analysis.estimating import Analysis
+from sylvest.workflow.change.estimating import Fitted
+from sylvest.workflow.simulate.change import change_study
 from sylvest.workflow.simulate.replica import design_of, lay_lattice, population_model_of, procedure_of
 
 KEYS = ["variable", "domain", "stratum", "estimator"]
@@ -23,6 +25,7 @@ _MOST_LISTED = 12
 def audit_survey(
     analysis: Analysis,
     estimates: pd.DataFrame,
+    change: Fitted | None = None,
     *,
     repeats: int = 500,
     seed: int = 0,
@@ -35,16 +38,21 @@ def audit_survey(
     asked = estimates["variable"].isin(list(analysis.variables)) & estimates["ci_low"].notna()
     rows = estimates.loc[asked, [*KEYS, "recommended", "se_mean"]]
     tables, lattice = [], None
-    for name, variable in analysis.variables.items():
-        stated = rows[rows["variable"] == name]
+    of_change = [each.name for each in change.variables()] if change else []
+    for names in filter(None, [of_change, *([name] for name in analysis.variables if name not in of_change)]):
+        stated = rows[rows["variable"].isin(names)]
         try:
             lattice = lattice or lay_lattice(analysis)
-            model = population_model_of(analysis, variable, lattice)
-            design = design_of(analysis, variable, lattice, list(model.records))
-            study = Study.of(model, design, procedure_of(variable))
+            if change and names is of_change:
+                study = change_study(analysis, change, lattice, tuple(stated["estimator"].unique()))
+            else:
+                variable = analysis.variables[names[0]]
+                model = population_model_of(analysis, variable, lattice)
+                design = design_of(analysis, variable, lattice, list(model.records))
+                study = Study.of(model, design, procedure_of(variable))
             tables.append(audit(study, stated, repeats=repeats, seed=seed, workers=workers))
         except InputError as error:
-            warn(f"{name} was not audited: {error}")
+            warn(f"{'The change' if names is of_change else names[0]} was not audited: {error}")
             tables.append(stated.assign(verdict="not audited", reason=str(error)))
     return pd.concat(tables, ignore_index=True).reindex(columns=COLUMNS)
 

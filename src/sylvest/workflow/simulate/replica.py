@@ -80,13 +80,18 @@ def _read_at(analysis: Analysis, xy: np.ndarray) -> pd.DataFrame:
     return pd.concat(parts).sort_index()
 
 
-def population_model_of(analysis: Analysis, variable: Variable, lattice: Lattice) -> PopulationModel:
-    """Populations from the variable's map, or its first-phase points, and its residuals."""
+def population_model_of(
+    analysis: Analysis, variable: Variable, lattice: Lattice, predictors: Sequence[str] = ()
+) -> PopulationModel:
+    """Populations from the variable's map, or its first-phase points, and its residuals.
+
+    The cells get these `predictors`, or else those of the variable's own models.
+    """
     layout, sample, plots = lattice.layout, analysis.sample, variable.on_plots
     xy = sample.drawn[["x", "y"]].to_numpy()
     cell = lattice.points.query(xy)[1]
     stratum = layout.strata[layout.zone]
-    used = variable.measured & np.asarray(plots.get("has_predictors", True))
+    used = variable.usable
     observed = plots["observed"].to_numpy()[used]
     if variable.model is None:
         # With no map, all that is known of a place is the mean of its stratum.
@@ -95,7 +100,7 @@ def population_model_of(analysis: Analysis, variable: Variable, lattice: Lattice
         mapped, records, held_out = np.arange(len(stratum)), {"": predicted}, predicted[cell[used]]
     else:
         table = sample.plots if sample.two_phase else lattice.table
-        names = _columns_needed(variable)
+        names = list(dict.fromkeys(predictors or _columns_needed(variable)))
         known = np.flatnonzero(table[names].notna().all(axis=1))
         records = {name: _compact(table[name].iloc[known]) for name in names} or {"": np.zeros(len(known))}
         mapped, predicted = cell[known] if sample.two_phase else known, variable.model.evaluate(records)
@@ -107,8 +112,7 @@ def population_model_of(analysis: Analysis, variable: Variable, lattice: Lattice
 def _columns_needed(variable: Variable) -> list[str]:
     """Those that selection passed over too, since each repeat selects anew."""
     models = [each.model for each in (variable, variable.baseline) if each and each.model]
-    names = [name for model in models for name in (*model.predictors, *_as_model(model).formula.predictors)]
-    return list(dict.fromkeys(names))
+    return [name for model in models for name in (*model.predictors, *_as_model(model).formula.predictors)]
 
 
 def _compact(column: pd.Series) -> Any:
@@ -136,7 +140,7 @@ def _of_response(variable: Variable | None) -> Model | None:
 
 def _as_model(model: object) -> Model:
     if not isinstance(model, Model):
-        raise InputError("its model is made of several, which a simulation cannot refit.")
+        raise InputError("A change is made of several models. Test its intervals with `sylvest run --audit`.")
     return model
 
 
