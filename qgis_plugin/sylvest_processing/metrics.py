@@ -32,7 +32,7 @@ class _Metrics(Tool):
             QgsProcessingParameterString("METRICS", "Metrics, as in h_p90_first,cover,d1", optional=True),
             advanced(QgsProcessingParameterString("HEIGHTS", heights, "auto")),
             advanced(length("MIN_HEIGHT", "Least height of vegetation, metres", 1.3)),
-            advanced(QgsProcessingParameterString("DROP_CLASSES", "Classes to leave out, or none", "7,18")),
+            advanced(QgsProcessingParameterString("DROP_CLASSES", "Classes to leave out, or none", "auto")),
             advanced(QgsProcessingParameterBoolean("REMOVE_NOISE", "Leave out isolated echoes", False)),
             advanced(QgsProcessingParameterCrs("CRS", "CRS of files that declare none", optional=True)),
             advanced(count("WORKERS", "Cores to use", optional=True)),

@@ -55,9 +55,10 @@ def grid_metrics(
     min_height
         Echoes at or above it are vegetation. 1.3 m by default.
     drop_classes
-        Classes to leave out, 7 and 18 by default. With "none", withheld points are kept too.
+        Classes to leave out, in place of "auto": the noise classes of each file's point format. With "none",
+        every point counts as it is, also withheld ones, roofs and wires.
     ground
-        "auto" takes classes 2 and 9, and classifies a cloud without class 2. "classify" always classifies.
+        "auto" takes the ground and water classes, if there is ground. "classify" always classifies.
     ground_files
         Other point files, whose ground is the terrain: for two dates on one terrain.
     remove_noise

@@ -18,8 +18,9 @@ from sylvest.lidar import jobs
 from sylvest.lidar.metrics.units import MetricUnits
 from sylvest.lidar.pool import Pool
 from sylvest.lidar.reading.catalog import Catalog, boxes_in
+from sylvest.lidar.reading.classes import ECHO, GROUND, review_classes
 from sylvest.lidar.reading.lattice import METRE, Box
-from sylvest.lidar.reading.pieces import ECHO, GROUND, Census, Piece, unpack
+from sylvest.lidar.reading.pieces import Census, Piece, unpack
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.reading.store import load_arrays
 from sylvest.lidar.schedule import Job, Schedule, Work
@@ -81,6 +82,8 @@ class Engine:
                 break
         review_method(heights.method, self._settings, _census(pieces, GROUND))
         _review_files(_census(pieces, ECHO | GROUND), measure.names)
+        read = [piece for piece in pieces if piece.uses & ECHO and piece.index_path.exists()]
+        review_classes(((piece.file, piece.classes()) for piece in read), self._settings.dropped)
         self._review_jobs(done)
         return PassResult(done, heights.method, points_read)
 
@@ -107,7 +110,7 @@ class Engine:
         )
         strays = self._strays()
         return [
-            Piece(self._tiles[rank][0], batch, self._crs, tuple(self._settings.drop_classes), rank,  # type: ignore[arg-type]
+            Piece(self._tiles[rank][0], batch, self._crs, self._settings.dropped, rank,
                   self._tiles[rank][1], self._folder)
             for rank in order.tolist()
             for chunks in self._wanted_chunks(rank, margin, strays)

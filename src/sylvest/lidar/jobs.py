@@ -13,8 +13,9 @@ import numpy as np
 from sylvest.lidar.metrics.echoes import Echoes, custom_metrics
 from sylvest.lidar.metrics.statistics import Canopies, CanopyCollector
 from sylvest.lidar.metrics.units import BlockUnits, Cells
+from sylvest.lidar.reading.classes import BARE_EARTH, MEANING, SURFACE, meanings_of
 from sylvest.lidar.reading.cloud import Cloud
-from sylvest.lidar.reading.lattice import METRE, NO_HEIGHT, TRAITS, Z, kernel
+from sylvest.lidar.reading.lattice import METRE, NO_HEIGHT, PULSE, Z, kernel
 from sylvest.lidar.terrain.heights import Heights
 
 # Counts that a job reports, for the warnings. The last two are taken only over a terrain model.
@@ -112,15 +113,24 @@ def _normalised(
             notes[PLACED : EXTRAPOLATED + 1] += _subtract(echoes, ids, *heights.terrain(echoes, cloud))
         if heights.method == "terrain_model":
             notes[CHECKED:] += _misfits(echoes[(ids >= 0) & (echoes[:, Z] != NO_HEIGHT)])
+        _level_open_land(echoes)
         yield echoes, ids
 
 
 def _misfits(echoes: np.ndarray) -> tuple[int, int]:
     """How many echoes can tell whether a terrain model fits the points, and how many say that it does not."""
-    z, is_ground = echoes[:, Z], echoes[:, TRAITS] >> 8 & 255 == 2
+    z, is_ground = echoes[:, Z], meanings_of(echoes) == BARE_EARTH
     if is_ground.any():
         return int(is_ground.sum()), int((np.abs(z[is_ground]) > METRE).sum())
     return len(z), int(((z < -2 * METRE) | (z > 120 * METRE)).sum())
+
+
+@kernel
+def _level_open_land(echoes: np.ndarray) -> None:
+    """A roof, a bridge or a road counts as an echo from the ground, so a cell of them is open land."""
+    for i in range(len(echoes)):
+        if echoes[i, PULSE] & MEANING >= SURFACE:
+            echoes[i, Z] = 0
 
 
 @kernel
@@ -133,8 +143,8 @@ def _subtract(
         if abs(height) < 2**31 - 1:
             echoes[i, Z] = math.floor(height + 0.5)
             placed += ids[i] >= 0
-            far += (ids[i] >= 0) & (distances[i] > FAR)
+            far += (ids[i] >= 0) & (distances[i] > FAR) & (echoes[i, PULSE] & MEANING < SURFACE)
         else:
-            lost += ids[i] >= 0
+            lost += (ids[i] >= 0) & (echoes[i, PULSE] & MEANING < SURFACE)
             echoes[i, Z] = NO_HEIGHT
     return placed, lost, far

@@ -20,9 +20,10 @@ from sylvest.lidar.metrics.units import Block, BlockUnits, Cells, MetricUnits
 from sylvest.lidar.pool import Pool
 from sylvest.lidar.progress import progress
 from sylvest.lidar.reading.catalog import refuse_unreadable
+from sylvest.lidar.reading.classes import ECHO
 from sylvest.lidar.reading.cloud import Cloud
 from sylvest.lidar.reading.lattice import BIN, BLOCK, Box
-from sylvest.lidar.reading.pieces import ECHO, USE, Piece, unpack
+from sylvest.lidar.reading.pieces import USE, Piece, unpack
 from sylvest.lidar.reading.store import digest, save_arrays
 from sylvest.lidar.terrain.heights import Heights
 

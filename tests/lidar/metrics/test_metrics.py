@@ -63,12 +63,10 @@ def test_a_point_on_an_edge_belongs_east_and_south(tmp_path, size):
     assert cell == pytest.approx((y - size / 2, x + size / 2), abs=1e-6)
 
 
-def test_noise_classes_and_withheld_points_are_dropped_unless_none_is_asked(tmp_path):
+def test_listed_classes_and_withheld_points_are_dropped_unless_none_is_asked(tmp_path):
     points = few([5.0, 50, 60, 70, 8], classification=[1, 7, 18, 1, 6], withheld=[0, 0, 0, 1, 0])
-    results = [
-        one_cell(tmp_path, points, **each) for each in ({}, {"drop_classes": [6]}, {"drop_classes": "none"})
-    ]
-    assert [(cell.n, cell.h_max) for cell in results] == [(2, 8), (3, 60), (5, 70)]
+    results = [one_cell(tmp_path, points, drop_classes=each) for each in ([7, 18], [6], "none")]
+    assert [(cell.n, cell.h_max) for cell in results] == [(2, 5), (3, 60), (5, 70)]
 
 
 def test_odd_return_numbers_are_placed_and_reported(tmp_path):

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from sylvest.lidar.reading.classes import BARE_EARTH, ECHO, GROUND, MEANING, meanings_of
 from sylvest.lidar.reading.lattice import BIN, COLUMNS, METRE, PULSE, TRAITS, Box, X, Y, Z, inline, kernel
 from sylvest.lidar.reading.noise import NOISE_MARGIN, without_noise
-from sylvest.lidar.reading.pieces import ECHO, END, GROUND, START, USE, Piece
+from sylvest.lidar.reading.pieces import END, START, USE, Piece
 from sylvest.lidar.reading.store import spoilt
 
 _PART_POINTS = 1_200_000
@@ -64,10 +65,9 @@ class Cloud:
         return self._gather(box, [self._select(box, GROUND, GROUND)])[0]
 
     def is_ground(self, echoes: np.ndarray) -> np.ndarray:
-        """Which echoes are surely among the ground points. Withheld ones are not, and look the same here."""
-        kinds = echoes.view(np.uint8)[:, 4 * TRAITS + 1]
-        return (kinds == 2) & all(
-            piece.uses & GROUND and piece.drop_classes for piece in self.pieces if piece.uses & ECHO
+        """Which echoes are surely among the ground points."""
+        return (meanings_of(echoes) == BARE_EARTH) & all(
+            piece.uses & GROUND for piece in self.pieces if piece.uses & ECHO
         )
 
     def _select(self, box: Box, use: int, role: int) -> np.ndarray:
@@ -132,9 +132,8 @@ def _copy(
 def _same_echo(points: np.ndarray, i: int, j: int) -> bool:
     """All but the class, since tiles with buffers are often classified one by one."""
     differ = (points[i, X] ^ points[j, X]) | (points[i, Y] ^ points[j, Y]) | (points[i, Z] ^ points[j, Z])
-    return (
-        not differ | (points[i, PULSE] ^ points[j, PULSE]) | (points[i, TRAITS] ^ points[j, TRAITS]) & ~0xFF00
-    )
+    differ |= (points[i, PULSE] ^ points[j, PULSE]) & ~MEANING
+    return not differ | (points[i, TRAITS] ^ points[j, TRAITS]) & ~0xFF00
 
 
 @kernel

@@ -25,7 +25,8 @@ BLOCK = 512 * METRE
 """The side of the squares by which results are computed and kept."""
 
 # The columns of an array of points, which is int32. TRAITS holds, from its lowest bit, the return number (4
-# bits), the number of returns (4), the class (8) and the intensity (16). PULSE is a hash of the GPS time.
+# bits), the number of returns (4), the class (8) and the intensity (16). PULSE is a hash of the GPS time, but
+# for its two lowest bits, which say what the class means.
 X, Y, Z, TRAITS, PULSE = range(5)
 COLUMNS = 5
 

@@ -13,12 +13,9 @@ from sylvest.errors import InputError
 from sylvest.io.crs import crs_name, same_crs, transformer
 from sylvest.io.las.header import PointFile
 from sylvest.io.las.records import check_intact, read_records, stored_xyz, within_header
+from sylvest.lidar.reading.classes import BARE_EARTH, ECHO, MEANING, DropClasses, class_meanings, class_uses
 from sylvest.lidar.reading.lattice import BIN, COLUMNS, METRE, PULSE, TRAITS, X, Y, Z, inline, kernel
-from sylvest.lidar.reading.settings import GROUND_CLASSES
 from sylvest.lidar.reading.store import appearing, digest, load_arrays, save_arrays
-
-# What a point is used as. One that is neither is left out.
-ECHO, GROUND = 1, 2
 
 # The columns of a piece's index, after each bin's west, south, east and north.
 USE, START, END = 4, 5, 6
@@ -34,7 +31,7 @@ class Census:
     low_echoes: int = 0  # z within 2 m of 0
     no_tree_echoes: int = 0  # z below -5 m or above 120 m
     odd_returns: int = 0
-    ground: int = 0  # class 2
+    ground: int = 0  # classed as bare earth
     flat_ground: int = 0  # z within 0.3 m of 0
     low_ground: int = 0  # z within 2 m of 0
     off_earth: int = 0
@@ -54,7 +51,7 @@ class Piece:
     file: PointFile
     chunks: np.ndarray
     crs: CRS
-    drop_classes: tuple[int, ...]
+    drop_classes: DropClasses
     rank: int
     uses: int
     folder: Path
@@ -92,6 +89,10 @@ class Piece:
     def index(self) -> np.ndarray:
         return load_arrays(self.index_path, 2)[1]
 
+    def classes(self) -> np.ndarray:
+        """The points that are not withheld, by class."""
+        return load_arrays(self.index_path, 3)[2]
+
 
 def unpack(piece: Piece, threads: int | None) -> None:
     """Decompress a piece, and write its points and their index."""
@@ -104,14 +105,14 @@ def unpack(piece: Piece, threads: int | None) -> None:
         extremes = np.array([xyz.min(axis=0), xyz.max(axis=0)])
         scales[:2], offsets[:2] = _reproject(piece, xyz)
     units = np.array([METRE, METRE, METRE * (file.z_unit or 1)])
-    points, index, counts, seen = _sort(records, piece, scales * units, offsets * units)
+    points, index, counts, seen, classes = _sort(records, piece, scales * units, offsets * units)
     if not within_header(file, *(extremes if moved else seen)):
         check_intact(file, piece.chunks)
         level = np.array([(np.mean(file.z_range) - file.offsets[2]) / file.scales[2]] * 2)
         counts[-1] = not within_header(file, *np.column_stack([(extremes if moved else seen)[:, :2], level]))
     with appearing(piece.points_path) as stream:
         stream.write(points.data)
-    save_arrays(piece.index_path, counts, index)
+    save_arrays(piece.index_path, counts, index, classes)
 
 
 def _reproject(piece: Piece, xyz: np.ndarray) -> tuple[float, np.ndarray]:
@@ -136,15 +137,15 @@ def _sort(
     count, size = records.shape
     point_format = piece.file.point_format
     layout = (size, int(point_format >= 6), 22 if point_format >= 6 else 0 if point_format in (0, 2) else 20)
-    uses = np.full((2, 256), ECHO, np.uint8)  # by withheld and class
-    uses[0, list(piece.drop_classes)] = 0
-    uses[0, GROUND_CLASSES] |= GROUND
-    uses[1] = 0 if piece.drop_classes else ECHO
+    uses = class_uses(point_format, piece.drop_classes)
+    meanings, classes = class_meanings(point_format, piece.drop_classes), np.zeros(256, np.int64)
     raw, bins = records.reshape(-1), np.empty(count, np.int32)
     keys, sizes = np.empty(count, np.int64), np.empty(count, np.int64)
     counts, seen = np.zeros(len(fields(Census)), np.int64), np.empty((2, 3), np.int64)
     slots = np.zeros(2 << count.bit_length(), np.int32)
-    found = _find_bins(raw, layout, scales, offsets, uses, slots, bins, keys, sizes, counts, seen)
+    found = _find_bins(
+        raw, layout, scales, offsets, uses, slots, bins, keys, sizes, counts, seen, meanings, classes
+    )
     keys, sizes = keys[:found], sizes[:found]
     order = np.argsort(keys)
     starts = np.empty(found, np.int64)
@@ -154,8 +155,8 @@ def _sort(
         [col * BIN, row * BIN, (col + 1) * BIN, (row + 1) * BIN, keys & 3, starts, starts + sizes]
     )
     points = np.empty((sizes.sum(), COLUMNS), np.int32)
-    _fill_bins(raw, layout, scales, offsets, bins, starts, points)
-    return points, index[order], counts, seen
+    _fill_bins(raw, layout, scales, offsets, bins, starts, meanings, points)
+    return points, index[order], counts, seen, classes
 
 
 @inline
@@ -177,7 +178,7 @@ def _traits(raw: np.ndarray, at: int, wide: int) -> tuple[int, int, int, int]:
 def _find_bins(
     raw: np.ndarray, layout: tuple[int, int, int], scales: np.ndarray, offsets: np.ndarray, uses: np.ndarray,
     slots: np.ndarray, bins: np.ndarray, keys: np.ndarray, sizes: np.ndarray, counts: np.ndarray,
-    seen: np.ndarray,
+    seen: np.ndarray, meanings: np.ndarray, classes: np.ndarray,
 ) -> int:  # fmt: skip
     """Number each point's bin and use, through the hash table `slots`.
 
@@ -199,13 +200,14 @@ def _find_bins(
         z = sz * scales[2] + offsets[2]
         number, returns, kind, withheld = _traits(raw, at, wide)
         use = uses[withheld, kind]
+        classes[kind] += 1 - withheld
         bins[i] = -1
         if use == 0:
             continue
         if not (abs(col) < half and abs(row) < half and abs(z) < 2**31 - 1):
             off_earth += 1
             continue
-        is_echo, is_ground, is_low = use & ECHO, (kind == 2) & (withheld == 0), abs(z) < 2 * METRE
+        is_echo, is_ground, is_low = use & ECHO, meanings[withheld, kind] == BARE_EARTH, abs(z) < 2 * METRE
         echoes += is_echo
         low += is_echo & is_low
         no_tree += is_echo & ((z < -5 * METRE) | (z > 120 * METRE))
@@ -239,7 +241,7 @@ def _find_bins(
 @kernel
 def _fill_bins(
     raw: np.ndarray, layout: tuple[int, int, int], scales: np.ndarray, offsets: np.ndarray,
-    bins: np.ndarray, free: np.ndarray, points: np.ndarray,
+    bins: np.ndarray, free: np.ndarray, meanings: np.ndarray, points: np.ndarray,
 ) -> None:  # fmt: skip
     """Write each point in its bin. x and y keep their low 32 bits, which suffice beside a near origin."""
     size, wide, time_at = layout
@@ -250,6 +252,7 @@ def _fill_bins(
         free[bins[i]] += 1
         for axis in (X, Y, Z):
             points[to, axis] = int(np.floor(_int32(raw, at + 4 * axis) * scales[axis] + offsets[axis] + 0.5))
-        number, returns, kind, _ = _traits(raw, at, wide)
+        number, returns, kind, withheld = _traits(raw, at, wide)
         points[to, TRAITS] = number | returns << 4 | kind << 8 | (_int32(raw, at + 12) & 0xFFFF) << 16
-        points[to, PULSE] = _int32(raw, at + time_at) ^ _int32(raw, at + time_at + 4) if time_at else 0
+        pulse = _int32(raw, at + time_at) ^ _int32(raw, at + time_at + 4) if time_at else 0
+        points[to, PULSE] = pulse << 2 | meanings[withheld, kind] & MEANING

@@ -12,11 +12,10 @@ from sylvest.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from sylvest.lidar.reading.catalog import Catalog
+    from sylvest.lidar.reading.classes import DropClasses
 
 HEIGHTS = ("auto", "above_ground", "elevation")
 GROUNDS = ("auto", "classify")
-GROUND_CLASSES = (2, 9)
-NOISE_CLASSES = (7, 18)
 
 
 @dataclass(frozen=True)
@@ -28,10 +27,11 @@ class LidarSettings:
     min_height
         Echoes at or above it, in metres, are vegetation.
     drop_classes
-        Classes to leave out. With "none", withheld points are kept too.
+        Classes to leave out, or "auto" for the noise classes of each file's point format. With "none", every
+        point counts as it is, also withheld ones, roofs and wires.
     ground
-        "auto" takes classes 2 and 9, and classifies a cloud that has no class 2. "classify" always
-        classifies.
+        "auto" takes the classes of ground and water, and classifies a cloud that has no ground. "classify"
+        always classifies.
     remove_noise
         Also leave out isolated echoes, high and low.
     ground_from
@@ -40,7 +40,7 @@ class LidarSettings:
 
     heights: str | os.PathLike[str] = "auto"
     min_height: float = 1.3
-    drop_classes: str | Iterable[int] = NOISE_CLASSES
+    drop_classes: str | Iterable[int] = "auto"
     ground: str = "auto"
     remove_noise: bool = False
     ground_from: Catalog | None = None
@@ -66,16 +66,22 @@ class LidarSettings:
             )
 
     @property
+    def dropped(self) -> DropClasses:
+        return _classes(self.drop_classes)
+
+    @property
     def terrain_model(self) -> Path | None:
         return None if self.heights in HEIGHTS else Path(self.heights)
 
 
-def _classes(given: str | Iterable[int]) -> tuple[int, ...]:
+def _classes(given: str | Iterable[int]) -> DropClasses:
+    if isinstance(given, str) and given.strip().casefold() == "auto":
+        return "auto"
     if isinstance(given, str) and given.strip().casefold() == "none":
         return ()
     words = given.replace(",", " ").split() if isinstance(given, str) else [str(each) for each in given]
     if not all(word.isdecimal() and len(word) < 4 and int(word) < 256 for word in words):
         raise InputError(
-            f"`drop_classes` is {given!r}, but must be numbers from 0 to 255, as in 7,18, or none."
+            f"`drop_classes` is {given!r}, but must be numbers from 0 to 255, as in 7,18, or auto or none."
         )
     return tuple(sorted({int(word) for word in words}))

@@ -14,7 +14,7 @@ import numpy as np
 from sylvest import __version__
 from sylvest.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 """Part of every name, with the program's version, so that no release reads what another wrote."""
 
 

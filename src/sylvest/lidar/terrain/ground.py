@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from sylvest.lidar.reading.classes import GROUND, STRUCTURE, meanings_of
 from sylvest.lidar.reading.cloud import Cloud
 from sylvest.lidar.reading.lattice import COLUMNS, METRE, TRAITS, Box, Z
 from sylvest.lidar.reading.noise import NOISE_MARGIN
-from sylvest.lidar.reading.pieces import GROUND
 from sylvest.lidar.reading.store import digest, load_arrays, save_arrays
 from sylvest.lidar.terrain.delaunay import Triangulation
 from sylvest.lidar.terrain.surface import at_points, local_slopes, lowest_in_squares
@@ -65,7 +65,7 @@ def _classify_square(cloud: Cloud, square: Box) -> np.ndarray:
     for part in cloud.parts(buffered, GROUND):
         echoes = cloud.echoes(part, GROUND)
         is_last = np.maximum(echoes[:, TRAITS] & 15, 1) >= (echoes[:, TRAITS] >> 4 & 15)
-        lowest.append(_thinned(echoes[is_last], box, _FINE))
+        lowest.append(_thinned(echoes[is_last & (meanings_of(echoes) != STRUCTURE)], box, _FINE))
     candidates = _thinned(np.concatenate(lowest), box, _FINE)
     ground = densify(candidates, box) if len(candidates) else candidates
     return ground[cloud.local(square).holds(ground)]

@@ -14,7 +14,7 @@ from sylvest.errors import InputError, suggest
 from sylvest.io.outputs import safe_name
 from sylvest.io.sheets.delimited import read_text
 from sylvest.io.sources import local_file
-from sylvest.lidar.reading.settings import HEIGHTS, NOISE_CLASSES, LidarSettings
+from sylvest.lidar.reading.settings import HEIGHTS, LidarSettings
 from sylvest.models.fit import make_recipe
 from sylvest.models.formulas.expression import Expression, parse_expression
 from sylvest.models.formulas.formula import Formula, parse_formula
@@ -52,7 +52,7 @@ class LidarSection(Section):
     crs: Crs = None
     heights: str = "auto"
     min_height: Number = 1.3
-    drop_classes: Any = NOISE_CLASSES
+    drop_classes: Any = "auto"
     ground: str = "auto"
     remove_noise: bool = False
 
