@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from pyproj import CRS, Geod, Transformer
 
 from sylvest.errors import InputError, SylvestWarning
+from sylvest.io.crs import same_crs
 from sylvest.io.las import records as reader
 from sylvest.io.las.header import read_header
 from sylvest.lidar.api import grid_metrics, plot_metrics
@@ -24,7 +25,7 @@ from tests.lidar.clouds import SOUTH, UTM, WEST, assert_cells, forest, plain_gri
 
 NAMES = ["n", "n_first", "h_max_last"]
 US_FOOT = 1200 / 3937
-COUNT, BOUNDS = 107, 179  # places in a header
+ENCODING, COUNT, BOUNDS, LONG_COUNT = 6, 107, 179, 247  # places in a header
 POINTS = forest(1500)
 EXPECTED = plain_grid(POINTS, 50, NAMES)
 
@@ -72,7 +73,67 @@ def test_the_first_laszip_without_chunks(tmp_path):
     file = write(tmp_path / "a.laz", POINTS)
     start, data = read_header(file).start, file.read_bytes()
     file.write_bytes(data[:start] + data[start + 8 :])
-    assert_read_rightly(patch(file, data.index(b"laszip encoded") + 52, "<H", 1))
+    record = data.index(b"laszip encoded") + 52
+    assert_read_rightly(patch(file, record, "<H", 1))
+    for chunk_size in (0, 100):  # which means nothing there
+        assert_read_rightly(patch(file, record + 12, "<I", chunk_size))
+
+
+@pytest.mark.filterwarnings("ignore::sylvest.errors.SylvestWarning")  # it is very sparse
+def test_a_real_file_of_the_first_laszip(real_data, capfd):
+    old, twin = (
+        grid_metrics(path, cell_size=1000, crs=UTM)
+        for path in (next((real_data / "old-laszip").glob("*.laz")), real_data / "las-formats/simple1_1.las")
+    )
+    assert old.n.sum() == 1065
+    assert old.equals(twin)
+    assert "panic" not in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("suffix", ["las", "laz"])
+def test_the_two_counts_of_las_14(tmp_path, suffix):
+    file = write(tmp_path / f"a.{suffix}", POINTS, version="1.4")
+    assert_read_rightly(patch(patch(file, COUNT, "<I", 1500), LONG_COUNT, "<Q", 0))
+    for legacy, long in [(1500, 700), (1500, 2**60), (90_000, 1500)]:
+        with pytest.warns(SylvestWarning, match="two counts of points.* holding 1,500"):
+            assert_read_rightly(patch(patch(file, COUNT, "<I", legacy), LONG_COUNT, "<Q", long))
+
+
+@pytest.mark.parametrize(
+    ("codes", "epsg"),
+    [
+        ({1024: 1, 2048: 4258, 3072: 32767, 3074: 16032, 3076: 9001}, 25832),
+        ({2048: 4326, 3074: 16133}, 32733),
+        ({1024: 1, 2048: 32767, 2050: 6269, 3072: 32767, 3074: 16010, 3076: 9001}, 26910),
+        ({1024: 1, 2048: 4269, 3072: 32767, 3074: 13230, 3076: 9001}, 32119),
+    ],
+)
+def test_a_projection_given_by_its_own_code(tmp_path, codes, epsg):
+    assert same_crs(
+        read_header(write(tmp_path / "a.las", POINTS, crs=None, vlrs=[geo_keys(codes)])).crs, epsg
+    )
+
+
+@pytest.mark.parametrize(
+    ("codes", "wkt", "with_bit", "without"),
+    [
+        ({3072: 32119, 4099: 9001}, "EPSG:32119+8228", (32119, 0.3048), (32119, 1)),
+        ({3072: 32119}, "EPSG:2264+6360", (2264, US_FOOT), (32119, 1)),
+        ({3072: 2264, 4099: 9003}, "EPSG:32119", (32119, 1), (2264, US_FOOT)),
+        ({3072: 32119}, "EPSG:32119+8228", (32119, 0.3048), (32119, 0.3048)),
+        ({3072: 32767}, "EPSG:32119", (32119, 1), (32119, 1)),
+        ({3072: 32119}, None, (32119, 1), (32119, 1)),
+    ],
+)
+def test_the_wkt_bit_decides_between_two_declarations(tmp_path, codes, wkt, with_bit, without):
+    text = laspy.VLR("LASF_Projection", 2112, record_data=CRS(wkt).to_wkt().encode() if wkt else b"")
+    file = write(
+        tmp_path / "a.las", POINTS, crs=None, version="1.4", vlrs=[geo_keys({1024: 1, **codes}), text]
+    )
+    for bits, (epsg, z_unit) in [(16, with_bit), (0, without)]:
+        (tile,) = open_catalog(patch(file, ENCODING, "<H", bits)).tiles
+        assert same_crs(tile.crs, epsg)
+        assert tile.z_unit == pytest.approx(z_unit)
 
 
 @pytest.mark.parametrize(("suffix", "point_format"), [("las", 1), ("laz", 1), ("laz", 6)])

@@ -11,32 +11,52 @@ from functools import lru_cache
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
+from sylvest.io.crs import same_crs
+
 WKT, KEYS, KEY_NUMBERS, KEY_TEXTS = 2112, 34735, 34736, 34737
 
-_MODEL, _GEOGRAPHIC, _PROJECTED, _METHOD, _UNIT, _VERTICAL, _VERTICAL_UNIT = (
-    1024,
-    2048,
-    3072,
-    3075,
-    3076,
-    4096,
-    4099,
-)
+_MODEL, _GEOGRAPHIC, _DATUM = 1024, 2048, 2050
+_PROJECTED, _PROJECTION, _METHOD, _UNIT = 3072, 3074, 3075, 3076
+_VERTICAL, _VERTICAL_UNIT = 4096, 4099
 _USER_DEFINED = 32767
 _METRES_IN = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937}
 
 
 @lru_cache(maxsize=64)
-def declared_crs(wkt: bytes, keys: bytes, numbers: bytes, texts: bytes) -> tuple[CRS | None, float | None]:
-    """From a file's projection records: its CRS, and the metres in one unit of z. None is not declared."""
+def declared_crs(
+    wkt: bytes, keys: bytes, numbers: bytes, texts: bytes, *, wkt_holds: bool
+) -> tuple[CRS | None, float | None]:
+    """From a file's projection records: its CRS, and the metres in one unit of z. None is not declared.
+
+    Where a file has both WKT and keys, `wkt_holds` says which count. The other fills in what those leave out,
+    unless it is of another CRS, and so left over from before a conversion.
+    """
     entries = [each for each in struct.iter_unpack("<4H", keys[8 : len(keys) // 8 * 8]) if each[0]]
     codes = {key: value for key, location, _, value in entries if location == 0}
     text = wkt.split(b"\0")[0].decode(errors="replace")
-    crs = _from_wkt(text) or _from_codes(codes)
-    if crs is None and (_METHOD in codes or 0 < codes.get(_PROJECTED, 0) < _USER_DEFINED):
-        crs = _from_gdal(entries, numbers, texts)
-    z_unit = _unit_in_wkt(text) or _vertical_unit(crs) or _METRES_IN.get(codes.get(_VERTICAL_UNIT, 0))
-    return crs, z_unit or _vertical_unit(_from_epsg(codes.get(_VERTICAL, 0)))
+    by_wkt, by_keys = _from_wkt(text), _from_codes(codes)
+    if by_keys is None and (_METHOD in codes or _has_code(codes, _PROJECTED, _PROJECTION)):
+        by_keys = _from_gdal(entries, numbers, texts)
+    wkt_unit = _unit_in_wkt(text) or _vertical_unit(by_wkt)
+    keys_unit = (
+        _vertical_unit(by_keys)
+        or _METRES_IN.get(codes.get(_VERTICAL_UNIT, 0))
+        or _vertical_unit(_from_epsg(codes.get(_VERTICAL, 0)))
+    )
+    # Keys that name no datum are too poor to overrule anything.
+    if (
+        by_wkt
+        and by_keys
+        and _has_code(codes, _PROJECTED, _GEOGRAPHIC, _DATUM)
+        and not same_crs(by_wkt, by_keys)
+    ):
+        return (by_wkt, wkt_unit) if wkt_holds else (by_keys, keys_unit)
+    return by_wkt or by_keys, (wkt_unit or keys_unit) if wkt_holds else (keys_unit or wkt_unit)
+
+
+def _has_code(codes: dict[int, int], *keys: int) -> bool:
+    """Whether any of these keys holds an EPSG code."""
+    return any(0 < codes.get(key, 0) < _USER_DEFINED for key in keys)
 
 
 def metres_per_z(crs: CRS) -> float:
@@ -89,7 +109,7 @@ def _from_epsg(code: int) -> CRS | None:
 
 def _from_codes(codes: dict[int, int]) -> CRS | None:
     """The usual case: one EPSG code, and no unit that overrides it."""
-    if codes.get(_PROJECTED) or _METHOD in codes or codes.get(_MODEL) == 1:
+    if codes.get(_PROJECTED) or codes.get(_PROJECTION) or _METHOD in codes or codes.get(_MODEL) == 1:
         crs = _from_epsg(codes.get(_PROJECTED, 0))
         unit = _METRES_IN.get(codes.get(_UNIT, 0))
         return (

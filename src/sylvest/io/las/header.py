@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO
 
@@ -15,7 +15,7 @@ import lazrs
 import numpy as np
 from pyproj import CRS
 
-from sylvest.errors import InputError
+from sylvest.errors import InputError, warn
 from sylvest.io.crs import Bounds
 from sylvest.io.las.crs import KEY_NUMBERS, KEY_TEXTS, KEYS, WKT, declared_crs
 from sylvest.io.limits import POINTS
@@ -23,6 +23,10 @@ from sylvest.io.limits import POINTS
 _LAS_CHUNK = 50_000
 _SHORTEST_HEADER, _VLR_HEADER, _EVLR_HEADER = 227, 54, 60
 _LONGEST_WKT = 1_000_000
+_LEGACY_COUNT = 107  # its place in a header
+_CHUNK_SIZE = 12  # its place in the LASzip record
+_ONE_STREAM = 1  # a kind of LASzip compressor
+_LONGEST_CHUNK = 2**32 - 2
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class PointFile:
     @property
     def is_chunked(self) -> bool:
         """False for the first LASzip, whose files are one stream."""
-        return self.laszip is None or self.laszip[0] != 1
+        return self.laszip is None or self.laszip[0] != _ONE_STREAM
 
 
 def damaged(path: Path, cause: str) -> InputError:
@@ -86,25 +90,29 @@ def reading(path: Path) -> Iterator[IO[bytes]]:
 def read_header(path: Path) -> PointFile:
     with reading(path) as stream:
         status = path.stat()
-        _check_start(path, stream.read(_SHORTEST_HEADER), status.st_size)
+        head = stream.read(_SHORTEST_HEADER)
+        _check_start(path, head, status.st_size)
         stream.seek(0)
         header = laspy.LasHeader.read_from(stream)
         records = _projection_records(header, stream, status.st_size)
-        crs, z_unit = declared_crs(*(records.get(each, b"") for each in (WKT, KEYS, KEY_NUMBERS, KEY_TEXTS)))
-        laszip = header.vlrs.get("LasZipVlr")[0].record_data if header.are_points_compressed else None
+        crs, z_unit = declared_crs(
+            *(records.get(each, b"") for each in (WKT, KEYS, KEY_NUMBERS, KEY_TEXTS)),
+            wkt_holds=header.global_encoding.wkt or header.point_format.id >= 6,
+        )
+        laszip = _laszip_record(header)
+    (legacy_count,) = struct.unpack_from("<I", head, _LEGACY_COUNT)
     scales, offsets = tuple(header.scales.tolist()), tuple(header.offsets.tolist())
-    if header.point_count and not all(
+    if (header.point_count or legacy_count) and not all(
         0 < abs(s) < 1e6 and abs(o) < 1e12 for s, o in zip(scales, offsets, strict=True)
     ):
         raise damaged(path, f"its header has the impossible scales {scales} or offsets {offsets}")
-    POINTS.check(header.point_count, str(path))
     (west, south, low), (east, north, high) = header.mins.tolist(), header.maxs.tolist()
     start = header.offset_to_point_data
     after = (
         header.start_of_waveform_data_packet_record,
         header.start_of_first_evlr * bool(header.number_of_evlrs),
     )
-    return PointFile(
+    file = PointFile(
         path=path,
         count=header.point_count,
         bounds=(west, south, east, north),
@@ -121,6 +129,41 @@ def read_header(path: Path) -> PointFile:
         is_copc=any(vlr.user_id == "copc" for vlr in header.vlrs) and laszip is not None,
         stamp=(status.st_size, status.st_mtime_ns),
     )
+    if legacy_count not in (0, file.count):
+        file = _with_either_count(file, legacy_count)
+    POINTS.check(file.count, str(path))
+    return file
+
+
+def _with_either_count(file: PointFile, legacy_count: int) -> PointFile:
+    """LAS 1.4 counts its points twice. Where the two differ the legacy count holds, if the file bears it out."""
+    chosen = replace(file, count=legacy_count)
+    if not file.count:
+        return chosen
+    if not _holds_its_count(chosen):
+        chosen = file
+    warn(
+        f"{file.path.name}: its header gives two counts of points, {legacy_count:,} and {file.count:,}. It is "
+        f"read as holding {chosen.count:,}. Repair the header (`lasinfo -repair`), or get a new copy."
+    )
+    return chosen
+
+
+def _holds_its_count(file: PointFile) -> bool:
+    with suppress(InputError):
+        read_chunks(file)
+        return True
+    return False
+
+
+def _laszip_record(header: laspy.LasHeader) -> bytes | None:
+    if not header.are_points_compressed:
+        return None
+    record = bytearray(header.vlrs.get("LasZipVlr")[0].record_data)
+    if record[0] == _ONE_STREAM:
+        # The first LASzip had no chunks and left their size at 0, on which lazrs panics.
+        struct.pack_into("<I", record, _CHUNK_SIZE, _LONGEST_CHUNK)
+    return bytes(record)
 
 
 def read_chunks(file: PointFile) -> np.ndarray:
