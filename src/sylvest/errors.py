@@ -1,6 +1,7 @@
 """How sylvest says that something is wrong."""
 
 import difflib
+import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -44,6 +45,11 @@ def warn(message: str) -> None:
         if message not in record:
             record.append(message)
     warnings.warn(message, SylvestWarning, stacklevel=3)
+
+
+def note(message: str) -> None:
+    """Say what was done, where nothing is wrong. The command prints it; in Python it is logged as INFO."""
+    logging.getLogger("sylvest").info("%s", message)
 
 
 @contextmanager

@@ -206,11 +206,11 @@ def test_labels_match_between_files(read):
     assert typed["domain_a"].tolist() == ["1.10", "1.1", "3"]
     assert labels(pd.Series([0.1, 2], dtype="float32")).tolist() == ["0.1", "2"]
     assert labels(pd.Series([1, None], dtype="Int64")).fillna("?").tolist() == ["1", "?"]
-    assert match_labels(["fm", "OAK.", None], ["Fm", "FM", "Oak"]).fillna("?").tolist() == ["fm", "Oak", "?"]
+    assert match_labels(["fm", "OAK.", None], ["Fm", "FM", "Oak"]).fillna("?").tolist() == ["Fm", "Oak", "?"]
 
 
 def test_classes_that_differ_by_case_are_pointed_out():
-    with pytest.warns(SylvestWarning, match="'Pine', 'PINE' in column 'cover'"):
+    with pytest.warns(SylvestWarning, match="'PINE', 'Pine' in column 'cover'"):
         warn_of_case(pd.Series(["Pine", "oak", "PINE"], name="cover"), "cover.gpkg")
 
 
@@ -353,7 +353,7 @@ def test_a_number_that_may_be_a_code_is_warned_of_if_it_stands_alone(read, code,
     values = [code, 0, 15, 80, 120, 210, 300]
     with pytest.warns(SylvestWarning, match=f"{code} in column 'agb', row 1 "):
         assert column(read("agb\n" + "\n".join(map(str, values))), "agb") == values
-    assert column(read("agb\n" + "\n".join(map(str, [*values, peer]))), "agb") == [*values, peer]
+    assert column(read("gain\n" + "\n".join(map(str, [*values, peer]))), "gain") == [*values, peer]
 
 
 @pytest.mark.parametrize("start", ['<?xml version="1.0"?>', "<html><table>", "!table"])

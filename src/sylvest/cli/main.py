@@ -2,10 +2,12 @@
 
 import gc
 import importlib
+import logging
 import pkgutil
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated, NoReturn
 
 import typer
@@ -36,7 +38,7 @@ def run_process() -> NoReturn:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0 when done, 2 for bad input and 1 for anything else."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _printed_notes():
         warnings.simplefilter("always", SylvestWarning)
         _print_warnings_plainly()
         try:
@@ -58,6 +60,19 @@ def _print_warnings_plainly() -> None:
             print(f"Warning: {message}", file=sys.stderr)
 
     warnings.showwarning = show
+
+
+@contextmanager
+def _printed_notes() -> Iterator[None]:
+    logger, handler = logging.getLogger("sylvest"), logging.StreamHandler(sys.stderr)
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _print_version(wanted: bool) -> None:

@@ -63,8 +63,9 @@ def polygon_zones(
     layer: GeoDataFrame, field: str | None, boundary: shapely.Geometry, *, source: str, option: str = "field"
 ) -> PolygonZones:
     """Zones named by a field. Gaps and overlaps inside the boundary are reported with their area."""
-    names = labels(layer[_naming_column(layer, field, source, option)])
-    warn_of_case(names, source)
+    column = layer[_naming_column(layer, field, source, option)]
+    warn_of_case(column, source)
+    names = labels(column)
     _, feature, polygons = intersections(np.array([boundary]), layer.geometry.to_numpy())
     if not feature.size:
         raise InputError(

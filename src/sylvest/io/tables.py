@@ -5,32 +5,34 @@ from __future__ import annotations
 import csv
 import os
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, listed, suggest, warn
-from sylvest.io.sheets.cells import FORMULA, typed
+from sylvest.io.sheets.codes import certain_codes, doubtful_codes, is_stock
 from sylvest.io.sheets.columns import match_column, text_columns
+from sylvest.io.sheets.cells import FORMULA, typed
 from sylvest.io.sheets.delimited import read_rows
 from sylvest.io.sheets.layout import find_table
-from sylvest.io.sheets.values import label, looks_like_number, spelling, truth_values
+from sylvest.io.sheets.values import Spelling, are_codes, looks_like_number, spelling, truth_values
 from sylvest.io.sources import VECTOR_SUFFIXES, first_bytes, local_file, source_name, split_layer
-
-_MISSING_CODES = (-999, -9999, -99999, -32768)
-_DOUBTFUL_CODES = (-1, -9, -99, 999, 9999, 99999, 999999)
+from sylvest.labels import label, label_key, label_positions, one_spelling
 
 
-def read_table(source: object, *, text: Iterable[str] = ()) -> pd.DataFrame:
+
+def read_table(source: object, *, text: Iterable[str] = (), zones: Iterable[str] = ()) -> pd.DataFrame:
     """A table from a file or a DataFrame, with numbers as numbers and the columns in `text` as labels.
 
     Names in `text` need not be present, and one that ends in `*` stands for all that start so. A column of a
-    file that is not wholly numbers stays text: `numbers` says what is wrong with it.
+    file that is not wholly numbers stays text: `numbers` says what is wrong with it. `zones` are those of `text`
+    that name strata or domains, for `warn_of_case`.
     """
     name, text = source_name(source, "the table"), [text] if isinstance(text, str) else list(text)
     table = source.copy() if isinstance(source, pd.DataFrame) else _read_file(source, name, text)
+    for column in text_columns(table, zones, name):
+        warn_of_case(table[column], name)
     for column in text_columns(table, text, name):
         table[column] = labels(table[column])
     table.attrs["source"] = name
@@ -60,11 +62,8 @@ def numbers(table: pd.DataFrame, column: str, *, source: str) -> np.ndarray:
     """A column as finite floats, with NaN where it is empty. Any other value is refused by its row."""
     column = find_column(table, column, source=source) if column not in table else column
     values = _floats(table, column, source)
-    coded = np.isin(values, _MISSING_CODES)
-    if coded.any() and not (values[~coded] < values[coded].max() / 2).any():
-        _refuse_rows(
-            table, column, coded, source, "looks like a code for a missing value. Leave the cell empty"
-        )
+    cure = "looks like a code for a missing value. Leave the cell empty"
+    _refuse_rows(table, column, certain_codes(values), source, cure)
     _warn_of_codes(table, column, values, source)
     return values
 
@@ -80,30 +79,28 @@ def holds_numbers(values: pd.Series) -> bool:
 
 
 def labels(values: Iterable[object]) -> pd.Series:
-    """Values as text that matches between files. Only an empty value is missing.
+    """Values as text that matches between files, with one spelling of each label. Only an empty value is missing.
 
     >>> labels([1, 1.0, "1.0", "007", "NA "]).tolist()
     ['1', '1', '1', '007', 'NA']
     """
     series = values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object)
     codes, distinct = pd.factorize(series)
-    texts = np.array([*map(label, np.asarray(distinct)), None], dtype=object)
+    texts = np.array([*one_spelling(codes, np.asarray(distinct)), None], dtype=object)
     result = pd.Series(texts[codes], index=series.index, name=series.name, dtype="str")
     return result.where(pd.notna(texts[codes]))
 
 
 def match_labels(values: Iterable[object], known: Iterable[object]) -> pd.Series:
-    """Labels, respelled as in `known` where they differ from just one of those by letter case alone.
+    """Labels, respelled as in `known` where they differ from one of those by letter case alone.
 
     >>> match_labels(["PINE", "birch", 1.0], ["Pine", "1"]).tolist()
     ['Pine', 'birch', '1']
     """
-    spellings = labels(known).dropna().drop_duplicates()
-    folded = spellings.map(_loosely)
-    only = dict(
-        zip(folded[~folded.duplicated(keep=False)], spellings[~folded.duplicated(keep=False)], strict=True)
-    )
-    return labels(labels(values).map(lambda text: only.get(_loosely(text), text), na_action="ignore"))
+    found, spellings = labels(values), [text for each in dict.fromkeys(known) if (text := label(each))]
+    distinct = found.dropna().unique()
+    places = zip(distinct, label_positions(distinct, spellings), strict=True)
+    return labels(found.map({text: text if place < 0 else spellings[place] for text, place in places}))
 
 
 def row_name(table: pd.DataFrame, position: int) -> str:
@@ -174,22 +171,15 @@ def _refuse_rows(table: pd.DataFrame, column: str, bad: np.ndarray, source: str,
 
 
 def _warn_of_codes(table: pd.DataFrame, column: str, values: np.ndarray, source: str) -> None:
-    """These are too often real to refuse: as the only negative values, or as thrice any other."""
-    coded = np.isin(values, _DOUBTFUL_CODES)
-    if not coded.any():
-        return
-    for code in np.unique(values[coded]):
-        others = values[np.isfinite(values) & (values != code)]
-        if np.unique(others).size > 5 and (others.min() >= 0 if code < 0 else others.max() < code / 3):
-            where = row_name(table, int(np.argmax(values == code)))
-            warn(
-                f"{source}: {code:.0f} in column {column!r}, {where}, is unlike the other values, and was "
-                "read as a number. If it is a code for a missing value, leave such cells empty."
-            )
-
-
-def _loosely(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).casefold().rstrip(".")
+    odd = doubtful_codes(values) | ((values < 0) & is_stock(str(column)))
+    if odd.any():
+        codes = ", ".join(f"{code:g}" for code in np.unique(values[odd])[:5])
+        kind = "negative, " if (values[odd] < 0).all() else ""
+        warn(
+            f"{source}: {codes} in column {column!r}, {row_name(table, int(np.argmax(odd)))}, is {kind}unlike the "
+            f"other values, and was read as a number ({odd.sum():,} of {len(odd):,} rows). If it is a code for "
+            "a missing value, leave such cells empty."
+        )
 
 
 def _escaped(value: object) -> object:
@@ -198,11 +188,11 @@ def _escaped(value: object) -> object:
 
 
 def warn_of_case(values: pd.Series, source: str) -> None:
-    """Say so if classes differ by letter case alone, which is more often a slip than a distinction."""
-    distinct = labels(values).dropna().drop_duplicates()
-    twins = distinct[distinct.map(_loosely).duplicated(keep=False)]
+    """Say so if zones differ by letter case alone: some legends mean two classes by `Fm` and `FM`."""
+    distinct = pd.Series([*{label(each) for each in values.unique()} - {None}], dtype=object).sort_values()
+    twins = distinct[distinct.map(label_key).duplicated(keep=False)]
     if len(twins):
         warn(
-            f"{source}: {listed(sorted(twins, key=_loosely))} in column {values.name!r} differ only in "
-            "letter case or a full stop, and count as different classes. If they are one, spell them alike."
+            f"{source}: {listed(sorted(twins, key=label_key))} in column {values.name!r} differ only in "
+            "letter case or a full stop, and count as one. Spell them alike, or if they are not one, rename them."
         )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from sylvest.errors import InputError, listed, suggest, warn
 from sylvest.io.sources import source_name
+from sylvest.labels import label_positions
 from sylvest.models.fit import fit
 from sylvest.models.fitting.field import observe
 from sylvest.models.formulas.dates import at_date, between_dates
@@ -158,7 +159,7 @@ def fit_change(
         known = values[CLASS].categories if CLASS in values else ()
         if not len(known):
             raise InputError("`max_ratio` is given by class, but there are no classes. Give one number.")
-        if unknown := [name for name in caps if name not in known]:
+        if unknown := [name for name in caps if label_positions([name], known)[0] < 0]:
             warn(f"`max_ratio` names {listed(unknown)}, which no plot is. {suggest(unknown[0], known)}")
     return ChangeModel(approach, steps, caps, first, second, values or {"": first})
 

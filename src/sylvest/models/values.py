@@ -8,34 +8,33 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, suggest
-from sylvest.io.sheets.values import label
 from sylvest.io.tables import find_column, holds_numbers, numbers
+from sylvest.labels import label_positions, one_spelling
 
 Floats = NDArray[np.floating]
 Values = Mapping[str, Any]
 
 
 def as_classes(column: Any) -> pd.Categorical:
-    """Labels, so that a raster's 1.0 and a table's "1" are one class. Each distinct value is read once."""
+    """Labels, so that a raster's 1.0 and a table's "1" are one class, as are "Pine" and "pine"."""
     if isinstance(column, pd.Series):
         column = column.array
     if isinstance(column, pd.Categorical):
         codes, distinct = column.codes, column.categories
     else:
         codes, distinct = pd.factorize(np.asarray(column).ravel())
-    merged, names = pd.factorize(np.array([label(each) for each in np.asarray(distinct)], object))
+    merged, names = pd.factorize(np.array(one_spelling(codes, np.asarray(distinct)), object))
     return pd.Categorical.from_codes(np.append(merged, -1)[codes], names, validate=False)
 
 
 def by_class(classes: pd.Categorical, table: Mapping[str, float], otherwise: float) -> Floats:
     """The table's value for each row's class; NaN where the class is missing."""
-    found = [table.get(each, otherwise) for each in classes.categories]
-    return np.array([*found, np.nan], np.float64)[classes.codes]
+    found = np.array([*table.values(), otherwise], np.float64)[label_positions(classes.categories, table)]
+    return np.append(found, np.nan)[classes.codes]
 
 
 def is_label(column: Any, text: str) -> Floats:
-    wanted = label(text) or ""
-    return by_class(as_classes(column), {wanted: 1.0}, 0.0).astype(np.float32).reshape(np.shape(column))
+    return by_class(as_classes(column), {text: 1.0}, 0.0).astype(np.float32).reshape(np.shape(column))
 
 
 def take(values: Values, rows: Any) -> dict[str, Any]:

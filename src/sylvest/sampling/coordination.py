@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, warn
+from sylvest.labels import label_positions
 from sylvest.sampling.designs.monitoring import draw_panel, kept_count, refill
 from sylvest.sampling.frames import HECTARE, AreaFrame, SamplingFrame, TableFrame, UnitList
 from sylvest.sampling.saved.sample import Sample
@@ -97,7 +98,7 @@ def _matched_rows(
             f"{frame.name}: has {len(units):,} rows, and had {len(record):,}. Name their `id` column."
         )
     ids = units.ids.astype(str)
-    position = pd.Index(record["unit"]).get_indexer(pd.Index(ids))
+    position = label_positions(ids, record["unit"])
     born = position < 0
     if born.all():
         raise InputError(f"{frame.name}: has none of the earlier frame's ids. Check the table and `id`.")

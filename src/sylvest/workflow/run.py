@@ -52,6 +52,7 @@ def run(
             if audit:
                 findings = _audited(findings, workers)
             record = {"survey": settings.path, "settings": settings.model_dump(exclude_none=True)}
+            record["notes"] = list(inputs.sample.notes)
             findings = replace(
                 findings, record=record | dict(findings.record), inputs=[*inputs.files, *findings.inputs]
             )

@@ -17,8 +17,8 @@ def match_column(columns: Iterable[object], wanted: str | Sequence[str], source:
     """The column that goes by the first of the wanted names that any does."""
     names = [name for name in columns if isinstance(name, str)]
     for name in [wanted] if isinstance(wanted, str) else wanted:
-        for key in (str, _folded, _words, _without_unit):
-            sought = _words(name) if key is _without_unit else key(name)
+        for key in (str, _folded, _words, bare_name):
+            sought = _words(name) if key is bare_name else key(name)
             found = [each for each in names if sought and key(each) == sought]
             if len(found) > 1:
                 raise InputError(f"{source}: {listed(found)} could each be the column {name!r}. Rename one.")
@@ -42,7 +42,7 @@ def text_columns(columns: Iterable[Any], text: Iterable[str], name: str) -> list
 
 def mentions(cells: Iterable[str], expected: Iterable[str]) -> bool:
     """Whether a row holds any of some column names."""
-    return bool({_without_unit(cell) for cell in cells} & {_words(name) for name in expected})
+    return bool({bare_name(cell) for cell in cells} & {_words(name) for name in expected})
 
 
 def _folded(name: str) -> str:
@@ -55,7 +55,8 @@ def _words(name: str) -> str:
     return re.sub(r"[\s_.-]+", "", name)
 
 
-def _without_unit(name: str) -> str:
+def bare_name(name: str) -> str:
+    """Without case, word spacing, or a unit in brackets."""
     return _words(re.sub(r"[(\[][^()\[\]]*[)\]]$", "", _folded(name)))
 
 

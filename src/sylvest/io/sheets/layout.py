@@ -15,7 +15,8 @@ import pandas as pd
 from sylvest.errors import InputError, warn
 from sylvest.io import limits
 from sylvest.io.sheets.columns import mentions
-from sylvest.io.sheets.values import MISSING, label, looks_like_number, spelling
+from sylvest.io.sheets.values import MISSING, looks_like_number, spelling
+from sylvest.labels import label
 
 Row = tuple[int, list[str]]
 """A line number and the line's cells."""

@@ -1,9 +1,8 @@
-"""What a cell's text means: a number in any country's spelling, a label, or nothing."""
+"""What a cell's text means: a number in any country's spelling, a truth value, or nothing."""
 
 from __future__ import annotations
 
 import re
-import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,21 +24,6 @@ _NUMBER_LIKE = re.compile(r"[-+−]?[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?")
 
 def looks_like_number(cell: str) -> bool:
     return bool(_NUMBER_LIKE.fullmatch(cell.strip()))
-
-
-def label(value: object) -> str | None:
-    """One value as a label, or None if it is empty.
-
-    >>> [label(value) for value in (1, 1.0, "1,0", "007", "1.10", " NA ", float("nan"))]
-    ['1', '1', '1', '007', '1.10', 'NA', None]
-    """
-    if pd.api.types.is_scalar(value) and pd.isna(value):
-        return None
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    text = " ".join(unicodedata.normalize("NFC", str(value)).replace("\u200b", "").split())
-    whole = re.fullmatch(r"(-?(?:0|[1-9][0-9]*))(?:\.0+|,00?)", text)
-    return whole[1] if whole else text or None
 
 
 @dataclass(frozen=True)

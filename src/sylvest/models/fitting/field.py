@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sylvest.errors import InputError, listed, warn
+from sylvest.errors import InputError, listed, suggest, warn
+from sylvest.labels import label_positions
 from sylvest.models.fitting.training import Observations, Recipe
 from sylvest.models.formulas.expression import Expression, evaluate_tree
 from sylvest.models.formulas.formula import Formula, Term
@@ -28,8 +29,20 @@ def observe(expression: Expression, table: pd.DataFrame, *, source: str) -> Floa
     """An expression's value on each row of a user's table; NaN where it has none."""
     for name in set(expression.categorical) & set(expression.numeric):
         raise InputError(f"{expression.text!r} uses {name!r} both as a class and as a number. Choose one.")
-    value = expression.evaluate(from_table(table, expression.names, expression.categorical, source=source))
+    values = from_table(table, expression.names, expression.categorical, source=source)
+    _warn_of_unmatched(expression, values, source)
+    value = expression.evaluate(values)
     return np.where(np.isfinite(value), value, np.nan) * np.ones(len(table))
+
+
+def _warn_of_unmatched(expression: Expression, values: Values, source: str) -> None:
+    for column, text in expression.compared:
+        known = values[column].categories
+        if label_positions([text], known)[0] < 0:
+            warn(
+                f"{source}: none of the {len(values[column]):,} rows has {text!r} in column {column!r}, which "
+                f"{expression.text!r} looks for. {suggest(text, known)}"
+            )
 
 
 def read_field_plots(
@@ -101,6 +114,7 @@ def check_domains(terms: tuple[Term, ...], values: Values, table: pd.DataFrame, 
     """A 0 under a log is open land. A negative number there is a mistake, such as the log of decibels."""
     factors = (factor for term in terms for factor in term if isinstance(factor, Expression))
     for factor in dict.fromkeys(factors):
+        _warn_of_unmatched(factor, values, source)
         for node in factor.tree.walk():
             if node.op in ("log", "log10", "log1p", "sqrt"):
                 with np.errstate(all="ignore"):

@@ -59,8 +59,22 @@ class Expression:
     @cached_property
     def categorical(self) -> tuple[str, ...]:
         """The columns that it compares with quoted text."""
-        pairs = (_column_and_text(node) for node in self.tree.walk())
-        return tuple(dict.fromkeys(pair[0] for pair in pairs if pair))
+        return tuple(dict.fromkeys(column for column, _ in self.compared))
+
+    @cached_property
+    def compared(self) -> tuple[tuple[str, str], ...]:
+        """Each column that it compares with quoted text, and that text."""
+        return tuple(dict.fromkeys(pair for node in self.tree.walk() if (pair := _column_and_text(node))))
+
+    @cached_property
+    def equated(self) -> tuple[tuple[str, float], ...]:
+        """Each column that it asks to equal a number, and that number."""
+        tests = (
+            {each.op: each.value for each in node.operands} for node in self.tree.walk() if node.op == "=="
+        )
+        return tuple(
+            (test["column"], float(test["number"])) for test in tests if {*test} == {"column", "number"}
+        )
 
     @cached_property
     def numeric(self) -> tuple[str, ...]:

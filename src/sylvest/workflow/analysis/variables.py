@@ -11,6 +11,7 @@ import pandas as pd
 
 from sylvest.errors import InputError, Problems, listed, suggest, warn
 from sylvest.io.tables import find_column
+from sylvest.labels import label_positions
 from sylvest.lidar.metrics.names import is_metric, parse_metric
 from sylvest.models.fit import fit
 from sylvest.models.fitting.field import name_rows, observe
@@ -107,7 +108,7 @@ def _check_classes(model: CellModel, values: Mapping[str, Any], source: str) -> 
     if model.by:
         known[model.by] = {part.stratum for part in model.parts if part.stratum}
     for name, labels in known.items():
-        if labels and labels.isdisjoint(values[name].categories):
+        if labels and (label_positions(values[name].categories, labels) < 0).all():
             raise InputError(
                 f"{source}: the model knows {name!r} as {listed(sorted(labels))}, but here it is "
                 f"{listed(values[name].categories)}. Fit the model with these labels."

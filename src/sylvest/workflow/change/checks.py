@@ -13,7 +13,7 @@ import shapely
 from sylvest.errors import InputError, listed, suggest, warn
 from sylvest.io.crs import crs_name, same_crs
 from sylvest.io.outputs import safe_name
-from sylvest.io.tables import find_column, labels, warn_of_case
+from sylvest.io.tables import find_column, labels, match_labels
 from sylvest.lidar.metrics.names import COMMON_METRICS, SUFFIXES, is_metric
 from sylvest.lidar.reading.catalog import Catalog, open_catalog
 from sylvest.models.classes import classify
@@ -59,8 +59,7 @@ def observed_classes(section: ClassesSection, plots: pd.DataFrame, source: str) 
     if section.column is None:
         found = labels(classify(plots, section.rules, otherwise=section.otherwise))
     else:
-        found = labels(plots[find_column(plots, section.column, source=source)])
-        warn_of_case(found, source)
+        found = match_labels(plots[find_column(plots, section.column, source=source)], section.order)
     return found.to_numpy(object, na_value=None)
 
 

@@ -39,6 +39,7 @@ class FieldSample:
 
     `drawn` has a row for each plot with what the design needs: `x`, `y`, and where they apply `cluster`,
     `probability`, `pre_stratum`, spreading variables, and the `edge` factor of its inclusion zone.
+    `notes` say for the report how the plots' values were made.
     """
 
     plots: GeoDataFrame
@@ -52,6 +53,7 @@ class FieldSample:
     zones: InclusionZones | None = None
     field_columns: Collection[str] = ()
     drawn_in_strips: bool = False
+    notes: tuple[str, ...] = ()
 
     @property
     def source(self) -> str:

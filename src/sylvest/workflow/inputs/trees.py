@@ -36,6 +36,8 @@ def with_tree_values(sample: FieldSample, section: PlotsSection, area: Area) -> 
     factors = _edge_factors(trees, radius, zones, section.crs or area.assumed, area) if trees.x else None
     options = trees.model_dump(include={"equations", "id", "species", "dbh", "distance", "keep"})
     values = plot_values(trees.file, sample.every_plot, radius=radius, factors=factors, **options)
+    if "kept" in values.attrs:
+        sample = replace(sample, notes=(*sample.notes, values.attrs["kept"]))
     values = values.loc[sample.inside, list(trees.equations)].reset_index(drop=True)
     if factors is not None and sample.radius is not None:
         # The sums are already weighted by the edge. The models need them as densities again.
@@ -51,8 +53,6 @@ def _edge_factors(
 ) -> np.ndarray:
     source, table = source_name(trees.file), read_table(trees.file)
     x, y = (numbers(table, str(name), source=source) for name in (trees.x, trees.y))
-    if np.isnan(x + y).any():
-        raise InputError(f"{source}: {np.isnan(x + y).sum():,} trees have no position. Fill in x and y.")
     if isinstance(radius, Mapping):
         limits, radii = np.array(sorted((float(dbh), float(each)) for dbh, each in radius.items())).T
         circle = np.searchsorted(limits, numbers(table, trees.dbh, source=source), side="right") - 1
@@ -61,10 +61,13 @@ def _edge_factors(
         raise InputError(
             f"{source}: with tree positions, `radius` must be metres or circles by dbh, not a column."
         )
-    x, y = transformer(crs, area.crs).transform(x, y)
-    factors = zones.tree_factors(x, y, np.asarray(radius, float))
-    if not factors.any():
+    # A row without a position gets no factor, which `plot_values` refuses if it is a tree that counts.
+    placed, factors = ~np.isnan(x + y), np.full(len(table), np.nan)
+    x, y = transformer(crs, area.crs).transform(x[placed], y[placed])
+    factors[placed] = zones.tree_factors(x, y, np.broadcast_to(np.asarray(radius, float), len(table))[placed])
+    if not factors[placed].any():
         raise InputError(
             f"{source}: no tree lies in the area. `x` and `y` must be map coordinates, as the plots' are."
         )
-    return factors * shapely.intersects_xy(area.boundary, x, y)
+    factors[placed] *= shapely.intersects_xy(area.boundary, x, y)
+    return factors

@@ -17,7 +17,7 @@ from sylvest.estimation.core.tally import Tally, without_empty_gradients
 from sylvest.estimation.inventory import inventory
 from sylvest.estimation.results import Inventory
 from sylvest.io import limits
-from sylvest.io.tables import match_labels, numbers, optional_column, read_table, warn_of_case
+from sylvest.io.tables import match_labels, numbers, optional_column, read_table
 
 Table: TypeAlias = pd.DataFrame | str | PathLike[str]
 
@@ -72,12 +72,10 @@ def estimate_strips(
 
 
 def check_zones(table: pd.DataFrame) -> None:
-    """Refuse more zones than can be estimated, and warn of labels that differ only in letter case."""
+    """Refuse more zones than can be estimated."""
     source, layers = table.attrs["source"], domain_columns(table)
     strata = table["stratum"].nunique() if "stratum" in table else 1
     limits.GROUPS.check(strata * max(sum(table[layer].nunique() for layer in layers), 1), source)
-    for key in _zone_columns(table):
-        warn_of_case(table[key].drop_duplicates(), source)
 
 
 def respell(table: pd.DataFrame, known: pd.DataFrame) -> None:
@@ -94,7 +92,7 @@ def _zone_columns(table: pd.DataFrame) -> list[str]:
 
 def _read(source: Table, *spellings: pd.DataFrame) -> pd.DataFrame:
     """A table with the columns that the estimators know under their own names, and of their own types."""
-    table = read_table(source, text=[*LABELS, "domain_*"])
+    table = read_table(source, text=[*LABELS, "domain_*"], zones=["stratum", "domain", "domain_*"])
     name = table.attrs["source"]
     found = {each: optional_column(table, each, source=name) for each in LABELS + NUMBERS}
     found |= {str(each).lower(): each for each in table if re.fullmatch("gradient_[0-9]+", str(each).lower())}
@@ -122,13 +120,14 @@ def _choose(tallies: dict[str | None, Tally], variable: str | None) -> tuple[str
         return next(iter(tallies.items()))
     if variable is None:
         raise InputError(f"The tally holds {listed(tallies)}. Name the variable that the plots measure.")
+    variable = match_labels([variable], tallies)[0]
     if variable not in tallies:
         raise InputError(f"The tally has no variable {variable!r}. {suggest(variable, map(str, tallies))}")
     return variable, tallies[variable]
 
 
 def _rows_of(plots: pd.DataFrame, variable: str | None) -> pd.DataFrame:
-    rows = plots[plots["variable"] == variable]
+    rows = plots[match_labels(plots["variable"], [variable]) == variable]
     if not len(rows):
         known = plots["variable"].dropna().unique()
         raise InputError(
