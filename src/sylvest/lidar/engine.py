@@ -25,6 +25,7 @@ from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.reading.store import load_arrays
 from sylvest.lidar.schedule import Job, Schedule, Work
 from sylvest.lidar.terrain.heights import Heights, Method, choose_method, review_method
+from sylvest.lidar.terrain.misfit import FIT_COUNTS, review_fit
 from sylvest.lidar.terrain.surface import FARTHEST
 
 _PROBES = 3
@@ -143,9 +144,7 @@ class Engine:
         notes = {job: load_arrays(job.table, 1)[0] for job in done if job.table}
 
         def files(note: int) -> str:
-            boxes = [job.units.box for job, counts in notes.items() if counts[note]]
-            ranks = sorted({rank for box in boxes for rank in np.flatnonzero(box.meets(self._bounds))})
-            return listed(self._tiles[rank][0].path.name for rank in ranks if self._tiles[rank][1] & ECHO)
+            return self._files_in([job for job, counts in notes.items() if counts[note]])
 
         # Cells and plots see the same echoes, so their counts must not be added.
         sums = np.zeros((len(self._layouts), jobs.NOTES), np.int64)
@@ -177,12 +176,15 @@ class Engine:
                 f"{files(jobs.DUPLICATES)}: some hold the same echoes, as buffered tiles do. Each counts "
                 "once."
             )
-        if total[jobs.MISFITS] > 0.25 * total[jobs.CHECKED]:
-            warn(
-                f"{model}: does not fit the points, as {total[jobs.MISFITS] / total[jobs.CHECKED]:.0%} of "
-                "those checked lie well above or below it. Check its unit and vertical datum, and that z "
-                "is elevation."
-            )
+        if model:
+            widest = self._layouts[int(sums[:, jobs.PLACED].argmax())]
+            blocks = sorted((job for job in notes if job.layout is widest), key=lambda job: job.block)
+            fit = np.array([notes[job][jobs.FIT :] for job in blocks], np.int64).reshape(-1, FIT_COUNTS)
+            review_fit(model, fit, lambda rows: self._files_in([blocks[row] for row in rows]))
+
+    def _files_in(self, done: Sequence[Job]) -> str:
+        ranks = sorted({rank for job in done for rank in np.flatnonzero(job.units.box.meets(self._bounds))})
+        return listed(self._tiles[rank][0].path.name for rank in ranks if self._tiles[rank][1] & ECHO)
 
 
 def _census(pieces: Sequence[Piece], uses: int) -> dict[Path, Census]:

@@ -13,14 +13,15 @@ import numpy as np
 from sylvest.lidar.metrics.echoes import Echoes, custom_metrics
 from sylvest.lidar.metrics.statistics import Canopies, CanopyCollector
 from sylvest.lidar.metrics.units import BlockUnits, Cells
-from sylvest.lidar.reading.classes import BARE_EARTH, MEANING, SURFACE, meanings_of
+from sylvest.lidar.reading.classes import MEANING, SURFACE
 from sylvest.lidar.reading.cloud import Cloud
 from sylvest.lidar.reading.lattice import METRE, NO_HEIGHT, PULSE, Z, kernel
 from sylvest.lidar.terrain.heights import Heights
+from sylvest.lidar.terrain.misfit import FIT_COUNTS, count_fit
 
-# Counts that a job reports, for the warnings. The last two are taken only over a terrain model.
-PLACED, NO_TERRAIN, EXTRAPOLATED, DUPLICATES, CHECKED, MISFITS = range(6)
-NOTES = 6
+# Counts that a job reports, for the warnings. Those from FIT on are taken only over a terrain model.
+PLACED, NO_TERRAIN, EXTRAPOLATED, DUPLICATES, FIT = range(5)
+NOTES = FIT + FIT_COUNTS
 
 FAR = 10 * METRE
 """Terrain that is extrapolated farther than this is reported."""
@@ -110,19 +111,13 @@ def _normalised(
     for part in cloud.parts(units.box):
         echoes, ids = units.select(cloud.echoes(part), cloud.origin)
         if len(echoes) and heights.method != "above_ground":
-            notes[PLACED : EXTRAPOLATED + 1] += _subtract(echoes, ids, *heights.terrain(echoes, cloud))
-        if heights.method == "terrain_model":
-            notes[CHECKED:] += _misfits(echoes[(ids >= 0) & (echoes[:, Z] != NO_HEIGHT)])
+            terrain, distances = heights.terrain(echoes, cloud)
+            notes[PLACED : EXTRAPOLATED + 1] += _subtract(echoes, ids, terrain, distances)
+            if heights.method == "terrain_model":
+                placed = (ids >= 0) & (echoes[:, Z] != NO_HEIGHT)
+                notes[FIT:] += count_fit(echoes[placed], terrain[placed])
         _level_open_land(echoes)
         yield echoes, ids
-
-
-def _misfits(echoes: np.ndarray) -> tuple[int, int]:
-    """How many echoes can tell whether a terrain model fits the points, and how many say that it does not."""
-    z, is_ground = echoes[:, Z], meanings_of(echoes) == BARE_EARTH
-    if is_ground.any():
-        return int(is_ground.sum()), int((np.abs(z[is_ground]) > METRE).sum())
-    return len(z), int(((z < -2 * METRE) | (z > 120 * METRE)).sum())
 
 
 @kernel

@@ -139,9 +139,8 @@ def test_a_terrain_model_is_interpolated(tmp_path):
     points = forest(terrain=plane)
     file = write(tmp_path / "a.laz", points)
     assert_true_heights(file, points, atol=0.001, heights=write_model(tmp_path / "dtm.tif", plane))
-    with pytest.warns(SylvestWarning, match="in feet"):
-        feet = write_model(tmp_path / "feet.tif", plane, crs="EPSG:25832+8228", unit=0.3048)
-        assert_true_heights(file, points, atol=0.001, heights=feet)
+    feet = write_model(tmp_path / "feet.tif", plane, crs="EPSG:25832+8228", unit=0.3048)
+    assert_true_heights(file, points, atol=0.001, heights=feet)
 
 
 def test_a_terrain_model_that_does_not_cover_or_fit_is_noticed(tmp_path):
