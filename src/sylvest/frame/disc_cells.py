@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 from affine import Affine
-from numba import njit
 from numpy.typing import ArrayLike, NDArray
 
 from sylvest.frame.tracts import Tract
 from sylvest.io.crs import same_crs, transformer
+from sylvest.io.kernels import compiled
 from sylvest.io.limits import PLOT_PIXELS
 from sylvest.io.raster.reading import Raster, patches
 
@@ -125,7 +125,7 @@ def _sums(
     return sums
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _overlay(
     values: np.ndarray,
     covered: np.ndarray,
@@ -170,7 +170,7 @@ def _overlay(
     return sums
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _slanted_corner(across: float, down: float, shear: float, radius: float) -> float:
     """The integral, up to `across`, of the line `down` − `shear` · x held within the disc; but for a constant."""
     steep = 1 + shear**2
@@ -182,7 +182,7 @@ def _slanted_corner(across: float, down: float, shear: float, radius: float) -> 
     return area + math.copysign(_under_arc(after, radius), after * (down - shear * radius))
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _under_arc(distance: float, radius: float) -> float:
     """The area of a quarter disc that lies within a distance of one straight side."""
     share = min(abs(distance) / radius, 1.0)

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from sylvest.io.kernels import compiled
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def ragged_ranges(first: NDArray[np.int64], counts: NDArray[np.int64]) -> tuple[
 
 
 # Free to add in any order, the compiler uses vector instructions.
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc"})
+@compiled(fastmath={"reassoc"})
 def _sum_runs(
     values: NDArray, start: NDArray, stop: NDArray, share: NDArray, key: NDArray, keys: int
 ) -> tuple[NDArray, NDArray]:
@@ -97,7 +98,7 @@ def _sum_runs(
     return sums, missing
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _spread_runs(size: int, start: NDArray, stop: NDArray, share: NDArray) -> NDArray:
     shares = np.zeros(size, np.float32)
     for run in range(start.size):

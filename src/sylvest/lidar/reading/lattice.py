@@ -9,11 +9,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
-import numba
 import numpy as np
+
+from sylvest.io.kernels import compiled
 
 METRE = 20_000
 """Units in a metre. One unit divides the usual scales of LAS files, and 32 bits of them span 214 km."""
@@ -34,10 +33,9 @@ NO_HEIGHT = -(2**31)
 """The z of an echo under which the terrain is unknown."""
 
 # Kernels allocate nothing, so they do without numba's reference counting, and compile and run faster.
-_njit: Any = numba.njit
-_compiled = partial(_njit, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
-kernel = _compiled(cache=True, nogil=True)
-inline = _compiled(forceinline=True, no_cpython_wrapper=True)
+_LEAN = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+kernel = compiled(**_LEAN)
+inline = compiled(cache=False, forceinline=True, no_cpython_wrapper=True, **_LEAN)
 
 
 @dataclass(frozen=True, order=True)

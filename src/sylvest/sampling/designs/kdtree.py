@@ -7,8 +7,9 @@ getting an infinite first coordinate. The designs build a new tree once most uni
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from sylvest.io.kernels import compiled
 
 LEAF_SIZE = 64
 MOST_LEVELS = 64
@@ -16,7 +17,7 @@ SETTLED = 1e-12
 """A probability this near to 0 or 1 is decided."""
 
 # No NaN gets this far, and saying so lets min and max compile without branches. Rounding is unchanged.
-kernel = njit(cache=True, nogil=True, fastmath={"nnan", "nsz"}, error_model="numpy")
+kernel = compiled(fastmath={"nnan", "nsz"}, error_model="numpy")
 
 
 class Tree(NamedTuple):
