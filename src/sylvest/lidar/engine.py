@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -96,7 +97,7 @@ class Engine:
             for piece in pieces[:: len(pieces) // _PROBES + 1]:
                 if not total.ground and not piece.index_path.exists():
                     with suppress(InputError):  # the pass names it, with any others
-                        pool.executor.submit(unpack, piece, pool.threads).result()
+                        pool.finish(pool.submit(partial(unpack, piece, pool.threads)))
                         total, points_read = total + piece.census(), points_read + piece.count
         return choose_method(self._settings, total), points_read
 

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+import secrets
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from sylvest.errors import InputError, listed
+from sylvest.errors import InputError, SylvestWarning, listed, warn
 from sylvest.io.cores import usable_cores
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _PATIENCE = 15  # seconds
+_TOKEN = secrets.token_hex(8)  # two machines can have the same process id
+
+Said = list[tuple[type[Warning], str]]
+"""The warnings of a task that ran in another process."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,63 @@ class Pool:
     executor: Executor
     capacity: int
     threads: int | None
+
+    def submit(self, task: Callable[[], None]) -> Future[Said]:
+        return self.executor.submit(_run, task, _process())
+
+    def finish(self, future: Future[Said]) -> None:
+        """Wait for a task, and raise its error or its warnings here."""
+        for category, message in future.result():
+            if category is SylvestWarning:
+                warn(message)
+            else:
+                warnings.warn(message, category, stacklevel=2)
+
+
+class _Listener:
+    """Hears a worker's warnings, thread by thread.
+
+    Python's filters belong to the whole process, so they are set by the first task in and reset by the last out.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._filters = threading.Lock(), ExitStack()
+        self._said: dict[int, Said] = {}
+
+    @contextmanager
+    def listening(self) -> Iterator[Said]:
+        with self._lock:
+            if not self._said:
+                self._filters.enter_context(warnings.catch_warnings(action="always"))
+                self._show, warnings.showwarning = warnings.showwarning, self._hear
+            said = self._said[threading.get_ident()] = []
+        try:
+            yield said
+        finally:
+            with self._lock:
+                del self._said[threading.get_ident()]
+                if not self._said:
+                    self._filters.close()
+
+    def _hear(self, message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        said = self._said.get(threading.get_ident())
+        if said is None:
+            self._show(message, category, *where, **more)
+        elif (category, str(message)) not in said:
+            said.append((category, str(message)))
+
+
+_LISTENER = _Listener()
+
+
+def _process() -> tuple[str, int]:
+    return _TOKEN, os.getpid()
+
+
+def _run(task: Callable[[], None], sender: tuple[str, int]) -> Said:
+    with nullcontext(Said()) if sender == _process() else _LISTENER.listening() as said:
+        task()
+    return said
 
 
 @contextmanager

@@ -17,7 +17,7 @@ import numpy as np
 from sylvest.errors import InputError
 from sylvest.lidar.jobs import Measure
 from sylvest.lidar.metrics.units import Block, BlockUnits, Cells, MetricUnits
-from sylvest.lidar.pool import Pool
+from sylvest.lidar.pool import Pool, Said
 from sylvest.lidar.progress import progress
 from sylvest.lidar.reading.catalog import refuse_unreadable
 from sylvest.lidar.reading.classes import ECHO
@@ -72,7 +72,7 @@ class Schedule:
         self._ready: deque[tuple[Job, Callable[[], None]]] = deque()
         self._rereads: deque[Piece] = deque()
         self._requested: set[Piece] = set()
-        self._running: dict[Future[None], Job | Piece] = {}
+        self._running: dict[Future[Said], Job | Piece] = {}
         self._problems: dict[int, str] = {}
         self.points_read = 0
 
@@ -96,24 +96,24 @@ class Schedule:
         return [job for job in self._jobs.values() if job.table]
 
     def _start_tasks(self) -> bool:
-        submit = self._pool.executor.submit
+        submit = self._pool.submit
         while len(self._running) < self._pool.capacity and (self._ready or self._rereads or self._unread):
             if self._ready:
                 job, task = self._ready.popleft()
                 self._running[submit(task)] = job
             elif (piece := (self._rereads or self._unread).popleft()).rank not in self._problems:
-                self._running[submit(unpack, piece, self._pool.threads)] = piece
+                self._running[submit(partial(unpack, piece, self._pool.threads))] = piece
         return bool(self._running)
 
-    def _collect(self, future: Future[None], subject: Job | Piece) -> None:
+    def _collect(self, future: Future[Said], subject: Job | Piece) -> None:
         if isinstance(subject, Job):
-            future.result()
+            self._pool.finish(future)
             subject.busy = False
             self._examine([subject])
         elif isinstance(error := future.exception(), InputError):
             self._problems.setdefault(subject.rank, str(error))
         else:
-            future.result()
+            self._pool.finish(future)
             self.points_read += subject.count
             self._requested.discard(subject)
             self._examine(self._learn(subject) if subject in self._unknown else list(self._users[subject]))
