@@ -67,3 +67,26 @@ def test_workers_order_and_the_size_of_batches_change_nothing(tmp_path, monkeypa
     monkeypatch.setattr(reader, "BATCH", 50_000)
     monkeypatch.setattr(cloud, "_PART_POINTS", 10_000)
     xr.testing.assert_identical(grid_metrics(files[::-1], cell_size=10, workers=5), expected)
+
+
+@pytest.mark.parametrize(("point_format", "error"), [(1, 3.0), (0, 0.2)], ids=["timed", "no time"])
+@pytest.mark.parametrize("names", ["ab", "ba"])
+def test_buffers_that_were_normalised_apart_give_way_to_the_tile_itself(tmp_path, point_format, error, names):
+    points = forest().query("abs(x - @WEST - 50) > 0.1")
+    for name, side in zip(names, (-1, 1), strict=True):
+        inward = side * (points.x - WEST - 50)
+        tile = points.assign(z=points.z + error * ((inward < 0) & (points.height > 0)))[inward > -10]
+        write(tmp_path / "tiles" / f"{name}.laz", tile, point_format=point_format)
+    with pytest.warns(SylvestWarning, match="buffered tiles"):
+        assert_same(write(tmp_path / "one.laz", points), tmp_path / "tiles")
+
+
+def test_echoes_of_two_files_at_one_place_are_two_if_their_time_or_else_their_height_differs(tmp_path):
+    points = forest(500)
+    for point_format, other in [(1, points.eval("gps_time = gps_time + 9")), (0, points.eval("z = z + 2"))]:
+        other = other.assign(classification=1)
+        files = [
+            write(tmp_path / f"{i}.laz", each, point_format=point_format)
+            for i, each in enumerate([points, other])
+        ]
+        assert grid_metrics(files, cell_size=20).n.sum() == 1000

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from sylvest.lidar.reading.catalog import boxes_in
 from sylvest.lidar.reading.classes import BARE_EARTH, ECHO, GROUND, MEANING, meanings_of
 from sylvest.lidar.reading.lattice import BIN, COLUMNS, METRE, PULSE, TRAITS, Box, X, Y, Z, inline, kernel
 from sylvest.lidar.reading.noise import NOISE_MARGIN, without_noise
@@ -14,6 +15,7 @@ from sylvest.lidar.reading.store import spoilt
 
 _PART_POINTS = 1_200_000
 _WIDEST_PART = 1000 * METRE  # the triangulation's exact arithmetic needs this
+_RENORMALISED = METRE
 _PIECE, _RANK, _ROLE = 7, 8, 9  # columns that the joined index adds
 
 
@@ -81,15 +83,21 @@ class Cloud:
         shared = np.zeros(len(places), bool)
         shared[which[bins[:, _RANK] != bins[first, _RANK][which]]] = True
         own, rest = bins[~shared[which]], bins[shared[which]]
-        points, ends = self._gather(
-            box, [own, *(rest[rest[:, _RANK] == rank] for rank in np.unique(rest[:, _RANK]))]
-        )
+        ranks = np.unique(rest[:, _RANK]).tolist()
+        points, ends = self._gather(box, [own, *(rest[rest[:, _RANK] == rank] for rank in ranks)])
         if len(ends) < 3:
             return points
         slots = np.zeros(2 << int(ends[-1] - ends[0]).bit_length(), np.int32)
-        kept = _drop_repeats(points, ends, slots)
-        self.duplicates += len(points) - kept
+        centres = np.array([self._centre(rank) for rank in ranks])
+        kept = _drop_repeats(points, ends, centres, slots, *np.empty((2, len(points)), np.int32))
+        if role == ECHO:
+            self.duplicates += len(points) - kept
         return points[:kept]
+
+    def _centre(self, rank: int) -> np.ndarray:
+        piece = next(piece for piece in self.pieces if piece.rank == rank)
+        corners = boxes_in(piece.crs, piece.file, np.array([piece.file.bounds])).reshape(2, 2)
+        return corners.mean(axis=0) * METRE - self.origin
 
     def _gather(self, box: Box, groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The points of groups of bins that lie in the box, and where each group ends."""
@@ -130,29 +138,53 @@ def _copy(
 
 @inline
 def _same_echo(points: np.ndarray, i: int, j: int) -> bool:
-    """All but the class, since tiles with buffers are often classified one by one."""
-    differ = (points[i, X] ^ points[j, X]) | (points[i, Y] ^ points[j, Y]) | (points[i, Z] ^ points[j, Z])
-    differ |= (points[i, PULSE] ^ points[j, PULSE]) & ~MEANING
-    return not differ | (points[i, TRAITS] ^ points[j, TRAITS]) & ~0xFF00
+    """All but the class and z, since tiles with buffers are often classified and normalised one by one.
+
+    Without a GPS time, two echoes may agree in the rest by chance, so z must be close too.
+    """
+    differ = (points[i, X] ^ points[j, X]) | (points[i, Y] ^ points[j, Y])
+    pulse = points[i, PULSE] & ~MEANING
+    differ |= pulse ^ points[j, PULSE] & ~MEANING | (points[i, TRAITS] ^ points[j, TRAITS]) & ~0xFF00
+    return not differ and (pulse != 0 or abs(points[i, Z] - points[j, Z]) <= _RENORMALISED)
+
+
+@inline
+def _is_better(points: np.ndarray, i: int, j: int, centre: np.ndarray, other: np.ndarray) -> bool:
+    """The copy nearer the centre of its file, as a buffer's terrain is the poorer. Names must not decide."""
+    own = (points[i, X] - centre[X]) ** 2 + (points[i, Y] - centre[Y]) ** 2
+    rival = (points[j, X] - other[X]) ** 2 + (points[j, Y] - other[Y]) ** 2
+    return (own, points[i, Z], points[i, TRAITS]) < (rival, points[j, Z], points[j, TRAITS])
 
 
 @kernel
-def _drop_repeats(points: np.ndarray, ends: np.ndarray, slots: np.ndarray) -> int:
-    """Remove the echoes that an earlier file also has. Twins inside one file are the sensor's, and stay."""
+def _drop_repeats(
+    points: np.ndarray, ends: np.ndarray, centres: np.ndarray, slots: np.ndarray, sources: np.ndarray,
+    last_seen: np.ndarray,
+) -> int:  # fmt: skip
+    """Keep one copy of the echoes that several files have. Twins inside one file are the sensor's, and stay.
+
+    For each echo that is kept, `sources` has the file that gave it and `last_seen` the last that had it.
+    """
     kept, mask = ends[0], len(slots) - 1
     for file in range(1, len(ends)):
-        file_start = kept
         for i in range(ends[file - 1], ends[file]):
-            mixed = np.uint64(
-                points[i, X] * 73_856_093 + points[i, Y] * 19_349_663 + points[i, Z] * 83_492_791
-            )
+            pulse = points[i, PULSE] & ~MEANING
+            mixed = np.uint64(points[i, X] * 73_856_093 + points[i, Y] * 19_349_663 + pulse * 83_492_791)
             slot = np.int64(mixed * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(34)) & mask
-            while slots[slot] and not _same_echo(points, i, slots[slot] - 1):
+            match, least = -1, 2**33
+            while slots[slot]:
+                j = slots[slot] - 1
+                apart = abs(points[i, Z] - points[j, Z])
+                if last_seen[j] != file and apart < least and _same_echo(points, i, j):
+                    match, least = j, apart
                 slot = (slot + 1) & mask
-            if 0 < slots[slot] <= file_start:
-                continue
-            for column in range(COLUMNS):
-                points[kept, column] = points[i, column]
-            kept += 1
-            slots[slot] = kept
+            to = kept if match < 0 else match
+            if match < 0 or _is_better(points, i, to, centres[file - 1], centres[sources[to] - 1]):
+                for column in range(COLUMNS):
+                    points[to, column] = points[i, column]
+                sources[to] = file
+            last_seen[to] = file
+            if match < 0:
+                kept += 1
+                slots[slot] = kept
     return kept
