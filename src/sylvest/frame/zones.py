@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from sylvest.errors import InputError, listed, warn
 from sylvest.frame.overlay import first_holding, intersections, polygonal, without_overlaps
+from sylvest.io.layers import own_columns
 from sylvest.io.tables import find_column, labels, warn_of_case
 
 UNCLASSIFIED = "unclassified"
@@ -95,8 +96,8 @@ def _naming_column(layer: GeoDataFrame, field: str | None, source: str, option: 
     attributes = layer.drop(columns=layer.geometry.name)
     if field is not None:
         return find_column(attributes, field, source=source)
-    if attributes.shape[1] == 1:
-        return attributes.columns[0]
+    if len(columns := own_columns(attributes)) == 1:
+        return columns[0]
     raise InputError(
         f"{source}: say with `{option}` which column names the zones. "
         f"It has {listed(attributes.columns, most=12) or 'no columns'}."

@@ -8,7 +8,7 @@ import tempfile
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -43,6 +43,8 @@ _SERVICES = re.compile(rb"<OGRVRT|<OGRWFS|WFS_Capabilities|gdal_streamed_alg", r
 _LINKED_CRS = re.compile(rb'"crs"\s*:\s*\{[^{}]*(\{[^{}]*)?"(href|url)"', re.IGNORECASE)
 _PARQUET = (".parquet", ".geoparquet")
 _FAILURES = (DataSourceError, DataLayerError, CRSError, ShapelyError, UnicodeError, pa.ArrowException)
+# What programs call a key that they number themselves.
+_ROW_KEY = re.compile(r"(fid|ogc_fid|objectid|oid)(_\d*)*", re.IGNORECASE)
 _KML_STYLING = [
     "timestamp",
     "begin",
@@ -63,8 +65,11 @@ def list_layers(source: object) -> dict[str, str | None]:
         return {layer: kind for layer, (_, kind) in _layers(files, name).items()}
 
 
-def read_features(source: object, *, geometry: bool = True) -> pd.DataFrame:
-    """A layer as its file has it: a GeoDataFrame if it has geometry and that is wanted."""
+def read_features(source: object, *, geometry: bool = True, columns: Iterable[str] = ()) -> pd.DataFrame:
+    """A layer as its file has it: a GeoDataFrame if it has geometry and that is wanted.
+
+    A primary key is a column, named in `attrs["key"]`. But a mere `fid` is one only if it is among `columns`.
+    """
     path, name, (_, wanted) = local_file(source), source_name(source), split_layer(source)
     with _explained(name), _unpacked(path, name) as files:
         layers = _layers(files, name)
@@ -74,10 +79,16 @@ def read_features(source: object, *, geometry: bool = True) -> pd.DataFrame:
             features = gpd.read_parquet(file) if kind else pd.read_parquet(file)
             features = features.reset_index(drop=features.index.name is None)
         else:
-            features = _read_with_gdal(file, layer)
+            features = _read_with_gdal(file, layer, columns)
     if isinstance(features, gpd.GeoDataFrame) and not geometry:
         return pd.DataFrame(features.drop(columns=features.geometry.name))
     return features
+
+
+def own_columns(table: pd.DataFrame) -> pd.Index:
+    """The columns among which to guess: no geometry, and a primary key only if it is alone."""
+    columns = table.columns.drop("geometry", errors="ignore")
+    return columns.drop(table.attrs.get("key"), errors="ignore") if len(columns) > 1 else columns
 
 
 def is_misparsed(path: Path) -> bool:
@@ -85,12 +96,19 @@ def is_misparsed(path: Path) -> bool:
     return vsi_path(str(path)) != str(path)
 
 
-def _read_with_gdal(file: Path, layer: str) -> pd.DataFrame:
+def _read_with_gdal(file: Path, layer: str, columns: Iterable[str]) -> pd.DataFrame:
     read = partial(pyogrio.read_dataframe, file, layer=layer, force_2d=True, on_invalid="fix")
     if file.suffix.lower() == ".shp" and ".cpg" not in _sidecars(file):
         # GDAL would assume Latin-1, but text that decodes as UTF-8 is hardly ever anything else.
         with suppress(UnicodeDecodeError):
             return read(encoding="UTF-8")
+    about = pyogrio.read_info(file, layer=layer) if file.suffix.lower() in (".gpkg", ".gdb") else {}
+    key = about.get("fid_column")
+    if key and (not _ROW_KEY.fullmatch(key) or key.casefold() in map(str.casefold, columns)):
+        features = read(fid_as_index=True)
+        features = features.rename_axis(key).reset_index(drop=key in features)
+        features.attrs["key"] = key
+        return features
     features = read()
     if file.suffix.lower() == ".kml":
         features = features.drop(columns=_KML_STYLING, errors="ignore").dropna(axis="columns", how="all")

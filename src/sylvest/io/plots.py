@@ -11,6 +11,7 @@ import shapely
 
 from sylvest.errors import InputError, Problems, listed, warn
 from sylvest.io.crs import crs_name, parse_crs, transformer
+from sylvest.io.plot_rows import warn_of_pieces
 from sylvest.io.sources import VECTOR_SUFFIXES, is_path, source_name, split_layer
 from sylvest.io.tables import find_column, numbers, optional_column, read_table, row_name
 from sylvest.io.vectors import as_features, placed
@@ -61,13 +62,18 @@ def read_plots(
     """
     name = source_name(source, "the plots")
     is_layer = not is_path(source) or split_layer(source)[0].suffix.lower() in VECTOR_SUFFIXES
-    table = read_table(as_features(source) if is_layer else source, text=[*([id] if id else ID_NAMES), *text])
+    text = [*([id] if id else ID_NAMES), *text]
+    table = read_table(as_features(source, text) if is_layer else source, text=text)
     if not len(table):
         raise InputError(f"{name}: has no plots. Check the file and its export.")
     problems = Problems()
     table.attrs["id"] = problems.attempt(_id_column, table, id or table.attrs.get("id"), name)
     attrs = dict(table.attrs)
     table = _with_shapes_from_text(table, name)
+    if not may_coincide:
+        warn_of_pieces(
+            table, table.geometry.to_numpy() if isinstance(table, gpd.GeoDataFrame) else None, name
+        )
     if isinstance(table, gpd.GeoDataFrame) and x is None and y is None:
         plots = problems.attempt(lambda: table.set_geometry(_centres(table, name), crs=table.crs))
     else:
@@ -133,9 +139,9 @@ def _likely_cause(plots: gpd.GeoDataFrame, area: shapely.Geometry, metres: float
 
 
 def _id_column(table: pd.DataFrame, wanted: str | None, name: str) -> str | None:
-    column = (
-        find_column(table, wanted, source=name) if wanted else optional_column(table, ID_NAMES, source=name)
-    )
+    # A primary key called `id` may only count the rows, beside the plots' own `plot_no`.
+    names = sorted(ID_NAMES, key=lambda each: each == "id" == str(table.attrs.get("key")).casefold())
+    column = find_column(table, wanted, source=name) if wanted else optional_column(table, names, source=name)
     if column is None or (not wanted and table[column].isna().all()):
         return None
     ids = table[column]
@@ -144,7 +150,7 @@ def _id_column(table: pd.DataFrame, wanted: str | None, name: str) -> str | None
     if ids.duplicated().any():
         raise InputError(
             f"{name}: duplicate plot ids in column {column!r}: {listed(ids[ids.duplicated()].unique())}. "
-            "Keep one row for each plot, or name another column as `id`."
+            "Keep one row for each plot, or name another column as `id`. Letter case does not tell ids apart."
         )
     return column
 

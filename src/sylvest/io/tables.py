@@ -148,7 +148,7 @@ def _read_file(source: object, name: str, text: list[str]) -> pd.DataFrame:
     if path.suffix.lower() in VECTOR_SUFFIXES | {".dbf"}:
         from sylvest.io.layers import read_features
 
-        return read_features(source, geometry=False)
+        return read_features(source, geometry=False, columns=text)
     if first_bytes(path, 4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         from sylvest.io.sheets.workbooks import read_sheet
 

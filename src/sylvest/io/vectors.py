@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import geopandas as gpd
@@ -69,13 +69,19 @@ def read_polygons(source: object, *, crs: object = None, assume_crs: object = No
     return layer[~flat].reset_index(drop=True)
 
 
-def as_features(source: object) -> pd.DataFrame:
+def as_features(source: object, columns: Iterable[str] = ()) -> pd.DataFrame:
     """A fresh frame for a path or an object, with any geometry in the column `geometry`."""
     if isinstance(source, shapely.Geometry):
         source = gpd.GeoSeries([source])
     if isinstance(source, gpd.GeoSeries):
         source = gpd.GeoDataFrame(geometry=source.rename("geometry"))
-    features = source.reset_index(drop=True) if isinstance(source, pd.DataFrame) else read_features(source)
+    if isinstance(source, pd.DataFrame):
+        # An index with a name holds ids.
+        is_key = isinstance(source.index.name, str) and source.index.name not in source
+        features = source.reset_index(drop=not is_key)
+        features.attrs = source.attrs | ({"key": source.index.name} if is_key else {})
+    else:
+        features = read_features(source, columns=columns)
     if not isinstance(features, gpd.GeoDataFrame) or features.active_geometry_name not in features:
         return pd.DataFrame(features)
     if features.active_geometry_name != "geometry":

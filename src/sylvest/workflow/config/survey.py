@@ -193,6 +193,11 @@ class VariableSection(Section):
         if formula := self.parsed:
             make_recipe(formula, **self.fitting)
         elif idle := self.model_fields_set & {"by", *self.fitting}:
+            if self.formula is not None:
+                raise ValueError(
+                    f"has the `formula` {self.formula[:120]!r}, which has no '~' and so fits no model. Write the "
+                    f"field value, '~' and the predictors, as in 'agb ~ h_p90'. Only then does `{min(idle)}` apply."
+                )
             raise ValueError(f"fits no model, so `{min(idle)}` has no meaning there. Remove it.")
         if self.baseline and not (formula and parse_formula(self.baseline).target == formula.target):
             raise ValueError("needs a `formula` and a `baseline` with the same left side.")

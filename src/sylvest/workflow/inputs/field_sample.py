@@ -15,6 +15,7 @@ from sylvest.estimation.core.design import PlotDesign
 from sylvest.frame.discs import Outline
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.zones import UNCLASSIFIED
+from sylvest.io.plot_rows import warn_of_revisits, warn_of_split_clusters
 from sylvest.io.plots import ID_NAMES, plot_ids, read_plots
 from sylvest.io.sources import source_name
 from sylvest.io.tables import find_column, labels, match_labels, numbers, read_table, row_name
@@ -125,6 +126,11 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
         plots = _with_values(plots, section.values, section.id)
     radius = _radii(plots, section.radius or (stored.radius if stored else None))
     drawn, design = _stored(plots, stored, section) if stored else _stated(plots, section)
+    if not stored:
+        places, source = drawn[["x", "y"]].to_numpy(), source_name(plots, "the plots")
+        warn_of_revisits(plots, places, source)
+        if "cluster" in drawn:
+            warn_of_split_clusters(drawn["cluster"], places, source)
     inside = shapely.intersects(area.boundary, plots.geometry.to_numpy())
     zones = None
     if stored:
@@ -200,6 +206,11 @@ def _with_values(plots: GeoDataFrame, source: object, id: str | None) -> GeoData
     name, own = source_name(source, "the values"), id or plots.attrs["id"]
     wanted = [own, *ID_NAMES] if own else list(ID_NAMES)
     table = pd.DataFrame(read_table(source, text=wanted)).drop(columns="geometry", errors="ignore")
+    if own is None:
+        warn(
+            f"{source_name(plots, 'the plots')}: has no column of plot ids, so the {len(table):,} rows of {name} are "
+            "joined to the plots' row numbers, from 1. Name the column as `id`; a GeoPackage's own is 'fid'."
+        )
     ids = match_labels(table.pop(find_column(table, wanted, source=name)), plot_ids(plots))
     if (wrong := ids.duplicated() | ~ids.isin(plot_ids(plots))).any():
         raise InputError(
