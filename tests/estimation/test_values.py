@@ -124,8 +124,17 @@ def test_a_grids_edges_are_found_at_any_angle_and_in_any_order(angle, stretch, j
     points = (places + rng.normal(0, jitter, (63, 2))) @ [1, 1j * stretch] * np.exp(1j * angle) * 500
     positions = np.c_[points.real + 6e5, points.imag + 67e5]
     sides = [x[places[:, axis] == end].sum() for axis, end in ((0, 0), (0, 8), (1, 0), (1, 6))]
-    added = on_grid(positions, 5).covariance(x) - local_mean(positions, 5).covariance(x)
-    assert added == pytest.approx(np.dot(sides, sides) / 6)
+    weights, runs = on_grid(positions, 5).parts[-1]
+    assert weights @ (runs @ x) ** 2 == pytest.approx(np.dot(sides, sides) / 6)
+
+
+@pytest.mark.parametrize("kept", [1.0, 0.6, 0.3])
+def test_the_edge_term_counts_no_noise_twice_however_fragmented_the_area(kept):
+    rng = np.random.default_rng(0)
+    positions = np.argwhere(rng.random((20, 20)) < kept) * 500.0
+    form = on_grid(positions, 5).covariance(np.eye(len(positions)))
+    assert np.trace(form) == pytest.approx(len(positions))
+    assert np.linalg.eigvalsh(form).min() > -1e-9
 
 
 def test_plots_on_no_grid_get_the_local_mean_alone():

@@ -16,7 +16,8 @@ def on_grid(positions: np.ndarray, neighbours: int, groups: np.ndarray | None = 
     """`local_mean`, plus Σ (sum of x along a straight run of edge plots)² / 6, for x that are deviations.
 
     Local means cancel a trend. But the whole grid moves with its random start, and where the area has straight
-    edges along the grid, that carries the trend into the estimate.
+    edges along the grid, that carries the trend into the estimate. An edge plot's own noise is in both terms,
+    so its local one gives up 1/6 for each open side. That matters in a fragmented area, which is mostly edge.
     """
     operator = local_mean(positions, neighbours, groups)
     places = _places(positions) if positions.shape[1] == 2 and len(positions) > 3 else None
@@ -25,7 +26,9 @@ def on_grid(positions: np.ndarray, neighbours: int, groups: np.ndarray | None = 
     runs = sparse.vstack(
         [_edge_runs(each, step) for each in (places, places[:, ::-1]) for step in (-1, 1)]
     ).tocsr()
-    return replace(operator, parts=(*operator.parts, (np.full(runs.shape[0], EDGE_WEIGHT), runs)))
+    ((weights, contrasts),) = operator.parts
+    local = weights * (1 - EDGE_WEIGHT * runs.sum(axis=0)), contrasts
+    return replace(operator, parts=(local, (np.full(runs.shape[0], EDGE_WEIGHT), runs)))
 
 
 def _places(positions: np.ndarray) -> np.ndarray | None:
