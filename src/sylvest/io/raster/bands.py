@@ -7,17 +7,19 @@ import weakref
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import rasterio
-from rasterio.enums import MaskFlags
+from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
-from sylvest.errors import InputError, warn
+from sylvest.errors import InputError
 from sylvest.io import limits
+from sylvest.io.raster.voids import UndeclaredVoids, as_floats
 from sylvest.io.sources import first_bytes, local_file
 
 if TYPE_CHECKING:
@@ -25,10 +27,6 @@ if TYPE_CHECKING:
 
 # Formats that hold their own pixels. GDAL has others that describe a web service, whatever the file's name.
 _DRIVERS = ["GTiff", "HFA", "AAIGrid", "JP2OpenJPEG", "netCDF", "EHdr", "ENVI", "SAGA", "RST", "PNG"]
-_USUAL_NODATA = ((-9999, -32768, -32767, -99999), (-999,), (32767, 65535))
-"""In groups of a like size."""
-_DOUBTFUL_NODATA = (255, 9999)
-_HUGE = 1e30
 _DEEPEST_VRT = 8
 
 
@@ -37,6 +35,7 @@ class FileBand:
 
     def __init__(self, path: Path, index: int, name: str) -> None:
         self.path, self.index, self.name = path, index, name
+        self._voids = UndeclaredVoids(name)
         self._idle: list[DatasetReader] = []
         weakref.finalize(self, _close_all, self._idle)
 
@@ -44,12 +43,19 @@ class FileBand:
         return FileBand, (self.path, self.index, self.name)
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
-        window, band = ((rows.start, rows.stop), (cols.start, cols.stop)), self.index - 1
+        band = self.index - 1
         with explained(self.name), self._borrowed() as file:
-            raw = file.read(self.index, window=window)
-            values = _physical(raw, file.nodatavals[band], file.scales[band], file.offsets[band], self.name)
-            if not {MaskFlags.all_valid, MaskFlags.nodata} & set(file.mask_flag_enums[band]):
-                values[file.read_masks(self.index, window=window) == 0] = np.nan
+            stored = partial(self._stored, file)
+            values = self._voids.screened(
+                stored, rows, cols, file.shape, file.nodatavals[band], file.offsets[band]
+            )
+            return _scaled(values, file.scales[band], file.offsets[band])
+
+    def _stored(self, file: DatasetReader, rows: slice, cols: slice) -> np.ndarray:
+        window = ((rows.start, rows.stop), (cols.start, cols.stop))
+        values = as_floats(file.read(self.index, window=window), file.nodatavals[self.index - 1])
+        for hidden in _hidden(file, self.index, window):
+            values[hidden] = np.nan
         return values
 
     @contextmanager
@@ -69,13 +75,20 @@ class ArrayBand:
 
     def __init__(self, array: xr.DataArray, name: str) -> None:
         self.array, self.name = array, name
+        self._voids = UndeclaredVoids(name)
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
         # xarray moves these three out of the attributes when it applies them itself.
         about = self.array.attrs
         nodata = about.get("_FillValue", about.get("missing_value", about.get("nodata")))
-        raw = np.array(self.array.variable[rows, cols])
-        return _physical(raw, nodata, about.get("scale_factor", 1), about.get("add_offset", 0), self.name)
+        offset = about.get("add_offset", 0)
+
+        def stored(rows: slice, cols: slice) -> np.ndarray:
+            return as_floats(np.array(self.array.variable[rows, cols]), nodata)
+
+        declared = self.array.encoding.get("_FillValue", nodata)
+        values = self._voids.screened(stored, rows, cols, self.array.shape, declared, offset)
+        return _scaled(values, about.get("scale_factor", 1), offset)
 
 
 @contextmanager
@@ -93,6 +106,11 @@ def explained(name: str) -> Iterator[None]:
 
 def open_dataset(path: Path) -> DatasetReader:
     return DatasetReader(str(path), driver=["VRT"] if _is_vrt(path) else _DRIVERS, sharing=False)
+
+
+def alpha_bands(file: DatasetReader) -> list[int]:
+    """By their numbers from 1. A first band is data, whatever it is called."""
+    return [index for index in file.indexes[1:] if file.colorinterp[index - 1] == ColorInterp.alpha]
 
 
 def raster_files(path: Path, name: str, depth: int = 0) -> list[Path]:
@@ -157,44 +175,18 @@ def _vrt_sources(path: Path, name: str) -> list[Path]:
     return list(dict.fromkeys(sources))
 
 
-def _physical(raw: np.ndarray, nodata: float | None, scale: float, offset: float, name: str) -> np.ndarray:
-    """Uses up `raw`. Small integers become float32, and all else keeps its precision."""
+def _scaled(values: np.ndarray, scale: float, offset: float) -> np.ndarray:
     is_scaled = (scale, offset) != (1, 0)
-    values = raw.astype(np.result_type(raw.dtype, np.float32), copy=False)
-    if nodata is not None and not np.isnan(nodata):
-        with np.errstate(over="ignore"):
-            values[values == values.dtype.type(nodata)] = np.nan
-    if values.size:
-        low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
-        if low < -_HUGE or high > _HUGE:
-            values[np.abs(values) > _HUGE] = np.nan
-        # With an offset, a type's whole range is in use, and its lowest value often means 0.
-        for codes in _USUAL_NODATA if offset == 0 else ():
-            if any(low <= code <= high for code in codes):
-                _mask_undeclared(values, codes, name)
-        if nodata is None and high in _DOUBTFUL_NODATA:
-            _warn_of_doubtful(values, high, name)
     return values * values.dtype.type(scale) + values.dtype.type(offset) if is_scaled else values
 
 
-def _mask_undeclared(values: np.ndarray, codes: tuple[int, ...], name: str) -> None:
-    """A stray -9999 would wreck every mean. Among other values of its size it may be real, and stays."""
-    marked = np.isin(values, codes)
-    if marked.any() and not (values[~marked] / min(codes, key=abs) > 0.5).any():
-        warn(
-            f"{name}: holds {values[marked].min():.0f} without declaring it as nodata. It was read as nodata."
-        )
-        values[marked] = np.nan
-
-
-def _warn_of_doubtful(values: np.ndarray, code: float, name: str) -> None:
-    """Too often real to be masked. With just one other value, as in a mask of 0 and 255, it is a class."""
-    others = values[values < code]
-    if others.size and others.min() < others.max() < code / 2:
-        warn(
-            f"{name}: holds {code:.0f}, far above the values around it, and it was read as a value. "
-            f"If it means no data, declare it, as `gdal_translate -a_nodata {code:.0f}` does."
-        )
+def _hidden(file: DatasetReader, index: int, window: tuple[tuple[int, int], ...]) -> Iterator[np.ndarray]:
+    """The pixels that a mask hides, and those that each alpha band does."""
+    if not {MaskFlags.all_valid, MaskFlags.nodata, MaskFlags.alpha} & set(file.mask_flag_enums[index - 1]):
+        yield file.read_masks(index, window=window) == 0
+    # GDAL heeds only an alpha band of 8 or 16 unsigned bits, as the last of two or four, and with no nodata.
+    for alpha in alpha_bands(file):
+        yield ~(file.read(alpha, window=window) > 0)
 
 
 def _close_all(files: list[DatasetReader]) -> None:
