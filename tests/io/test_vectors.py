@@ -178,3 +178,16 @@ def test_names_that_geopackage_reserves_or_confuses_are_written(stands, tmp_path
     write_layers(tmp_path / "a!;#.gpkg", {'o"k; --': layer})
     back = read_layer(tmp_path / "a!;#.gpkg")
     assert back[["fid", "geom", "N", "n_"]].to_numpy().tolist() == [["a", 1, 3, 5], ["a", 2, 4, 6]]
+
+
+@pytest.mark.parametrize("projection", ["tmerc +lon_0=10.3", "eqearth +lon_0=11"])
+def test_a_custom_crs_is_written(tmp_path, stands, projection):
+    custom = stands.to_crs(f"+proj={projection} +datum=WGS84")
+    write_layers(tmp_path / "a.gpkg", {"stands": custom})
+    assert_are_the_stands(read_layer(tmp_path / "a.gpkg", crs=UTM))
+
+
+def test_layers_whose_names_differ_by_case_are_both_written(tmp_path, stands):
+    write_layers(tmp_path / "a.gpkg", {"zone": stands, "Zone": stands[:1]})
+    sizes = {name: len(read_layer(f"{tmp_path}/a.gpkg|layername={name}")) for name in ("zone", "Zone_")}
+    assert sizes == {"zone": 2, "Zone_": 1}

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import re
+import warnings
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -21,7 +23,8 @@ AREA_TOLERANCE = 0.01
 
 # A projection of our own choosing is held to what UTM achieves inside a zone.
 _UTM_AREA_TOLERANCE = 0.0025
-_WGS84 = CRS.from_epsg(4326)
+_NO_NAMES = ("unknown", "unnamed", "undefined", "")
+WGS84 = CRS.from_epsg(4326)
 
 
 def parse_crs(value: object) -> CRS:
@@ -53,7 +56,9 @@ def horizontal(crs: CRS) -> CRS:
 def is_placeholder(crs: CRS) -> bool:
     """Whether this is how a format that must have a CRS spells "none"."""
     name = crs.name.casefold()
-    return name.startswith("undefined") or (crs.is_engineering and name in ("unknown", "unnamed", ""))
+    if crs.is_projected:
+        return False
+    return name.startswith("undefined") or (crs.is_engineering and name in _NO_NAMES)
 
 
 def same_crs(a: object, b: object) -> bool:
@@ -68,9 +73,15 @@ def crs_name(crs: CRS) -> str:
 
     >>> crs_name(parse_crs(2154))
     'EPSG:2154'
+    >>> crs_name(parse_crs("+proj=moll +lon_0=11 +datum=WGS84"))
+    '+proj=moll +lon_0=11 +x_0=0 +y_0=0 +datum=WGS84 +units=m'
     """
-    authority = crs.to_authority()
-    return ":".join(authority) if authority else repr(crs.name)
+    if authority := crs.to_authority():
+        return ":".join(authority)
+    if crs.name.casefold() in _NO_NAMES:
+        with warnings.catch_warnings(action="ignore"), suppress(CRSError):
+            return crs.to_proj4().replace(" +no_defs", "").replace(" +type=crs", "")
+    return repr(crs.name)
 
 
 def transformer(source: object, target: object) -> Transformer:
@@ -111,6 +122,9 @@ def _same(first: str, second: str) -> bool:
     a, b = (_unbound(horizontal(CRS(text))) for text in (first, second))
     if a.equals(b, ignore_axis_order=True):
         return True
+    # A GeoTIFF keeps only the name and the unit of a site's own grid.
+    if a.is_engineering and b.is_engineering:
+        return a.name == b.name and _metres_per_unit(a) == _metres_per_unit(b)
     # Esri's and older WKT spell one CRS with other names and axis orders. 70 is PROJ's "equivalent".
     code = a.to_epsg(min_confidence=70)
     return code is not None and code == b.to_epsg(min_confidence=70)
@@ -155,8 +169,8 @@ def _in_degrees(crs: CRS) -> CRS:
     """Degrees from Greenwich, on the CRS's own datum if it can be: a change of datum costs accuracy."""
     own = crs.geodetic_crs
     if own is None or own.prime_meridian is None or own.prime_meridian.longitude != 0:
-        return _WGS84
-    return own if math.isclose(own.axis_info[0].unit_conversion_factor, math.radians(1)) else _WGS84
+        return WGS84
+    return own if math.isclose(own.axis_info[0].unit_conversion_factor, math.radians(1)) else WGS84
 
 
 def _spread_over(bounds: Bounds, crs: CRS, datum: CRS) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,8 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 
 import geopandas as gpd
@@ -13,10 +14,22 @@ import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
+from pyproj.exceptions import CRSError
 
 from sylvest.errors import InputError, warn
-from sylvest.io.crs import crs_name, horizontal, is_placeholder, parse_crs, same_crs, transformer
+from sylvest.io.crs import (
+    WGS84,
+    crs_name,
+    horizontal,
+    is_placeholder,
+    parse_crs,
+    same_crs,
+    transformer,
+    working_crs,
+)
+from sylvest.io.datums import check_datum_shift
 from sylvest.io.layers import is_misparsed, read_features
+from sylvest.io.longitudes import cut_at_antimeridian, in_one_piece, is_cut_by
 from sylvest.io.sources import source_name
 
 _POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
@@ -113,18 +126,58 @@ def placed(layer: gpd.GeoDataFrame, name: str, *, crs: object, assume_crs: objec
         _refuse_wrong_kind(points, own, name)
         attrs.setdefault("file_crs", own.srs)
     target = horizontal(parse_crs(crs)) if crs is not None else own and horizontal(own)
+    shapes = in_one_piece(shapes, own)
     if not same_crs(own, target):
-        shapes = shapely.transform(shapes, transformer(own, target).transform, interleaved=False)
-        if not np.isfinite(shapely.bounds(shapes)).all():
-            raise InputError(
-                f"{name}: its coordinates, read as {crs_name(own)}, lie outside {crs_name(target)}. "
-                "Check the CRS of both."
-            )
+        shapes = _converted(shapes, own, target, name)
     layer = layer.copy()
     layer["geometry"] = gpd.GeoSeries(shapes, index=layer.index, crs=target)
     layer = layer.set_crs(target, allow_override=True)
     layer.attrs = attrs
     return layer
+
+
+def working_crs_of(layer: gpd.GeoDataFrame, preferred: CRS) -> CRS:
+    """The working CRS for a layer: as `working_crs`, and never a projection whose seam would cut it."""
+    shapes = layer.geometry.to_numpy()
+    if (degrees := _across_seam(shapes, layer.crs, preferred)) is not None:
+        return working_crs(WGS84, tuple(shapely.total_bounds(degrees)))
+    return working_crs(preferred, tuple(read_layer(layer, crs=preferred).total_bounds))
+
+
+def _converted(shapes: np.ndarray, own: CRS, target: CRS, name: str) -> np.ndarray:
+    degrees = _across_seam(shapes, own, target)
+    moved = (
+        _moved(shapes, own, target)
+        if degrees is None
+        else _moved(cut_at_antimeridian(degrees), WGS84, target)
+    )
+    if not np.isfinite(shapely.bounds(moved)).all():
+        raise InputError(
+            f"{name}: its coordinates, read as {crs_name(own)}, lie outside {crs_name(target)}. "
+            "Check the CRS of both."
+        )
+    check_datum_shift(name, own, target, *shapely.get_coordinates(shapes).T)
+    return in_one_piece(moved, target)
+
+
+def _across_seam(shapes: np.ndarray, own: CRS, target: CRS) -> np.ndarray | None:
+    """The shapes on WGS 84, if they lie across the antimeridian and the target's map ends there."""
+    if own.geodetic_crs is None:
+        return None
+    # A few vertices tell, and spare nearly every layer a second conversion.
+    points = shapely.get_coordinates(shapes)
+    longitudes, _ = transformer(own, WGS84).transform(*points[:: len(points) // 100 + 1].T)
+    if not (np.abs(longitudes) > 150).any():
+        return None
+    degrees = _moved(shapes, own, WGS84)
+    if not np.isfinite(shapely.bounds(degrees)).all():
+        return None
+    degrees = in_one_piece(degrees, WGS84)
+    return degrees if is_cut_by(target, degrees) else None
+
+
+def _moved(shapes: np.ndarray, own: CRS, target: CRS) -> np.ndarray:
+    return shapely.transform(shapes, transformer(own, target).transform, interleaved=False)
 
 
 def write_layers(path: str | os.PathLike[str], layers: Mapping[str, pd.DataFrame]) -> None:
@@ -135,23 +188,38 @@ def write_layers(path: str | os.PathLike[str], layers: Mapping[str, pd.DataFrame
             shutil.copyfile(Path(folder, "layers.gpkg"), path)
         return
     Path(path).unlink(missing_ok=True)
-    for name, layer in layers.items():
-        layer = _with_distinct_names(layer)
+    for name, layer in zip(distinct_names(layers), layers.values(), strict=True):
+        layer = layer.set_axis(distinct_names(layer.columns), axis="columns")
         taken = {column.casefold() for column in layer.columns}
         # A user's own `fid` or `geom` column must not be taken for the GeoPackage's.
         options = {"FID": _unused("fid", taken), "GEOMETRY_NAME": _unused("geom", taken)}
         try:
             # Version 1.2 opens without a warning in the QGIS releases still in use.
-            pyogrio.write_dataframe(
-                layer,
-                path,
-                layer=name,
-                driver="GPKG",
-                dataset_options={"VERSION": "1.2"},
-                layer_options=options,
+            _writer(layer)(
+                path, layer=name, driver="GPKG", dataset_options={"VERSION": "1.2"}, layer_options=options
             )
         except (DataSourceError, DataLayerError) as error:
             raise OSError(f"{Path(path).name}: layer {name!r} could not be written ({error}).") from None
+
+
+def _writer(layer: pd.DataFrame) -> Callable[..., None]:
+    """pyogrio writes a frame's CRS as an EPSG code or as WKT 1, and some projections have neither."""
+    if isinstance(layer, gpd.GeoDataFrame) and layer.crs is not None and not _has_wkt1(layer.crs):
+        return partial(
+            pyogrio.write_arrow,
+            layer.to_arrow(index=False),
+            geometry_name=layer.active_geometry_name,
+            geometry_type="Unknown",
+            crs=layer.crs.to_wkt(),
+        )
+    return partial(pyogrio.write_dataframe, layer)
+
+
+def _has_wkt1(crs: CRS) -> bool:
+    try:
+        return bool(crs.to_epsg() or crs.to_wkt("WKT1_GDAL"))
+    except CRSError:
+        return False
 
 
 def _polygons_in(shape: shapely.Geometry) -> list[shapely.Geometry]:
@@ -160,12 +228,16 @@ def _polygons_in(shape: shapely.Geometry) -> list[shapely.Geometry]:
     return [shape] if shapely.get_dimensions(shape) == 2 else []
 
 
-def _with_distinct_names(layer: pd.DataFrame) -> pd.DataFrame:
-    """SQLite does not tell `N` from `n`."""
+def distinct_names(wanted: Iterable[object]) -> list[str]:
+    """The names that layers or columns get in a GeoPackage, which does not tell `N` from `n`.
+
+    >>> distinct_names(["N", "n"])
+    ['N', 'n_']
+    """
     names: list[str] = []
-    for column in layer.columns:
-        names.append(_unused(str(column), {name.casefold() for name in names}))
-    return layer.set_axis(names, axis="columns")
+    for each in wanted:
+        names.append(_unused(str(each), {name.casefold() for name in names}))
+    return names
 
 
 def _unused(name: str, taken: set[str]) -> str:

@@ -14,6 +14,7 @@ from sylvest.estimation.figures import MULTIPLES, of_whole
 from sylvest.io.layers import list_layers, read_features
 from sylvest.io.outputs import safe_name
 from sylvest.io.tables import read_table
+from sylvest.io.vectors import distinct_names
 from sylvest.report.quantities import Quantity
 
 LAYERS = "survey.gpkg"
@@ -50,7 +51,8 @@ class Results:
     @property
     def domain_layers(self) -> dict[str, str]:
         """Each layer of domains, and its name in survey.gpkg."""
-        return {name: safe_name(f"domain_{name}") for name in self.record["area"]["domains"]}
+        names = self.record["area"]["domains"]
+        return dict(zip(names, distinct_names(safe_name(f"domain_{name}") for name in names), strict=True))
 
     @cached_property
     def rows(self) -> dict[str, pd.DataFrame]:

@@ -26,7 +26,7 @@ from sylvest.io.plots import ID_NAMES, coordinate_columns, read_plots
 from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.io.sources import VECTOR_SUFFIXES, is_path, is_raster, source_name, split_layer
 from sylvest.io.tables import find_column, optional_column, read_table
-from sylvest.io.vectors import as_features, look_like_degrees, read_layer, read_polygons
+from sylvest.io.vectors import as_features, look_like_degrees, read_layer, read_polygons, working_crs_of
 from sylvest.sampling.designs.classic import simple_random
 from sylvest.sampling.designs.points import grid_points, uniform_points
 
@@ -200,9 +200,7 @@ def _in_metres(layer: gpd.GeoDataFrame, crs: object) -> gpd.GeoDataFrame:
             "Set `crs` if you can."
         )
         return layer
-    if crs is not None:
-        layer = read_layer(layer, crs=crs)
-    return read_layer(layer, crs=working_crs(layer.crs, tuple(layer.total_bounds)))
+    return read_layer(layer, crs=working_crs_of(layer, layer.crs if crs is None else parse_crs(crs)))
 
 
 def _refuse_degrees(points: NDArray[np.float64], name: str) -> None:

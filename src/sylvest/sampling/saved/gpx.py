@@ -10,6 +10,7 @@ import shapely
 
 from sylvest.frame.strips import Heading
 from sylvest.io.crs import transformer
+from sylvest.io.datums import check_datum_shift
 from sylvest.sampling.saved.stored import StoredDesign
 
 # A line that is straight on the map is not straight in degrees.
@@ -20,6 +21,7 @@ _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 def write_gpx(layer: gpd.GeoDataFrame, design: StoredDesign, path: Path) -> None:
     root = Element("gpx", version="1.1", creator="sylvest", xmlns="http://www.topografix.com/GPX/1/1")
     to_degrees = transformer(layer.crs, 4326).transform
+    check_datum_shift("The GPX file", layer.crs, 4326, *layer.total_bounds.reshape(2, 2).T)
     for name, shape in zip(layer[design.id_column], layer.geometry, strict=True):
         if design.kind == "plots":
             _name(_point(root, "wpt", *to_degrees(shape.centroid.x, shape.centroid.y)), name)

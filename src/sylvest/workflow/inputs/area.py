@@ -18,7 +18,7 @@ from sylvest.io import limits
 from sylvest.io.crs import horizontal, parse_crs, working_crs
 from sylvest.io.raster.reading import open_raster
 from sylvest.io.sources import is_raster, source_name
-from sylvest.io.vectors import read_layer, read_polygons
+from sylvest.io.vectors import read_layer, read_polygons, working_crs_of
 from sylvest.lidar.reading.catalog import Catalog, boxes_in
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def load_area(boundary: object, *, crs: object = None, data_crs: CRS | None = No
     # Degrees are how a layer was exported, not what tables of coordinates are likely to be in.
     candidates = [each for each in (data_crs, layer.crs) if each is not None and each.is_projected]
     assumed = horizontal(parse_crs(crs) if crs is not None else next(iter(candidates), layer.crs))
-    working = working_crs(assumed, tuple(read_layer(layer, crs=assumed).total_bounds))
+    working = working_crs_of(layer, assumed)
     shape = shapely.union_all(read_polygons(layer, crs=working).geometry.to_numpy())
     return Area(shape, working, assumed, horizontal(layer.crs) if crs is None and candidates[1:] else None)
 
