@@ -3,9 +3,12 @@ import pytest
 import rasterio
 from affine import Affine
 from pyproj import CRS
+from rio_cogeo.cogeo import cog_validate
 
 from sylvest.errors import InputError
+from sylvest.io.crs import same_crs
 from sylvest.io.raster.geotiff import RasterWriter
+from sylvest.io.raster.reading import open_raster
 
 PLACE = {"transform": Affine(16, 0, 600_000, 0, -16, 6_700_000), "crs": CRS(25832)}
 
@@ -68,3 +71,23 @@ def test_a_failure_leaves_no_file(tmp_path):
     assert not list(tmp_path.iterdir())
     with pytest.raises(InputError, match="larger cells"):
         RasterWriter(tmp_path / "a.tif", shape=(10**7, 10**7), bands=["a"], **PLACE)
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (300, 777), (1100, 600)])
+@pytest.mark.parametrize("kind", [{"bands": ["a", "b"]}, {"bands": ["c"], "dtype": "uint8", "nodata": 255}])
+@pytest.mark.parametrize("first_row", [0, -2])
+def test_an_outside_validator_finds_them_cloud_optimised(tmp_path, shape, kind, first_row):
+    values = np.ones((len(kind["bands"]), *shape))[:, first_row:]
+    with RasterWriter(tmp_path / "a.tif", shape=shape, **kind, **PLACE) as writer:
+        writer.write(values, first_row % shape[0], 0)
+    assert cog_validate(tmp_path / "a.tif", strict=True, quiet=True) == (True, [], [])
+
+
+@pytest.mark.parametrize(
+    "projection", ["tmerc +lon_0=10.3", "eqearth +lon_0=11", "col_urban +lat_0=4 +h_0=2550"]
+)
+def test_a_custom_crs_is_kept(tmp_path, projection):
+    place = PLACE | {"crs": CRS(f"+proj={projection} +datum=WGS84")}
+    with RasterWriter(tmp_path / "a.tif", shape=(2, 2), bands=["a"], **place) as writer:
+        writer.write(np.ones((1, 2, 2)), 0, 0)
+    assert same_crs(open_raster(tmp_path / "a.tif").crs, place["crs"])

@@ -14,6 +14,7 @@ import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from html import escape
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
@@ -67,6 +68,7 @@ class RasterWriter:
             height, width = self._shapes[-1]
             self._shapes.append((-(-height // 2), -(-width // 2)))
         self._tags = _describe(transform, crs, bands, dtype, nodata)
+        self._crs = crs
         self._tile_shape = (_SIDE, _SIDE, len(bands))
         self._slots: dict[_Tile, int] = {}
         self._lock = threading.Lock()
@@ -81,6 +83,8 @@ class RasterWriter:
                 self._add_overviews()
                 with self._path.open("wb") as file:
                     self._assemble(file)
+                if self._crs is not None:
+                    _ensure_crs(self._path, self._crs)
 
     def write(self, values: np.ndarray, row: int, col: int) -> None:
         """Put an array of bands × rows × columns with its first cell at `row`, `col` of the raster."""
@@ -183,6 +187,19 @@ class RasterWriter:
             tags[_SUBFILE] = (_LONG, struct.pack("<I", 1))
         tags[_HEIGHT], tags[_WIDTH] = ((_LONG, struct.pack("<I", side)) for side in self._shapes[level])
         return tags | {_OFFSETS: (_LONG8, offsets.tobytes()), _SIZES: (_LONG, sizes.tobytes())}
+
+
+def _ensure_crs(path: Path, crs: CRS) -> None:
+    """GeoTIFF has no keys for some projections. GDAL and QGIS then look for the CRS in a file beside it."""
+    from rasterio.io import DatasetReader
+
+    sidecar = path.with_name(f"{path.name}.aux.xml")
+    sidecar.unlink(missing_ok=True)
+    with DatasetReader(str(path), driver="GTiff") as written:
+        if not written.crs:
+            sidecar.write_text(
+                f"<PAMDataset><SRS>{escape(crs.to_wkt(), quote=False)}</SRS></PAMDataset>\n", encoding="utf-8"
+            )
 
 
 def _in_tiles(shape: tuple[int, int]) -> tuple[int, int]:
