@@ -1,5 +1,7 @@
 """sylvest in the Processing toolbox. The plugin imports nothing of sylvest: it calls the command."""
 
+from __future__ import annotations
+
 from qgis.core import QgsApplication
 
 from .provider import Provider

@@ -1,5 +1,7 @@
 """What the tools share: a parameter named CELL_SIZE becomes the option --cell-size."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from qgis.core import (
@@ -56,7 +58,7 @@ class Tool(QgsProcessingAlgorithm):
     def shortHelpString(self) -> str:
         return " ".join((self.__doc__ or "").split())
 
-    def createInstance(self) -> "Tool":
+    def createInstance(self) -> Tool:
         return type(self)()
 
     def initAlgorithm(self, configuration: Any = None) -> None:

@@ -2,6 +2,8 @@ import configparser
 import json
 import os
 import runpy
+import shutil
+import subprocess
 import sys
 import zipfile
 from pathlib import Path
@@ -25,6 +27,15 @@ except KeyboardInterrupt:
     sys.exit(1)
 """
 
+WITHOUT_QGIS = """
+import sys, unittest.mock
+core = unittest.mock.MagicMock(QgsProcessingAlgorithm=object, QgsProcessingProvider=object)
+sys.modules.update(dict.fromkeys(["qgis.core", "processing.core.ProcessingConfig"], core))
+import sylvest_processing
+sylvest_processing.classFactory(None).initGui()
+assert sylvest_processing.sample.SamplePlots().parameters()
+"""
+
 
 def unzip_plugin(folder):
     built = runpy.run_path(Path(__file__).parents[2] / "qgis_plugin" / "build.py")["build"](folder)
@@ -39,7 +50,23 @@ def test_the_zip_has_one_folder_and_the_packages_version(tmp_path):
     metadata = configparser.ConfigParser()
     metadata.read(plugin / "metadata.txt")
     assert metadata["general"]["version"] == sv.__version__
+    assert metadata["general"]["qgisMaximumVersion"] == "4.99"
     assert (plugin / "__init__.py").is_file()
+
+
+def test_it_loads_in_the_python_of_older_qgis_builds(tmp_path):
+    candidates = [shutil.which("python3.9"), *Path.home().glob(".pyenv/versions/3.9.*/bin/python")]
+    working = [
+        each
+        for each in candidates
+        if each and not subprocess.run([each, "-V"], capture_output=True).returncode
+    ]
+    if not working:
+        pytest.skip("There is no Python 3.9")
+    done = subprocess.run(
+        [working[0], "-c", WITHOUT_QGIS], cwd=unzip_plugin(tmp_path), capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.fixture(scope="module")
