@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sylvest.errors import InputError
-from sylvest.io.outputs import safe_name, whole_file, whole_folder
+from sylvest.io.outputs import is_writable, safe_name, whole_file, whole_folder
 
 EARLIER = {"a.csv": "old a", "maps/b.tif": "old b", "maps/b.tif.ovr": "old overview", "maps/mine.txt": "mine"}
 NEW = {"a.csv": "new a", "c.txt": "new c", "maps/b.tif": "new b"}
@@ -154,3 +154,9 @@ def test_a_swallowed_ctrl_c_still_publishes_nothing(tmp_path):
     finally:
         signal.signal(signal.SIGINT, inherited)
     assert (tmp_path / "a.csv").read_text() == "old a" and not (tmp_path / "c.txt").exists()
+
+
+def test_only_a_trial_shows_a_folder_to_be_writable(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda *_: True)
+    assert is_writable(tmp_path) and not list(tmp_path.iterdir())
+    assert not is_writable(tmp_path / "absent")

@@ -1,13 +1,15 @@
 import json
 import socket
+import sys
 import zipfile
+from pathlib import Path
 
 import pytest
 
 from sylvest.errors import InputError
 from sylvest.io.plots import read_plots
 from sylvest.io.raster.reading import open_raster
-from sylvest.io.sources import is_raster, local_file, source_name, split_layer
+from sylvest.io.sources import is_raster, local_file, long_path, source_name, split_layer
 from sylvest.io.tables import read_table
 from sylvest.io.vectors import read_layer
 
@@ -102,3 +104,21 @@ def test_the_layer_number_that_qgis_gives_a_shapefile_picks_nothing():
     assert split_layer("stands.shp|layerid=0") == split_layer("stands.shp")
     with pytest.raises(InputError, match="only"):
         split_layer("all.gpkg|layerid=2")
+
+
+def test_a_file_that_cannot_be_opened_is_named(tmp_path, monkeypatch):
+    def locked(*_):
+        raise PermissionError(13, "Permission denied")
+
+    (tmp_path / "plots.csv").write_text("x,y\n1,2\n")
+    monkeypatch.setattr(Path, "open", locked)
+    with pytest.raises(InputError, match=r"plots\.csv: you have no permission .* locked"):
+        read_table(tmp_path / "plots.csv")
+
+
+@pytest.mark.skipif(sys.platform != "win32", reason="Only Windows limits paths so")
+def test_long_paths_take_the_form_that_windows_needs():
+    deep = "\\".join(["folder"] * 40)
+    assert str(long_path(Path("C:/data/a.tif"))) == r"C:\data\a.tif"
+    assert str(long_path(Path("C:/data/x/../a.tif"), room=240)) == r"\\?\C:\data\a.tif"
+    assert str(long_path(long_path(Path(rf"\\server\share\{deep}")))) == rf"\\?\UNC\server\share\{deep}"

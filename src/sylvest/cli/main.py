@@ -3,6 +3,8 @@
 import gc
 import importlib
 import logging
+import io
+import os
 import pkgutil
 import sys
 import warnings
@@ -31,6 +33,7 @@ def build_app() -> typer.Typer:
 def run_process() -> NoReturn:
     """`main` as a whole process. Collecting garbage during imports and at exit would cost half a second."""
     gc.set_threshold(50_000)
+    _print_any_letter()
     status = main()
     gc.freeze()
     sys.exit(status)
@@ -49,6 +52,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(f"Error: {error}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1
     return 0
+
+
+def _print_any_letter() -> None:
+    """Windows encodes redirected output in a code page that lacks most of the world's letters."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            is_chosen = stream.isatty() or "PYTHONIOENCODING" in os.environ
+            stream.reconfigure(encoding=stream.encoding if is_chosen else "utf-8", errors="backslashreplace")
 
 
 def _print_warnings_plainly() -> None:

@@ -20,13 +20,15 @@ from pathlib import Path
 from typing import IO
 
 from sylvest.errors import InputError
-from sylvest.io.sources import is_path, split_layer
+from sylvest.io.sources import is_path, long_path, split_layer
 
 # GDAL and SQLite would apply these, left from an earlier file, to the new one of the same name.
 _COMPANIONS = (".aux.xml", ".ovr", ".msk", "-wal", "-shm", "-journal")
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NEARLY_FULL = 16 * 1024
+ROOM_FOR_NAMES = 170
+"""The most characters that our hidden folders and a `safe_name` add to a folder's path."""
 
 
 @contextmanager
@@ -51,10 +53,10 @@ def whole_folder(path: str | os.PathLike[str], *, inputs: Iterable[object] = ())
 
 def refuse_overwriting(outputs: Iterable[str | os.PathLike[str]], inputs: Iterable[object]) -> None:
     """Stop if an output would replace an input, by whatever name or link, or something that is no file."""
-    existing = [Path(output) for output in outputs if Path(output).exists()]
+    existing = [output for output in map(long_path, map(Path, outputs)) if output.exists()]
     if not existing:
         return
-    files = [split_layer(source)[0] for source in inputs if is_path(source)]
+    files = [long_path(split_layer(source)[0]) for source in inputs if is_path(source)]
     for output in existing:
         if not output.is_file():
             raise InputError(
@@ -64,6 +66,17 @@ def refuse_overwriting(outputs: Iterable[str | os.PathLike[str]], inputs: Iterab
             raise InputError(
                 f"{output}: is an input, and an output would overwrite it. Write somewhere else."
             )
+
+
+def is_writable(folder: Path) -> bool:
+    """Only trying tells: on Windows, os.access calls every folder writable, and tempfile believes it."""
+    probe = long_path(folder / f".sylvest-{secrets.token_hex(4)}")
+    try:
+        probe.touch(exist_ok=False)
+        probe.unlink()
+    except OSError:
+        return False
+    return True
 
 
 def safe_name(text: str) -> str:
@@ -85,6 +98,7 @@ def _digest(text: str) -> str:
 
 @contextmanager
 def _transaction(folder: Path, key: str, inputs: list[object], name: str) -> Iterator[Path]:
+    folder = long_path(folder, ROOM_FOR_NAMES)
     created = [each for each in (folder, *folder.parents) if not os.path.lexists(each)]
     try:
         with _workspace(folder, f".sylvest-{key}-", name) as work:

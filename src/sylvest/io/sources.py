@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -20,6 +21,9 @@ TEXT_SUFFIXES = frozenset({".csv", ".tsv", ".txt"})
 _REMOTE = re.compile(
     r"(^|[\\/])((https?|ftp|s3|gs|az)(\+\w+)?:[\\/]|vsi(curl|s3|gs|az|adls|oss|swift))", re.I
 )
+_WINDOWS_PATH = 248
+"""The characters in a folder's path from which Windows refuses it, unless it starts with `_VERBATIM`."""
+_VERBATIM = "\\\\?\\"
 
 
 def is_path(source: object) -> bool:
@@ -73,17 +77,34 @@ def local_file(source: object) -> Path:
     path, _ = split_layer(source)
     if _REMOTE.search(str(path)):
         raise InputError(f"{source}: inputs must be local files. Download it, and give the copy's path.")
+    path = long_path(path)
     try:
         found = path.is_file() or (path.is_dir() and path.suffix.lower() == ".gdb")
         if not found:
             raise InputError(f"{path}: {_why_absent(path)}")
+        # Only trying tells: on Windows, os.access knows nothing of permissions or of other programs' locks.
+        if path.is_file():
+            first_bytes(path, 1)
+    except PermissionError:
+        raise InputError(
+            f"{path}: you have no permission to read it, or another program has locked it. "
+            "Change that, or use a copy."
+        ) from None
     except (OSError, ValueError) as error:
         if isinstance(error, InputError):
             raise
         raise InputError(f"{str(path)[:200]}: cannot be opened ({error}). Check the path.") from None
-    if not os.access(path, os.R_OK):
-        raise InputError(f"{path}: you have no permission to read it. Change that, or use a copy.")
     return path.absolute()
+
+
+def long_path(path: Path, room: int = 0) -> Path:
+    """The path, in a form that Windows takes even if it is long, or will be with `room` more characters."""
+    if sys.platform != "win32":
+        return path
+    whole = os.path.abspath(path)  # noqa: PTH100, as that form may hold no '..'
+    if len(whole) + room < _WINDOWS_PATH or whole.startswith(_VERBATIM):
+        return path
+    return Path(_VERBATIM + (f"UNC{whole[1:]}" if whole.startswith("\\\\") else whole))
 
 
 def choose_layer(wanted: str, known: Sequence[str], source: str, *, kind: str = "layer") -> str:

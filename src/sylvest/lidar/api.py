@@ -172,16 +172,15 @@ def _review_plots(plots: gpd.GeoDataFrame, result: Scan, flight: Flight) -> None
 
 
 def _gridded(flight: Flight, cell_size: float, measure: Measure, out: Out | None) -> xr.Dataset:
-    import rioxarray
     import xarray as xr
+
+    from sylvest.io.raster.lazy import keep_earlier_results, open_lazily
 
     if out is not None:
         with whole_file(out, inputs=flight.inputs) as path:
             write_raster(flight, cell_size, measure, path)
-        bands = rioxarray.open_rasterio(Path(out).absolute(), cache=False)
-        assert isinstance(bands, xr.DataArray)
-        bands.attrs = {}
-        return xr.Dataset({name: bands.isel(band=i, drop=True) for i, name in enumerate(measure.names)})
+            keep_earlier_results(Path(out))
+        return open_lazily(Path(out), measure.names)
     grid = Grid(cell_size, flight.crs)
     with flight.scan(cell_layout(grid), measure) as result:
         extent = result.extent

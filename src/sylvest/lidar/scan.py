@@ -20,7 +20,9 @@ from pyproj import CRS
 
 from sylvest.errors import InputError
 from sylvest.frame.grid import BLOCK, Bounds, Grid, Window
+from sylvest.io.outputs import ROOM_FOR_NAMES
 from sylvest.io.raster.geotiff import RasterWriter
+from sylvest.io.sources import long_path
 from sylvest.lidar.engine import Engine, PassResult
 from sylvest.lidar.jobs import Measure, Metrics
 from sylvest.lidar.metrics.echoes import Echoes
@@ -233,7 +235,7 @@ def plot_layout(plots: gpd.GeoDataFrame, radius: ArrayLike | None) -> OutlineLay
 
 def _folder(cache: Path) -> Path:
     """A folder of our own, so that clearing up cannot touch a user's files."""
-    folder = cache.expanduser().absolute() / "lidar-cache"
+    folder = long_path(cache.expanduser().absolute(), ROOM_FOR_NAMES) / "lidar-cache"
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
