@@ -2,8 +2,8 @@
 
 import gc
 import importlib
-import logging
 import io
+import logging
 import os
 import pkgutil
 import sys

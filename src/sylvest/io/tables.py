@@ -11,15 +11,14 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, listed, suggest, warn
+from sylvest.io.sheets.cells import FORMULA, typed
 from sylvest.io.sheets.codes import certain_codes, doubtful_codes, is_stock
 from sylvest.io.sheets.columns import match_column, text_columns
-from sylvest.io.sheets.cells import FORMULA, typed
 from sylvest.io.sheets.delimited import read_rows
 from sylvest.io.sheets.layout import find_table
-from sylvest.io.sheets.values import Spelling, are_codes, looks_like_number, spelling, truth_values
+from sylvest.io.sheets.values import looks_like_number, spelling, truth_values
 from sylvest.io.sources import VECTOR_SUFFIXES, first_bytes, local_file, source_name, split_layer
 from sylvest.labels import label, label_key, label_positions, one_spelling
-
 
 
 def read_table(source: object, *, text: Iterable[str] = (), zones: Iterable[str] = ()) -> pd.DataFrame:

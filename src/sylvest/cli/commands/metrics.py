@@ -33,7 +33,9 @@ def _metrics(
         str, option("What z is: auto, above_ground or elevation. Or a terrain model's path.")
     ] = "auto",
     min_height: Annotated[float, option("Echoes at or above it, in metres, are vegetation.")] = 1.3,
-    drop_classes: Annotated[str, option("Classes to leave out: auto (noise), a list as in 7,18,65, or none.")] = "auto",
+    drop_classes: Annotated[
+        str, option("Classes to leave out: auto (noise), a list as in 7,18,65, or none.")
+    ] = "auto",
     ground: Annotated[str, option("auto (the files' own, if they have any) or classify.")] = "auto",
     remove_noise: Annotated[bool, flag("--remove-noise", "Leave out isolated echoes.")] = False,
     crs: Annotated[str | None, option("The working CRS, and that of files that declare none.")] = None,
