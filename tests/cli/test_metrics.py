@@ -73,7 +73,7 @@ def test_a_terrain_that_was_written_serves_as_the_terrain_model(command):
         ("a.laz --cell-size 20 --drop-classes 1,2 --out m.tif", "No cell has an echo"),
         ("a.laz --cell-size 20 --min-height nan --out m.tif", "min_height"),
         ("a.laz --cell-size 20 --out m.csv", "written as .tif"),
-        ("a.laz --plots plots.csv --out m.csv", "--plots and --radius"),
+        ("a.laz --plots plots.csv --out m.csv", "need a `radius` (--radius)"),
         ("a.laz --plots plots.csv --radius -1 --out m.csv", "`radius` must be above 0"),
         ("a.laz --plots plots.csv --radius 9 --out plots.csv", "is an input"),
         ("a.laz --plots far.csv --radius 9 --out m.csv", "outside the point files"),

@@ -65,16 +65,22 @@ class Frame:
             x[out], y[out] = shapely.get_x(inside), shapely.get_y(inside)
         return {column: layer.at(x, y) for column, layer in self.layers.items()}
 
-    def plot_zones(self, x: NDArray, y: NDArray, radius: NDArray | float | None) -> pd.DataFrame:
+    def plot_zones(
+        self, x: NDArray, y: NDArray, radius: NDArray | float | None, outlines: NDArray | None = None
+    ) -> pd.DataFrame:
         """A row for each `plot` (its position in x and y) and each zone that it lies in, with its `share`.
 
         The centres must lie inside the boundary. A plot's shares sum to 1, and its strip is that of its centre.
+        A polygon in `outlines` takes the place of that plot's disc.
         """
         if radius is None or not self.layers:
             rows = pd.DataFrame({"plot": np.arange(len(x)), "share": 1.0})
             rows = rows.assign(**self.zones_at(x, y))
         else:
-            rows = self._disc_shares(disc_polygons(x, y, radius, _ARC_STEPS))
+            shapes = disc_polygons(x, y, radius, _ARC_STEPS)
+            if outlines is not None:
+                shapes = np.where(shapely.is_missing(outlines), shapes, outlines)
+            rows = self._plot_shares(shapes)
         if self.strips is not None:
             rows["strip"] = self.strips.at(x, y)[rows["plot"]]
         return rows
@@ -92,8 +98,8 @@ class Frame:
         keys = zones.groupby(list(zones), sort=False, dropna=False).ngroup().to_numpy()
         return Outlines(pieces, keys), zones.iloc[np.unique(keys, return_index=True)[1]]
 
-    def _disc_shares(self, discs: NDArray) -> pd.DataFrame:
-        plot, _, pieces = intersections(discs, np.array([self.boundary]))
+    def _plot_shares(self, shapes: NDArray) -> pd.DataFrame:
+        plot, _, pieces = intersections(shapes, np.array([self.boundary]))
         pieces, rows = _cut(pieces, pd.DataFrame({"plot": plot}), self.layers)
         rows = rows.assign(share=shapely.area(pieces)).groupby(list(rows), as_index=False)["share"].sum()
         by_plot = rows.groupby("plot")["share"]

@@ -17,6 +17,7 @@ from sylvest.io.tables import find_column, numbers, optional_column, read_table,
 from sylvest.io.vectors import as_features, placed
 
 ID_NAMES = ("plot_id", "id_plot", "plot", "id", "plot_no", "plot_nr", "plot_number", "plot_name", "point_id")
+_POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 _PROJECTED_NAMES = (
     ("x", "y"),
     ("easting", "northing"),
@@ -53,12 +54,14 @@ def read_plots(
     y: str | None = None,
     text: Iterable[str] = (),
     may_coincide: bool = False,
+    keep_polygons: bool = False,
 ) -> gpd.GeoDataFrame:
     """Plot centres with the source's own columns and order, in `crs` if that is given.
 
     Coordinates that declare no CRS are in `assume_crs`, or failing that in `crs`; but columns named as
     longitude and latitude are degrees. `attrs["id"]` names the id column, if there is one. Columns in `text`
-    are read as labels. Plots at the same place are warned of, unless they `may_coincide`.
+    are read as labels. Plots at the same place are warned of, unless they `may_coincide`. With
+    `keep_polygons`, a plot that is a polygon stays one.
     """
     name = source_name(source, "the plots")
     is_layer = not is_path(source) or split_layer(source)[0].suffix.lower() in VECTOR_SUFFIXES
@@ -75,7 +78,9 @@ def read_plots(
             table, table.geometry.to_numpy() if isinstance(table, gpd.GeoDataFrame) else None, name
         )
     if isinstance(table, gpd.GeoDataFrame) and x is None and y is None:
-        plots = problems.attempt(lambda: table.set_geometry(_centres(table, name), crs=table.crs))
+        plots = problems.attempt(
+            lambda: table.set_geometry(_shapes(table, name, keep_polygons), crs=table.crs)
+        )
     else:
         plots = problems.attempt(_from_columns, table, x, y, assume_crs, name)
     problems.refuse_any()
@@ -157,7 +162,7 @@ def _id_column(table: pd.DataFrame, wanted: str | None, name: str) -> str | None
 
 def _warn_of_twins(plots: gpd.GeoDataFrame, name: str) -> None:
     """A row pasted twice, or a second visit, would pass for another plot and shrink standard errors."""
-    places = pd.DataFrame(shapely.get_coordinates(plots.geometry.to_numpy()))
+    places = pd.DataFrame(shapely.get_coordinates(shapely.centroid(plots.geometry.to_numpy())))
     if (again := places.duplicated().to_numpy()).any():
         warn(
             f"{name}: {again.sum():,} of {len(plots):,} plots have the very coordinates of an earlier row "
@@ -179,18 +184,19 @@ def _with_shapes_from_text(table: pd.DataFrame, name: str) -> pd.DataFrame:
     return gpd.GeoDataFrame(table.drop(columns=column), geometry=shapes)
 
 
-def _centres(layer: gpd.GeoDataFrame, name: str) -> np.ndarray:
+def _shapes(layer: gpd.GeoDataFrame, name: str, keep_polygons: bool) -> np.ndarray:
     shapes = layer.geometry.to_numpy()
     _refuse_unplaced(layer, shapely.is_missing(shapes) | shapely.is_empty(shapes), name)
     dimensions = shapely.get_dimensions(shapes)
-    if (wrong := (dimensions == 1) | (shapely.get_num_geometries(shapes) > 1)).any():
+    kept = keep_polygons & np.isin(shapely.get_type_id(shapes), _POLYGONS)
+    if (wrong := ~kept & ((dimensions == 1) | (shapely.get_num_geometries(shapes) > 1))).any():
         raise InputError(
             f"{name}: {row_name(layer, int(np.argmax(wrong)))} is a line or has several parts. "
             "Give each plot one point, at its centre."
         )
-    if (dimensions == 2).any():
+    if (~kept & (dimensions == 2)).any():
         warn(f"{name}: holds polygons. Only their centres are used: a plot's size comes from `radius`.")
-    return shapely.centroid(shapes)
+    return np.where(kept, shapes, shapely.centroid(shapes))
 
 
 def _from_columns(

@@ -14,6 +14,7 @@ from sylvest.io.limits import CELLS_IN_MEMORY
 from sylvest.io.outputs import whole_file
 from sylvest.lidar.flight import Flight, PointOptions, open_flight
 from sylvest.lidar.jobs import Elevation, Measure, Metrics
+from sylvest.lidar.metrics.coverage import review_coverage
 from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
 from sylvest.lidar.reading.catalog import Files
 from sylvest.lidar.scan import Custom, Scan, cell_layout, metrics_to_measure, plot_layout
@@ -77,7 +78,7 @@ def plot_metrics(
     files: Files,
     plots: object,
     *,
-    radius: ArrayLike | str,
+    radius: ArrayLike | str | None = None,
     metrics: str | Iterable[str] = DEFAULT_METRICS,
     custom: Custom | None = None,
     **options: Unpack[PointOptions],
@@ -85,21 +86,30 @@ def plot_metrics(
     """The plots in their order, with their own columns and the metrics of the echoes inside each.
 
     `plots` is a file or a frame. `radius` is in metres: a number, one for each plot, or the name of a column.
-    A plot without echoes has NaN. The other arguments are those of `grid_metrics`.
+    Plots that are polygons need none. A plot without echoes has NaN, and one that they only partly cover is
+    named in a warning. The other arguments are those of `grid_metrics`.
     """
+    from sylvest.io.plot_outlines import radii_with_outlines, split_outlines
     from sylvest.io.plots import read_plots
     from sylvest.io.tables import numbers
 
     names = check_metrics(metrics)
     flight = open_flight(files, **options)
-    centres = read_plots(plots, crs=flight.crs, assume_crs=flight.given_crs)
+    features = read_plots(plots, crs=flight.crs, assume_crs=flight.given_crs, keep_polygons=True)
+    centres, outlines = split_outlines(features)
     if isinstance(radius, str):
         radius = numbers(centres, radius, source=centres.attrs["source"])
+    if outlines is not None:
+        radius = radii_with_outlines(centres, outlines, radius)
+    elif radius is None:
+        raise InputError(
+            f"{centres.attrs['source']}: the plots are points, and so need a `radius` (--radius) in metres."
+        )
     with flight.scan(
-        plot_layout(centres, radius), metrics_to_measure(names, custom, flight.settings)
+        plot_layout(centres, radius, outlines), metrics_to_measure(names, custom, flight.settings)
     ) as result:
         _review_plots(centres, result, flight)
-        return with_metrics(centres, result)
+        return with_metrics(features, result)
 
 
 def terrain_raster(
@@ -169,6 +179,7 @@ def _review_plots(plots: gpd.GeoDataFrame, result: Scan, flight: Flight) -> None
     if empty.any():
         names = listed(name for name, is_empty in zip(plot_ids(plots), empty, strict=True) if is_empty)
         warn(f"{source}: {empty.sum():,} of {len(plots):,} plots have no echoes, and so no metrics: {names}.")
+    review_coverage(result.covered, plot_ids(plots), source)
 
 
 def _gridded(flight: Flight, cell_size: float, measure: Measure, out: Out | None) -> xr.Dataset:

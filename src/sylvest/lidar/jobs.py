@@ -10,9 +10,10 @@ from typing import Protocol
 
 import numpy as np
 
+from sylvest.lidar.metrics.coverage import CoverageCollector
 from sylvest.lidar.metrics.echoes import Echoes, custom_metrics
 from sylvest.lidar.metrics.statistics import Canopies, CanopyCollector
-from sylvest.lidar.metrics.units import BlockUnits, Cells
+from sylvest.lidar.metrics.units import BlockUnits, Cells, Footprints
 from sylvest.lidar.reading.classes import MEANING, SURFACE
 from sylvest.lidar.reading.cloud import Cloud
 from sylvest.lidar.reading.lattice import METRE, NO_HEIGHT, PULSE, Z, kernel
@@ -26,8 +27,8 @@ NOTES = FIT + FIT_COUNTS
 FAR = 10 * METRE
 """Terrain that is extrapolated farther than this is reported."""
 
-Table = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""Notes, the ids of the units that have values, and a row of values for each."""
+Table = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""Notes, the ids of the units that have values, a row of values for each, and every plot's covered share."""
 
 
 class Measure(Protocol):
@@ -62,22 +63,26 @@ class Metrics:
         self, units: BlockUnits, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None
     ) -> Table:
         if kept is not None and kept.exists():
-            canopies, notes = Canopies.load(kept)
-            return notes, canopies.ids, canopies.metrics(self.builtin, self.min_height)
+            canopies, notes, covered = Canopies.load(kept)
+            return notes, canopies.ids, canopies.metrics(self.builtin, self.min_height), covered
         points, notes = cloud(), np.zeros(NOTES, np.int64)
         collector, held = CanopyCollector(len(units), self.min_height), []
+        shapes = units.plot_shapes if isinstance(units, Footprints) else None
+        coverage = None if shapes is None else CoverageCollector(shapes, points.origin)
         for echoes, ids in _normalised(units, points, heights, notes):
             collector.add(echoes, ids)
+            if coverage:
+                coverage.add(echoes, ids)
             if self.custom:
                 held.append((echoes[ids >= 0], ids[ids >= 0]))
         notes[DUPLICATES] = points.duplicates
-        canopies = collector.finish()
+        canopies, covered = collector.finish(), coverage.finish() if coverage else np.zeros(0)
         if kept is not None:
-            canopies.save(kept, notes)
+            canopies.save(kept, notes, covered)
         values = canopies.metrics(self.builtin, self.min_height)
         if self.custom:
             values = np.hstack([values, custom_metrics(self.custom, held, points.origin)])
-        return notes, canopies.ids, values
+        return notes, canopies.ids, values, covered
 
 
 @dataclass(frozen=True)
@@ -101,7 +106,7 @@ class Elevation:
         chosen = has_echo | (distances == 0)
         values[chosen] = z[chosen] / METRE
         ids = np.flatnonzero(~np.isnan(values))
-        return np.zeros(NOTES, np.int64), ids, values[ids, None]
+        return np.zeros(NOTES, np.int64), ids, values[ids, None], np.zeros(0)
 
 
 def _normalised(

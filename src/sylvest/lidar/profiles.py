@@ -21,7 +21,7 @@ from sylvest.io.vectors import read_layer
 from sylvest.lidar.api import with_metrics
 from sylvest.lidar.flight import PointOptions, open_flight
 from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
-from sylvest.lidar.metrics.units import Footprints, OutlineLayout
+from sylvest.lidar.metrics.units import FootprintLayout, Footprints
 from sylvest.lidar.reading.catalog import Files
 from sylvest.lidar.scan import Custom, metrics_to_measure
 
@@ -53,7 +53,7 @@ def profile_metrics(
     flight = open_flight(files, **options)
     segments = cut_lines(read_layer(lines, crs=flight.crs, assume_crs=flight.given_crs), length, id)
     ends = shapely.get_coordinates(segments.geometry.to_numpy()).reshape(-1, 4)
-    layout = OutlineLayout(Footprints(np.column_stack([ends, np.full(len(ends), width / 2)])))
+    layout = FootprintLayout(Footprints(np.column_stack([ends, np.full(len(ends), width / 2)])))
     with flight.scan(layout, metrics_to_measure(names, custom, flight.settings)) as result:
         empty, source = int(result.plots.isna().all(axis=1).sum()), segments.attrs["source"]
         if empty == len(segments):

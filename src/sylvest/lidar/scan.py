@@ -16,18 +16,26 @@ from typing import TYPE_CHECKING
 
 import locket
 import numpy as np
+import shapely
 from pyproj import CRS
 
 from sylvest.errors import InputError
 from sylvest.frame.grid import BLOCK, Bounds, Grid, Window
 from sylvest.io.outputs import ROOM_FOR_NAMES
 from sylvest.io.raster.geotiff import RasterWriter
-from sylvest.io.sources import long_path
+from sylvest.io.sources import long_path, source_name
 from sylvest.lidar.engine import Engine, PassResult
 from sylvest.lidar.jobs import Measure, Metrics
 from sylvest.lidar.metrics.echoes import Echoes
 from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics, is_metric
-from sylvest.lidar.metrics.units import EVERYWHERE, CellLayout, Cells, Footprints, MetricUnits, OutlineLayout
+from sylvest.lidar.metrics.units import (
+    EVERYWHERE,
+    CellLayout,
+    Cells,
+    FootprintLayout,
+    Footprints,
+    MetricUnits,
+)
 from sylvest.lidar.pool import open_pool
 from sylvest.lidar.reading.catalog import Catalog
 from sylvest.lidar.reading.lattice import Box
@@ -50,23 +58,27 @@ _PASSING = ("*.points", "*.ground", "*.partial")
 class Scan:
     """Values by cell, read from disk a window at a time and from any thread, and by plot.
 
-    `heights` says how z was read, and `points_read` how many points this pass had to decompress.
+    `heights` says how z was read, and `points_read` how many points this pass had to decompress. `covered` is
+    the share of each plot that echoes cover, or NaN where it has none.
     """
 
     def __init__(self, outcome: PassResult, names: tuple[str, ...], layouts: Sequence[MetricUnits]) -> None:
         self.names, self.heights, self.points_read = names, outcome.method, outcome.points_read
         self.grid = next((each.grid for each in layouts if isinstance(each, CellLayout)), None)
         self.close: Callable[[], object] = lambda: None
-        outlines = next((each for each in layouts if isinstance(each, OutlineLayout)), None)
+        outlines = next((each for each in layouts if isinstance(each, FootprintLayout)), None)
         self._rows = np.full((len(outlines.regions) if outlines else 0, len(names)), np.nan)
+        self.covered = np.full(len(self._rows), np.nan)
         self._tables: dict[tuple[int, int], list[tuple[Window, Window, Path]]] = defaultdict(list)
         for job in outcome.jobs:
             assert job.table is not None
             if isinstance(job.units, Cells):
                 self._index(job.units.window, job.table)
             elif outlines:
-                _, ids, values = load_arrays(job.table, 3)
-                self._rows[np.array(outlines.members[job.block])[ids]] = values
+                _, ids, values, covered = load_arrays(job.table, 4)
+                rows = np.array(outlines.members[job.block])[ids]
+                self._rows[rows] = values
+                self.covered[rows] = covered[ids] if len(covered) else 1
 
     def __enter__(self) -> Scan:
         return self
@@ -143,6 +155,7 @@ def scan(
     grid: Grid | None = None,
     plots: gpd.GeoDataFrame | None = None,
     radius: ArrayLike | None = None,
+    outlines: np.ndarray | None = None,
     metrics: str | Iterable[str] = DEFAULT_METRICS,
     custom: Custom | None = None,
     settings: LidarSettings | None = None,
@@ -153,12 +166,12 @@ def scan(
 ) -> Scan:
     """The metrics of cells and of plots, all in the working CRS `crs`.
 
-    Cells far outside `within` are left out.
+    Cells far outside `within` are left out. A polygon in `outlines` takes the place of that plot's disc.
     """
     settings = settings or LidarSettings()
     layouts: list[MetricUnits] = [] if grid is None else [cell_layout(grid, within)]
     if plots is not None:
-        layouts.append(plot_layout(plots, radius))
+        layouts.append(plot_layout(plots, radius, outlines))
     measure = metrics_to_measure(metrics, custom, settings)
     return scan_layouts(
         catalog, crs, layouts, measure, settings, cache=cache, workers=workers, scheduler=scheduler
@@ -220,7 +233,16 @@ def cell_layout(grid: Grid, within: Bounds | None = None) -> CellLayout:
     return CellLayout(grid, EVERYWHERE if within is None else Box.around(*within))
 
 
-def plot_layout(plots: gpd.GeoDataFrame, radius: ArrayLike | None) -> OutlineLayout:
+def plot_layout(
+    plots: gpd.GeoDataFrame, radius: ArrayLike | None, outlines: np.ndarray | None
+) -> FootprintLayout:
+    outlines = np.full(len(plots), None) if outlines is None else outlines
+    reach = shapely.hausdorff_distance(plots.geometry.to_numpy(), outlines)
+    if (huge := reach > _LARGEST_RADIUS).any():
+        raise InputError(
+            f"{source_name(plots, 'the plots')}: {huge.sum():,} polygons reach over {_LARGEST_RADIUS:,} m from "
+            "their centres, which is too far for a plot. Check their CRS, or take the metrics of cells."
+        )
     radii = np.asarray(np.nan if radius is None else radius, float)
     if radii.size not in (1, len(plots)) or not ((radii > 0) & (radii <= _LARGEST_RADIUS)).all():
         raise InputError(
@@ -228,8 +250,8 @@ def plot_layout(plots: gpd.GeoDataFrame, radius: ArrayLike | None) -> OutlineLay
             "plot."
         )
     x, y = (np.asarray(each).clip(-1e9, 1e9) for each in (plots.geometry.x, plots.geometry.y))
-    return OutlineLayout(
-        Footprints(np.column_stack([x, y, x, y, np.broadcast_to(radii.ravel(), len(plots))]))
+    return FootprintLayout(
+        Footprints(np.column_stack([x, y, x, y, np.where(np.isnan(reach), radii.ravel(), reach)]), outlines)
     )
 
 

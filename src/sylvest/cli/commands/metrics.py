@@ -25,7 +25,7 @@ def _metrics(
     files: Annotated[list[str], argument("LAS, LAZ or COPC files, folders or patterns.", "INPUT...")],
     out: Annotated[Path, option("A .tif for cells; a .csv or .gpkg for plots.")],
     cell_size: Annotated[float | None, option("The side of a cell, in metres.")] = None,
-    plots: Annotated[str | None, option("Plot centres, as a table or a layer.", "FILE")] = None,
+    plots: Annotated[str | None, option("Plot centres, or a layer of polygons.", "FILE")] = None,
     radius: Annotated[str | None, option("The plots' radius in metres, or its column.", "R")] = None,
     metrics: Annotated[str | None, option("Names, as in h_p90_first,cover,d1.", "A,B")] = None,
     surface: Annotated[str | None, option("Write this raster instead of metrics.", "terrain|canopy")] = None,
@@ -58,11 +58,13 @@ def _metrics(
     if cell_size is not None and plots is None and radius is None:
         _require_suffix(out, _RASTERS, "cells")
         _write_cells(files, out, cell_size, metrics, surface, options)
-    elif plots is not None and radius is not None and cell_size is None and surface is None:
+    elif plots is not None and cell_size is None and surface is None:
         _require_suffix(out, _TABLES, "plots")
         _write_plots(files, out, plots, radius, metrics, options)
     else:
-        raise InputError("Give either --cell-size for a raster, or --plots and --radius for a table.")
+        raise InputError(
+            "Give either --cell-size for a raster, or --plots for a table, with --radius for points."
+        )
 
 
 def _require_suffix(out: Path, suffixes: tuple[str, ...], what: str) -> None:
@@ -99,7 +101,7 @@ def _write_cells(
 
 
 def _write_plots(
-    files: list[str], out: Path, plots: str, radius: str, metrics: str | None, options: PointOptions
+    files: list[str], out: Path, plots: str, radius: str | None, metrics: str | None, options: PointOptions
 ) -> None:
     from sylvest.io.outputs import whole_file
     from sylvest.io.tables import write_csv
@@ -116,8 +118,8 @@ def _write_plots(
             write_csv(table.drop(columns="geometry"), path)
 
 
-def _number_or_name(text: str) -> float | str:
+def _number_or_name(text: str | None) -> float | str | None:
     try:
-        return float(text)
+        return None if text is None else float(text)
     except ValueError:
         return text

@@ -35,18 +35,18 @@ class Canopies:
     ends: np.ndarray
     codes: np.ndarray
 
-    def save(self, path: Path, notes: np.ndarray) -> None:
+    def save(self, path: Path, notes: np.ndarray, covered: np.ndarray) -> None:
         """Steps between sorted heights are small, so most take two bytes."""
         steps = np.diff(self.codes, prepend=np.uint32(0))
         short = np.minimum(steps, _ESCAPE).astype(np.uint16)
-        save_arrays(path, notes, self.ids, self.low, self.ends, short, steps[short == _ESCAPE])
+        save_arrays(path, notes, self.ids, self.low, self.ends, short, steps[short == _ESCAPE], covered)
 
     @classmethod
-    def load(cls, path: Path) -> tuple[Canopies, np.ndarray]:
-        notes, ids, low, ends, short, long = load_arrays(path, 6)
+    def load(cls, path: Path) -> tuple[Canopies, np.ndarray, np.ndarray]:
+        notes, ids, low, ends, short, long, covered = load_arrays(path, 7)
         steps = short.astype(np.uint32)
         steps[short == _ESCAPE] = long
-        return cls(ids, low, ends, np.cumsum(steps, dtype=np.uint32)), notes
+        return cls(ids, low, ends, np.cumsum(steps, dtype=np.uint32)), notes, covered
 
     def metrics(self, names: Sequence[str], min_height: float) -> np.ndarray:
         """A row for each id and a column for each name."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import shapely
 
 from sylvest.frame.grid import EDGE_TOLERANCE, Grid, Window
 from sylvest.lidar.reading.lattice import BLOCK, COLUMNS, METRE, Box, X, Y, kernel
@@ -112,9 +113,12 @@ class Footprints:
 
     Where the two places are one, it is a disc of that radius. Otherwise it is the band that reaches so far to
     each side of the line between them, and holds its start but not its end.
+
+    Plots also have `outlines`: None for a disc, or a polygon that lies within the disc and takes its place.
     """
 
     rows: np.ndarray
+    outlines: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -132,32 +136,55 @@ class Footprints:
 
     @property
     def identity(self) -> object:
-        return self.rows.tobytes()
+        return self.rows.tobytes(), self.outlines is None or shapely.to_wkb(self.outlines).tolist()
+
+    @property
+    def plot_shapes(self) -> np.ndarray | None:
+        """Every plot as a polygon. Segments have none."""
+        if self.outlines is None:
+            return None
+        discs = shapely.buffer(shapely.points(self.rows[:, :2]), self.rows[:, 4], quad_segs=16)
+        return np.where(shapely.is_missing(self.outlines), discs, self.outlines)
+
+    def chosen(self, numbers: list[int]) -> Footprints:
+        return Footprints(self.rows[numbers], None if self.outlines is None else self.outlines[numbers])
 
     def select(self, points: np.ndarray, origin: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         by_x = np.argsort(points[:, X])
         x, y = (points[by_x, axis] + np.int64(origin[axis]) for axis in (X, Y))
         members = []
-        for (west, south, east, north), row in zip(self.boxes, self.rows, strict=True):
+        outlines = [None] * len(self) if self.outlines is None else self.outlines
+        for (west, south, east, north), row, outline in zip(self.boxes, self.rows, outlines, strict=True):
             start, end = np.searchsorted(x, (west, east))
             near = start + np.flatnonzero((y[start:end] >= south) & (y[start:end] < north))
-            members.append(by_x[near[_inside(x[near] / METRE, y[near] / METRE, *row)]])
+            places = x[near] / METRE, y[near] / METRE
+            inside = _inside(*places, *row) if outline is None else _in_polygon(*places, outline)
+            members.append(by_x[near[inside]])
         ids = np.repeat(np.arange(len(members), dtype=np.int32), [len(each) for each in members])
         return points[np.concatenate(members)], ids
 
 
-class OutlineLayout:
+class FootprintLayout:
     """An outline belongs to the block that holds its start."""
 
     def __init__(self, outlines: Footprints) -> None:
-        self._rows, self.regions = outlines.rows, outlines.boxes
+        self._outlines, self.regions = outlines, outlines.boxes
         self.overhang = int((self.regions[:, 2:] - self.regions[:, :2]).max(initial=0))
         self.members: dict[Block, list[int]] = {}
-        for number, (col, row) in enumerate((self._rows[:, :2] * METRE // BLOCK).astype(np.int64).tolist()):
+        for number, (col, row) in enumerate(
+            (outlines.rows[:, :2] * METRE // BLOCK).astype(np.int64).tolist()
+        ):
             self.members.setdefault((col, row), []).append(number)
 
     def units(self, block: Block) -> Footprints | None:
-        return Footprints(self._rows[self.members[block]]) if block in self.members else None
+        return self._outlines.chosen(self.members[block]) if block in self.members else None
+
+
+def _in_polygon(x: np.ndarray, y: np.ndarray, polygon: shapely.Geometry) -> np.ndarray:
+    """Its rim belongs to it, however the corners were rounded."""
+    grown = polygon.buffer(1e-6, join_style="mitre")
+    shapely.prepare(grown)
+    return shapely.intersects_xy(grown, x, y)
 
 
 def _inside(

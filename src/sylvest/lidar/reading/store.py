@@ -14,7 +14,7 @@ import numpy as np
 from sylvest import __version__
 from sylvest.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 """Part of every name, with the program's version, so that no release reads what another wrote."""
 
 
