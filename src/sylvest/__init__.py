@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _MODULES = {
     "errors": ("InputError", "SylvestWarning"),
     "lidar.api": ("grid_metrics", "plot_metrics", "terrain_raster", "canopy_raster"),
+    "lidar.inspection": ("inspect_points",),
     "lidar.metrics.echoes": ("Echoes",),
     "lidar.profiles": ("profile_metrics", "match_plots"),
     "models.allometry": ("plot_values",),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,16 +15,20 @@ from sylvest.errors import InputError, listed, warn
 from sylvest.io.las.header import PointFile, read_chunks
 from sylvest.io.las.records import batches, chunk_bounds
 from sylvest.lidar import jobs
+from sylvest.lidar.checks.coverage import Coverage, measure_coverage
+from sylvest.lidar.checks.delivery import Delivery, check_delivery
+from sylvest.lidar.checks.sheets import sheets
 from sylvest.lidar.metrics.units import MetricUnits
 from sylvest.lidar.pool import Pool
 from sylvest.lidar.reading.catalog import Catalog, boxes_in
-from sylvest.lidar.reading.classes import ECHO, GROUND, review_classes
+from sylvest.lidar.reading.classes import ECHO, GROUND
+from sylvest.lidar.reading.findings import warn_of
 from sylvest.lidar.reading.lattice import METRE, Box
-from sylvest.lidar.reading.pieces import Census, Piece, unpack
+from sylvest.lidar.reading.pieces import Census, Piece, census_by_file, unpack
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.reading.store import load_arrays
 from sylvest.lidar.schedule import Job, Schedule, Work
-from sylvest.lidar.terrain.heights import Heights, Method, choose_method, review_method
+from sylvest.lidar.terrain.heights import Heights, Method, choose_method, refuse_mixed_heights
 from sylvest.lidar.terrain.misfit import FIT_COUNTS, review_fit
 from sylvest.lidar.terrain.surface import FARTHEST
 
@@ -38,6 +41,7 @@ class PassResult:
     jobs: list[Job]
     method: Method
     points_read: int
+    delivery: Delivery
 
 
 class Engine:
@@ -52,6 +56,7 @@ class Engine:
         folder: Path,
     ) -> None:
         self._crs, self._layouts, self._settings, self._folder = crs, layouts, settings, folder
+        self._catalog = catalog
         if settings.ground_from is None:
             self._tiles = [(tile, ECHO | GROUND) for tile in catalog.tiles]
         else:
@@ -79,27 +84,39 @@ class Engine:
             )
             done = schedule.run()
             points_read += schedule.points_read
-            method = choose_method(self._settings, sum(_census(pieces, GROUND).values(), Census()))
+            read = [piece for piece in pieces if piece.index_path.exists()]
+            coverage = self._coverage(read)
+            method = choose_method(self._settings, _ground_census(read), coverage.off_level_points)
             if method == heights.method:
                 break
-        review_method(heights.method, self._settings, _census(pieces, GROUND))
-        _review_files(_census(pieces, ECHO | GROUND), measure.names)
-        read = [piece for piece in pieces if piece.uses & ECHO and piece.index_path.exists()]
-        review_classes(((piece.file, piece.classes()) for piece in read), self._settings.dropped)
+        refuse_mixed_heights(heights.method, self._settings, census_by_file(read, GROUND))
+        uses_returns = any(name.endswith(("_first", "_last")) for name in measure.names)
+        delivery = check_delivery(
+            self._catalog, read, coverage, self._settings, heights.method, uses_returns=uses_returns
+        )
+        warn_of(delivery.of_points)
         self._review_jobs(done)
-        return PassResult(done, heights.method, points_read)
+        return PassResult(done, heights.method, points_read, delivery)
+
+    def _coverage(self, pieces: Sequence[Piece]) -> Coverage:
+        return measure_coverage(
+            sheets([piece for piece in pieces if piece.index_path.exists()]), self._regions
+        )
 
     def _guess_method(self, pool: Pool) -> tuple[Method, int]:
         """Pieces that are read for this stay on disk for the pass."""
         pieces = [piece for piece in self._pieces(0) if piece.uses & GROUND]
-        total, points_read = sum(_census(pieces, GROUND).values(), Census()), 0
+        total, points_read = _ground_census(pieces), 0
         if self._settings.heights in ("auto", "elevation") and self._settings.ground == "auto":
             for piece in pieces[:: len(pieces) // _PROBES + 1]:
                 if not total.ground and not piece.index_path.exists():
                     with suppress(InputError):  # the pass names it, with any others
                         pool.finish(pool.submit(partial(unpack, piece, pool.threads)))
                         total, points_read = total + piece.census(), points_read + piece.count
-        return choose_method(self._settings, total), points_read
+        method = choose_method(self._settings, total, 0)
+        if method == "above_ground" and total.flat_ground < total.ground:
+            method = choose_method(self._settings, total, self._coverage(pieces).off_level_points)
+        return method, points_read
 
     def _pieces(self, margin: int) -> list[Piece]:
         """Those under the units and those within `margin`, in an order that keeps few waiting on disk."""
@@ -174,8 +191,8 @@ class Engine:
             )
         if total[jobs.DUPLICATES]:
             warn(
-                f"{files(jobs.DUPLICATES)}: some hold the same echoes, as buffered tiles do. Each counts "
-                "once."
+                f"{files(jobs.DUPLICATES)}: some hold the same echoes, as buffered tiles do. Each counts once, "
+                f"which leaves out about {total[jobs.DUPLICATES]:,} copies. Nothing need be done."
             )
         if model:
             widest = self._layouts[int(sums[:, jobs.PLACED].argmax())]
@@ -188,32 +205,5 @@ class Engine:
         return listed(self._tiles[rank][0].path.name for rank in ranks if self._tiles[rank][1] & ECHO)
 
 
-def _census(pieces: Sequence[Piece], uses: int) -> dict[Path, Census]:
-    files: dict[Path, Census] = defaultdict(Census)
-    for piece in pieces:
-        if piece.uses & uses and piece.index_path.exists():
-            files[piece.file.path] += piece.census()
-    return dict(sorted(files.items()))
-
-
-def _review_files(files: dict[Path, Census], names: Sequence[str]) -> None:
-    total = sum(files.values(), Census())
-
-    def having(count: str) -> str:
-        return listed(path.name for path, census in files.items() if getattr(census, count))
-
-    if total.outside_header:
-        warn(
-            f"{having('outside_header')}: some points lie outside the bounds in the header. They are all "
-            "used."
-        )
-    if total.off_earth:
-        warn(
-            f"{having('off_earth')}: {total.off_earth:,} points are over 100 km up or off the Earth, and "
-            "left out."
-        )
-    if total.odd_returns and any(name.endswith(("_first", "_last")) for name in names):
-        warn(
-            f"{having('odd_returns')}: {total.odd_returns:,} echoes have a return number of 0, which counts "
-            "as 1, or one above their number of returns, which counts as last."
-        )
+def _ground_census(pieces: Sequence[Piece]) -> Census:
+    return sum(census_by_file(pieces, GROUND).values(), Census())

@@ -64,6 +64,7 @@ class Scan:
 
     def __init__(self, outcome: PassResult, names: tuple[str, ...], layouts: Sequence[MetricUnits]) -> None:
         self.names, self.heights, self.points_read = names, outcome.method, outcome.points_read
+        self.delivery = outcome.delivery
         self.grid = next((each.grid for each in layouts if isinstance(each, CellLayout)), None)
         self.close: Callable[[], object] = lambda: None
         outlines = next((each for each in layouts if isinstance(each, FootprintLayout)), None)

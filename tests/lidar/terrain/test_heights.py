@@ -177,7 +177,8 @@ def test_isolated_echoes_are_removed_on_request(tmp_path):
     noise = points[:4].assign(z=points.z[:4] + np.array([90, 400, -40, -25]), classification=1)
     file = write(tmp_path / "a.laz", pd.concat([points, noise]))
     assert_true_heights(file, points, remove_noise=True)
-    assert grid_metrics(file, cell_size=20).h_max.max() > 399
+    with pytest.warns(SylvestWarning, match="Set `remove_noise`"):
+        assert grid_metrics(file, cell_size=20).h_max.max() > 399
 
 
 def test_ground_is_found_where_there_is_no_class_despite_low_noise_and_a_roof(tmp_path):

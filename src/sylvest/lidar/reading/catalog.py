@@ -12,12 +12,13 @@ from pathlib import Path
 import numpy as np
 from pyproj import CRS
 
-from sylvest.errors import InputError, listed, warn
+from sylvest.errors import InputError, listed
 from sylvest.io.crs import Bounds, crs_name, parse_crs, same_crs, transformer, working_crs
 from sylvest.io.las.crs import metres_per_z
 from sylvest.io.las.header import PointFile, read_header
 from sylvest.io.las.records import with_true_bounds
 from sylvest.io.sources import is_path, local_file
+from sylvest.lidar.reading.findings import Finding, warn_of
 
 Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -26,10 +27,15 @@ _SUFFIXES = (".las", ".laz")
 
 @dataclass(frozen=True)
 class Catalog:
-    """Files that hold points, each with a CRS and a unit of z. `crs` is the one that most of them have."""
+    """Files that hold points, each with a CRS and a unit of z. `crs` is the one that most of them have.
+
+    `findings` are what is odd about the headers.
+    """
 
     tiles: tuple[PointFile, ...]
     crs: CRS
+    without_z_unit: frozenset[Path] = frozenset()
+    findings: tuple[Finding, ...] = ()
 
     @property
     def paths(self) -> list[Path]:
@@ -68,22 +74,40 @@ def open_catalog(files: Files | Catalog, *, assume_crs: object = None) -> Catalo
         except InputError as error:
             problems.append(str(error))
     refuse_unreadable(problems)
-    empty = listed(header.path.name for header in headers if not header.count)
-    if not any(header.count for header in headers):
-        raise InputError(f"{empty}: no points are in there. Name files that hold the survey's points.")
-    if empty:
-        warn(f"{empty}: no points are in there.")
-    tiles = _georeferenced([header for header in headers if header.count], assume_crs)
+    catalog = catalog_of(headers, assume_crs)
+    warn_of(catalog.findings)
+    return catalog
+
+
+def catalog_of(headers: Sequence[PointFile], assume_crs: object) -> Catalog:
+    empty = tuple(header.path for header in headers if not header.count)
+    if len(empty) == len(headers):
+        names = listed(path.name for path in empty)
+        raise InputError(f"{names}: no points are in there. Name files that hold the survey's points.")
+    tiles, without_z_unit = _georeferenced([header for header in headers if header.count], assume_crs)
+    crs = commonest_crs(tiles)
+    findings = (
+        Finding("empty", empty, "no points are in there."),
+        Finding(
+            "z unit",
+            tuple(tile.path for tile in tiles if tile.path in without_z_unit and tile.z_unit != 1),
+            "no unit is declared for z. It is taken to be feet, like that of x and y.",
+        ),
+        Finding(
+            "crs",
+            tuple(tile.path for tile in tiles if not same_crs(tile.crs, crs)),
+            f"not in {crs_name(crs)}, as most of the points are. Their x and y are converted, but z is taken "
+            "to have the same datum in all files.",
+        ),
+    )
+    return Catalog(tiles, crs, without_z_unit, tuple(each for each in findings if each.files))
+
+
+def commonest_crs(tiles: Iterable[PointFile]) -> CRS:
     weights: Counter[str] = Counter()
     for tile in tiles:
         weights[str(tile.crs)] += tile.count
-    crs = parse_crs(weights.most_common(1)[0][0])
-    if others := [tile.path.name for tile in tiles if not same_crs(tile.crs, crs)]:
-        warn(
-            f"{listed(others)}: not in {crs_name(crs)}, as most of the points are. Their x and y are "
-            "converted, but z is taken to have the same datum in all files."
-        )
-    return Catalog(tiles, crs)
+    return parse_crs(weights.most_common(1)[0][0])
 
 
 def find_point_files(files: Files) -> list[Path]:
@@ -140,7 +164,10 @@ def _matches(pattern: Path) -> list[Path]:
     return [path for path in paths if path.suffix.lower() in (*_SUFFIXES, pattern.suffix.lower() or None)]
 
 
-def _georeferenced(headers: list[PointFile], assume_crs: object) -> tuple[PointFile, ...]:
+def _georeferenced(
+    headers: list[PointFile], assume_crs: object
+) -> tuple[tuple[PointFile, ...], frozenset[Path]]:
+    """The headers with a CRS and a unit of z, and the files whose unit of z is a guess."""
     assumed = None if assume_crs is None else parse_crs(assume_crs)
     tiles, guessed = [], []
     for header in headers:
@@ -156,10 +183,10 @@ def _georeferenced(headers: list[PointFile], assume_crs: object) -> tuple[PointF
             raise InputError(
                 f"{header.path}: is geocentric, so z is no height. Convert it to a map projection."
             )
-        z_unit = header.z_unit or metres_per_z(crs)
-        if header.z_unit is None and z_unit != 1 and len(crs.axis_info) < 3:
-            guessed.append(header.path.name)
-        tiles.append(replace(header, crs=crs, z_unit=z_unit))
-    if guessed:
-        warn(f"{listed(guessed)}: no unit is declared for z. It is taken to be feet, like that of x and y.")
-    return tuple(tiles)
+        if header.z_unit is None and len(crs.axis_info) < 3:
+            if assumed and len(assumed.axis_info) > 2 and same_crs(assumed, crs):
+                tiles.append(replace(header, crs=crs, z_unit=metres_per_z(assumed)))
+                continue
+            guessed.append(header.path)
+        tiles.append(replace(header, crs=crs, z_unit=header.z_unit or metres_per_z(crs)))
+    return tuple(tiles), frozenset(guessed)

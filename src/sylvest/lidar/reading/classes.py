@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from sylvest.errors import listed, warn
 from sylvest.io.las.header import PointFile
+from sylvest.lidar.reading.findings import Finding
 from sylvest.lidar.reading.lattice import PULSE
 
 DropClasses = Literal["auto"] | tuple[int, ...]
@@ -64,7 +65,9 @@ def meanings_of(points: np.ndarray) -> np.ndarray:
     return points[:, PULSE] & MEANING
 
 
-def review_classes(pieces: Iterable[tuple[PointFile, np.ndarray]], drop_classes: DropClasses) -> None:
+def review_classes(
+    pieces: Iterable[tuple[PointFile, np.ndarray]], drop_classes: DropClasses
+) -> Iterator[Finding]:
     """Name the classes whose meaning is in doubt, from the points by class in some pieces of files."""
     files: dict[PointFile, np.ndarray] = {}
     for file, counts in pieces:
@@ -74,13 +77,15 @@ def review_classes(pieces: Iterable[tuple[PointFile, np.ndarray]], drop_classes:
     if drop_classes == "auto":
         # Class 18 is often high noise in the old formats too, however many points it has.
         doubtful = [code for code in range(13, 32) if code == _HIGH_NOISE or not _is_forest(old, [code])]
-        _warn_of_undefined(old, doubtful, "0 to 5", [_LOW_NOISE])
-        _warn_of_undefined(new, [_KEY_POINT, *range(23, 256)], "6 to 10", [_LOW_NOISE, _HIGH_NOISE])
+        yield from _undefined(old, doubtful, "0 to 5", [_LOW_NOISE])
+        yield from _undefined(new, [_KEY_POINT, *range(23, 256)], "6 to 10", [_LOW_NOISE, _HIGH_NOISE])
     if drop_classes and _is_forest(new, _POWER_LINES):
-        names, found = _holding(new, _POWER_LINES)
-        warn(
-            f"{names}: {_counted(found)} are left out as wires and towers, but are too many for power lines. "
-            "If they are vegetation, reclassify them, or set `drop_classes` to 'none'."
+        paths, found = _holding(new, _POWER_LINES)
+        yield Finding(
+            "classes",
+            paths,
+            f"{_counted(found)} are left out as wires and towers, but are too many for power lines. "
+            "If they are vegetation, reclassify them, or set `drop_classes` to 'none'.",
         )
 
 
@@ -96,28 +101,32 @@ def _is_forest(files: dict[PointFile, np.ndarray], codes: Iterable[int]) -> bool
     return bool(total[list(codes)].sum() > _FOREST_SHARE * total.sum())
 
 
-def _warn_of_undefined(
+def _undefined(
     files: dict[PointFile, np.ndarray], codes: list[int], formats: str, noise: list[int]
-) -> None:
-    names, found = _holding(files, codes)
+) -> Iterator[Finding]:
+    paths, found = _holding(files, codes)
     if found:
         without, as_they_are = (",".join(map(str, each)) for each in (sorted([*noise, *found]), noise))
-        warn(
-            f"{names}: {_counted(found)} count as vegetation where they are high enough, as LAS gives no "
+        yield Finding(
+            "classes",
+            paths,
+            f"{_counted(found)} count as vegetation where they are high enough, as LAS gives no "
             f"meaning to such a class in point formats {formats}. See the supplier's list of classes. Set "
-            f"`drop_classes` to '{without}' to leave them out, or to '{as_they_are}' to keep them."
+            f"`drop_classes` to '{without}' to leave them out, or to '{as_they_are}' to keep them.",
         )
 
 
-def _holding(files: dict[PointFile, np.ndarray], codes: Iterable[int]) -> tuple[str, Counter[int]]:
+def _holding(
+    files: dict[PointFile, np.ndarray], codes: Iterable[int]
+) -> tuple[tuple[Path, ...], Counter[int]]:
     """The files that have any of these classes, and the points in each class."""
     found: Counter[int] = Counter()
-    names, wanted = [], np.array(list(codes))
+    paths, wanted = [], np.array(list(codes))
     for file, counts in files.items():
         if present := wanted[counts[wanted] > 0].tolist():
             found.update({code: int(counts[code]) for code in present})
-            names.append(file.path.name)
-    return listed(sorted(names)), found
+            paths.append(file.path)
+    return tuple(sorted(paths)), found
 
 
 def _counted(found: Counter[int]) -> str:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import astuple, dataclass, fields
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +17,7 @@ from sylvest.io.las.header import PointFile
 from sylvest.io.las.records import check_intact, read_records, stored_xyz, within_header
 from sylvest.lidar.reading.classes import BARE_EARTH, ECHO, MEANING, DropClasses, class_meanings, class_uses
 from sylvest.lidar.reading.lattice import BIN, COLUMNS, METRE, PULSE, TRAITS, X, Y, Z, inline, kernel
+from sylvest.lidar.reading.squares import Contents, gps_day, summarise
 from sylvest.lidar.reading.store import appearing, digest, load_arrays, save_arrays
 
 # The columns of a piece's index, after each bin's west, south, east and north.
@@ -93,8 +96,20 @@ class Piece:
         """The points that are not withheld, by class."""
         return load_arrays(self.index_path, 3)[2]
 
+    def contents(self) -> Contents:
+        return Contents(*load_arrays(self.index_path, 6)[3:])
 
-def unpack(piece: Piece, threads: int | None) -> None:
+
+def census_by_file(pieces: Iterable[Piece], uses: int) -> dict[Path, Census]:
+    """Of the pieces that have been read, and that have one of these uses."""
+    files: dict[Path, Census] = defaultdict(Census)
+    for piece in pieces:
+        if piece.uses & uses and piece.index_path.exists():
+            files[piece.file.path] += piece.census()
+    return dict(sorted(files.items()))
+
+
+def unpack(piece: Piece, threads: int | None, *, keep_points: bool = True) -> None:
     """Decompress a piece, and write its points and their index."""
     file = piece.file
     records = read_records(file, piece.chunks, threads=threads)
@@ -105,14 +120,16 @@ def unpack(piece: Piece, threads: int | None) -> None:
         extremes = np.array([xyz.min(axis=0), xyz.max(axis=0)])
         scales[:2], offsets[:2] = _reproject(piece, xyz)
     units = np.array([METRE, METRE, METRE * (file.z_unit or 1)])
-    points, index, counts, seen, classes = _sort(records, piece, scales * units, offsets * units)
+    points, days, index, counts, seen, classes = _sort(records, piece, scales * units, offsets * units)
     if not within_header(file, *(extremes if moved else seen)):
         check_intact(file, piece.chunks)
         level = np.array([(np.mean(file.z_range) - file.offsets[2]) / file.scales[2]] * 2)
         counts[-1] = not within_header(file, *np.column_stack([(extremes if moved else seen)[:, :2], level]))
-    with appearing(piece.points_path) as stream:
-        stream.write(points.data)
-    save_arrays(piece.index_path, counts, index, classes)
+    if keep_points:
+        with appearing(piece.points_path) as stream:
+            stream.write(points.data)
+    contents = summarise(points, days, index[:, [0, 1, USE, START, END]])
+    save_arrays(piece.index_path, counts, index, classes, *contents)
 
 
 def _reproject(piece: Piece, xyz: np.ndarray) -> tuple[float, np.ndarray]:
@@ -155,8 +172,9 @@ def _sort(
         [col * BIN, row * BIN, (col + 1) * BIN, (row + 1) * BIN, keys & 3, starts, starts + sizes]
     )
     points = np.empty((sizes.sum(), COLUMNS), np.int32)
-    _fill_bins(raw, layout, scales, offsets, bins, starts, meanings, points)
-    return points, index[order], counts, seen, classes
+    days = np.zeros(len(points), np.int16)
+    _fill_bins(raw, layout, scales, offsets, bins, starts, meanings, points, days)
+    return points, days, index[order], counts, seen, classes
 
 
 @inline
@@ -241,7 +259,7 @@ def _find_bins(
 @kernel
 def _fill_bins(
     raw: np.ndarray, layout: tuple[int, int, int], scales: np.ndarray, offsets: np.ndarray,
-    bins: np.ndarray, free: np.ndarray, meanings: np.ndarray, points: np.ndarray,
+    bins: np.ndarray, free: np.ndarray, meanings: np.ndarray, points: np.ndarray, days: np.ndarray,
 ) -> None:  # fmt: skip
     """Write each point in its bin. x and y keep their low 32 bits, which suffice beside a near origin."""
     size, wide, time_at = layout
@@ -256,3 +274,5 @@ def _fill_bins(
         points[to, TRAITS] = number | returns << 4 | kind << 8 | (_int32(raw, at + 12) & 0xFFFF) << 16
         pulse = _int32(raw, at + time_at) ^ _int32(raw, at + time_at + 4) if time_at else 0
         points[to, PULSE] = pulse << 2 | meanings[withheld, kind] & MEANING
+        if time_at:  # the upper half of the time gives it to a few minutes
+            days[to] = gps_day(np.int64(np.int64(_int32(raw, at + time_at + 4)) << 32).view(np.float64))  # type: ignore[arg-type]

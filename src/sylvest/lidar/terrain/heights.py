@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from sylvest.errors import InputError, listed, warn
+from sylvest.errors import InputError, listed
 from sylvest.lidar.reading.cloud import Cloud
+from sylvest.lidar.reading.findings import Finding
 from sylvest.lidar.reading.noise import NOISE_MARGIN
 from sylvest.lidar.reading.pieces import Census
 from sylvest.lidar.reading.settings import LidarSettings
@@ -23,6 +24,13 @@ if TYPE_CHECKING:
 Method = Literal["above_ground", "ground_classes", "classified_ground", "terrain_model"]
 
 _ENOUGH = 100  # points, before one file is judged by itself
+_MIXED = (
+    "z is elevation there, but height above ground in most other files. Process the two kinds apart, or set "
+    "`heights` to 'elevation'."
+)
+
+OFF_LEVEL_POINTS = 12
+"""So many ground points, in places where all the ground is off 0, show that z is the elevation of low land."""
 
 
 @dataclass(frozen=True)
@@ -57,8 +65,11 @@ class Heights:
         return terrain_at(places, lambda box: cloud.ground(box.moved(*cloud.origin)), cloud.is_ground(places))
 
 
-def choose_method(settings: LidarSettings, total: Census) -> Method:
-    """From the settings and the census of all the files that give the ground, and never file by file."""
+def choose_method(settings: LidarSettings, total: Census, off_level_points: int) -> Method:
+    """From the settings and the census of all the files that give the ground, and never file by file.
+
+    In doubt z is elevation, since heights that are normalised once more hardly change.
+    """
     if settings.terrain_model:
         return "terrain_model"
     if settings.heights == "above_ground":
@@ -66,54 +77,65 @@ def choose_method(settings: LidarSettings, total: Census) -> Method:
     if settings.ground == "classify":
         return "classified_ground"
     if settings.heights == "auto" and settings.ground_from is None and _looks_normalised(total):
-        return "above_ground"
+        return "ground_classes" if off_level_points >= OFF_LEVEL_POINTS else "above_ground"
     return "ground_classes" if total.ground else "classified_ground"
 
 
-def review_method(method: Method, settings: LidarSettings, files: Mapping[Path, Census]) -> None:
-    """Say where the files contradict the way that they were read."""
-    total = sum(files.values(), Census())
-    raised = [
-        path.name for path, each in files.items() if _is_raised(each, 1 if len(files) == 1 else _ENOUGH)
-    ]
+def review_method(method: Method, settings: LidarSettings, files: Mapping[Path, Census]) -> Iterator[Finding]:
+    """Where the files contradict the way that they were read."""
+    total, raised = sum(files.values(), Census()), _raised(files)
     if method == "above_ground" and raised and settings.heights == "auto":
-        raise InputError(
-            f"{listed(raised)}: z is elevation there, but height above ground in most other files. Process "
-            "the two kinds apart, or set `heights` to 'elevation'."
-        )
-    if method == "above_ground" and raised:
-        warn(
-            f"{listed(raised)}: z looks like elevation, as the ground is not near 0, but `heights` says "
-            "that it is height above ground. If so, the metrics are wrong: set `heights` to 'elevation' or "
-            "'auto'."
+        yield Finding("heights", raised, _MIXED)
+    elif method == "above_ground" and raised:
+        yield Finding(
+            "heights",
+            raised,
+            "z looks like elevation, as the ground is not near 0, but `heights` says that it is height above "
+            "ground. If so, the metrics are wrong: set `heights` to 'elevation' or 'auto'.",
         )
     elif method == "above_ground" and settings.heights == "auto" and total.echoes and not total.ground:
-        warn(
+        yield Finding(
+            "no ground",
+            (),
             "No points are classed as ground. z is taken as height above ground, since it starts near 0. "
-            "If it is elevation, set `heights` to 'elevation'."
+            "If it is elevation, set `heights` to 'elevation'.",
         )
     elif method == "classified_ground" and settings.ground == "auto" and total.echoes:
-        warn(
+        yield Finding(
+            "no ground",
+            (),
             "No points are classed as ground (class 2), so the ground was found by progressive TIN "
-            "densification."
+            "densification.",
         )
     elif method == "ground_classes":
-        _review_ground(files, bool(raised))
+        yield from _review_ground(files, bool(raised))
 
 
-def _review_ground(files: Mapping[Path, Census], any_raised: bool) -> None:
-    if bare := [path.name for path, each in files.items() if each.echoes >= _ENOUGH and not each.ground]:
-        warn(
-            f"{listed(bare)}: no points are classed as ground (class 2), so the terrain there rests on "
-            "water and on the neighbouring files. If it is land, set `ground` to 'classify'."
+def refuse_mixed_heights(method: Method, settings: LidarSettings, files: Mapping[Path, Census]) -> None:
+    if method == "above_ground" and settings.heights == "auto" and (raised := _raised(files)):
+        raise InputError(f"{listed(path.name for path in raised)}: {_MIXED}")
+
+
+def _review_ground(files: Mapping[Path, Census], any_raised: bool) -> Iterator[Finding]:
+    if bare := tuple(path for path, each in files.items() if each.echoes >= _ENOUGH and not each.ground):
+        yield Finding(
+            "no ground",
+            bare,
+            "no points are classed as ground (class 2), so the terrain there rests on water and on the "
+            "neighbouring files. If it is land, set `ground` to 'classify'.",
         )
-    level = [path.name for path, each in files.items() if each.ground >= _ENOUGH and _looks_normalised(each)]
+    level = tuple(path for path, each in files.items() if each.ground >= _ENOUGH and _looks_normalised(each))
     if level and any_raised:
-        warn(
-            f"{listed(level)}: the ground is at 0 there, but not in other files. If z is height above "
-            "ground in some files and elevation in others, heights are wrong where they meet: process the "
-            "two kinds apart."
+        yield Finding(
+            "heights",
+            level,
+            "the ground is at 0 there, but not in other files. If z is height above ground in some files and "
+            "elevation in others, heights are wrong where they meet: process the two kinds apart.",
         )
+
+
+def _raised(files: Mapping[Path, Census]) -> tuple[Path, ...]:
+    return tuple(path for path, each in files.items() if _is_raised(each, 1 if len(files) == 1 else _ENOUGH))
 
 
 def _looks_normalised(census: Census) -> bool:

@@ -1,0 +1,38 @@
+"""What a check of point files found."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from sylvest.errors import listed, warn
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`check` is a word for its kind. One that `warns` can change a result, and the others are notes."""
+
+    check: str
+    files: tuple[Path, ...]
+    text: str
+    warns: bool = True
+
+    @property
+    def message(self) -> str:
+        return f"{listed(path.name for path in self.files)}: {self.text}" if self.files else self.text
+
+    def row(self) -> dict[str, object]:
+        """As a row of `sylvest inspect` and of run.json."""
+        return {
+            "level": "warning" if self.warns else "note",
+            "check": self.check,
+            "files": len(self.files),
+            "message": self.message,
+        }
+
+
+def warn_of(findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        if finding.warns:
+            warn(finding.message)
