@@ -9,11 +9,13 @@ import shapely
 
 from sylvest.errors import InputError, Problems, listed, warn
 from sylvest.io.crs import crs_name, parse_crs, transformer
+from sylvest.io.plot_rows import warn_of_pieces
 from sylvest.io.sources import VECTOR_SUFFIXES, is_path, source_name, split_layer
 from sylvest.io.tables import find_column, numbers, optional_column, read_table, row_name
 from sylvest.io.vectors import as_features, placed
 
 ID_NAMES = ("plot_id", "id_plot", "plot", "id", "plot_no", "plot_nr", "plot_number", "plot_name", "point_id")
+_POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 _PROJECTED_NAMES = (
     ("x", "y"),
     ("easting", "northing"),
@@ -50,24 +52,33 @@ def read_plots(
     y: str | None = None,
     text: Iterable[str] = (),
     may_coincide: bool = False,
+    keep_polygons: bool = False,
 ) -> gpd.GeoDataFrame:
     """Plot centres with the source's own columns and order, in `crs` if that is given.
 
     Coordinates that declare no CRS are in `assume_crs`, or failing that in `crs`; but columns named as
     longitude and latitude are degrees. `attrs["id"]` names the id column, if there is one. Columns in `text`
-    are read as labels. Plots at the same place are warned of, unless they `may_coincide`.
+    are read as labels. Plots at the same place are warned of, unless they `may_coincide`. With
+    `keep_polygons`, a plot that is a polygon stays one.
     """
     name = source_name(source, "the plots")
     is_layer = not is_path(source) or split_layer(source)[0].suffix.lower() in VECTOR_SUFFIXES
-    table = read_table(as_features(source) if is_layer else source, text=[*([id] if id else ID_NAMES), *text])
+    text = [*([id] if id else ID_NAMES), *text]
+    table = read_table(as_features(source, text) if is_layer else source, text=text)
     if not len(table):
         raise InputError(f"{name}: has no plots. Check the file and its export.")
     problems = Problems()
     table.attrs["id"] = problems.attempt(_id_column, table, id or table.attrs.get("id"), name)
     attrs = dict(table.attrs)
     table = _with_shapes_from_text(table, name)
+    if not may_coincide:
+        warn_of_pieces(
+            table, table.geometry.to_numpy() if isinstance(table, gpd.GeoDataFrame) else None, name
+        )
     if isinstance(table, gpd.GeoDataFrame) and x is None and y is None:
-        plots = problems.attempt(lambda: table.set_geometry(_centres(table, name), crs=table.crs))
+        plots = problems.attempt(
+            lambda: table.set_geometry(_shapes(table, name, keep_polygons), crs=table.crs)
+        )
     else:
         plots = problems.attempt(_from_columns, table, x, y, assume_crs, name)
     problems.refuse_any()
@@ -131,9 +142,9 @@ def _likely_cause(plots: gpd.GeoDataFrame, area: shapely.Geometry, metres: float
 
 
 def _id_column(table: pd.DataFrame, wanted: str | None, name: str) -> str | None:
-    column = (
-        find_column(table, wanted, source=name) if wanted else optional_column(table, ID_NAMES, source=name)
-    )
+    # A primary key called `id` may only count the rows, beside the plots' own `plot_no`.
+    names = sorted(ID_NAMES, key=lambda each: each == "id" == str(table.attrs.get("key")).casefold())
+    column = find_column(table, wanted, source=name) if wanted else optional_column(table, names, source=name)
     if column is None or (not wanted and table[column].isna().all()):
         return None
     ids = table[column]
@@ -142,14 +153,14 @@ def _id_column(table: pd.DataFrame, wanted: str | None, name: str) -> str | None
     if ids.duplicated().any():
         raise InputError(
             f"{name}: duplicate plot ids in column {column!r}: {listed(ids[ids.duplicated()].unique())}. "
-            "Keep one row for each plot, or name another column as `id`."
+            "Keep one row for each plot, or name another column as `id`. Letter case does not tell ids apart."
         )
     return column
 
 
 def _warn_of_twins(plots: gpd.GeoDataFrame, name: str) -> None:
     """A row pasted twice, or a second visit, would pass for another plot and shrink standard errors."""
-    places = pd.DataFrame(shapely.get_coordinates(plots.geometry.to_numpy()))
+    places = pd.DataFrame(shapely.get_coordinates(shapely.centroid(plots.geometry.to_numpy())))
     if (again := places.duplicated().to_numpy()).any():
         warn(
             f"{name}: {again.sum():,} of {len(plots):,} plots have the very coordinates of an earlier row "
@@ -171,18 +182,19 @@ def _with_shapes_from_text(table: pd.DataFrame, name: str) -> pd.DataFrame:
     return gpd.GeoDataFrame(table.drop(columns=column), geometry=shapes)
 
 
-def _centres(layer: gpd.GeoDataFrame, name: str) -> np.ndarray:
+def _shapes(layer: gpd.GeoDataFrame, name: str, keep_polygons: bool) -> np.ndarray:
     shapes = layer.geometry.to_numpy()
     _refuse_unplaced(layer, shapely.is_missing(shapes) | shapely.is_empty(shapes), name)
     dimensions = shapely.get_dimensions(shapes)
-    if (wrong := (dimensions == 1) | (shapely.get_num_geometries(shapes) > 1)).any():
+    kept = keep_polygons & np.isin(shapely.get_type_id(shapes), _POLYGONS)
+    if (wrong := ~kept & ((dimensions == 1) | (shapely.get_num_geometries(shapes) > 1))).any():
         raise InputError(
             f"{name}: {row_name(layer, int(np.argmax(wrong)))} is a line or has several parts. "
             "Give each plot one point, at its centre."
         )
-    if (dimensions == 2).any():
+    if (~kept & (dimensions == 2)).any():
         warn(f"{name}: holds polygons. Only their centres are used: a plot's size comes from `radius`.")
-    return shapely.centroid(shapes)
+    return np.where(kept, shapes, shapely.centroid(shapes))
 
 
 def _from_columns(
