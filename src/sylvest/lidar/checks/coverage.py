@@ -83,8 +83,7 @@ def measure_coverage(sheets: Iterable[Sheet], regions: np.ndarray | None = None)
         faults = _faults(grid.values)
         coverage.off_level_points += int(grid.values[sq.TERRAIN][faults["off_level"] & grid.own].sum())
         wanted = grid.own if regions is None else grid.touching(regions)
-        # The seam between two tiles crosses squares too, but never all four around a corner.
-        marks = {"covered": grid.own, "overlapped": in_full_windows(holders, holders > 1, 2)}
+        marks = {"covered": grid.own, "overlapped": _beyond_seams(holders > 1)}
         marks |= {"checked": wanted} | {name: fault & wanted for name, fault in faults.items()}
         stacked = np.stack([marks[name] for name in names])
         whole += (stacked * grid.areas.astype(np.int8)).sum(axis=(1, 2))
@@ -106,6 +105,11 @@ def enclosed_gaps(coverage: Coverage) -> np.ndarray:
     return gaps[shapely.area(gaps) > 0]
 
 
+def _beyond_seams(is_shared: np.ndarray) -> np.ndarray:
+    """The seam between two tiles crosses squares too, but never all four around a corner."""
+    return in_full_windows(is_shared, is_shared, 2)
+
+
 def _base(highest_ground: np.ndarray, has_ground: np.ndarray) -> np.ndarray:
     """The highest ground of a square, so that a cliff is no tree, or else that of its neighbours, or NaN."""
     own = np.where(has_ground, highest_ground, np.nan)
@@ -125,8 +129,9 @@ def _faults(values: np.ndarray) -> dict[str, np.ndarray]:
     is_canopy = mean > height / 3  # and not a few echoes far above it
     is_off = ((low > OFF_LEVEL) & (high < _LOWLAND)) | ((high < -OFF_LEVEL) & (low > -_LOWLAND))
     is_bare = has_growth & (values[sq.TERRAIN] == 0)
+    is_mixed = values[sq.LAST_DAY].astype(np.int64) - values[sq.FIRST_DAY] > APART
     return {
-        "flown_twice": values[sq.LAST_DAY].astype(np.int64) - values[sq.FIRST_DAY] > APART,
+        "flown_twice": _beyond_seams(is_mixed),
         "without_ground": in_full_windows(values[sq.GROWTH], is_bare, GROUND_GAP, _GAP_ECHOES),
         "off_level": has_ground & is_off & (values[sq.TERRAIN] > 1),
         "wooded": height > WOODED,

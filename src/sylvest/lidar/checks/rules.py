@@ -20,7 +20,7 @@ FileFacts = Mapping[Path, PointFacts]
 _ANOTHER_YEAR = 300  # days
 _STRAY_DATES = 0.001  # of the echoes
 _WIDESPREAD = 0.25  # of the wooded land
-_LEAST_WOOD = 250  # m²
+_LEAST_WOOD, _LEAST_AREA = 250, 1000  # m²
 _ODD_DENSITY, _ODD_GROUND = 2, 5  # times the median file's, or so many times less
 _LEAST_POINTS, _LEAST_FILES = 1000, 3
 
@@ -131,9 +131,10 @@ def strays(coverage: Coverage) -> Iterator[Finding]:
 def odd_files(files: FileFacts) -> Iterator[Finding]:
     """Those that are unlike the median file."""
     large = {path: each for path, each in files.items() if each.census.echoes >= _LEAST_POINTS}
-    if len(large) < _LEAST_FILES:
+    wide = {path: each for path, each in files.items() if each.areas.covered >= _LEAST_AREA}
+    if len(large | wide) < _LEAST_FILES:
         return
-    densities = {path: each.pulse_density for path, each in large.items()}
+    densities = {path: each.pulse_density for path, each in (large | wide).items()}
     if odd := _unlike(densities, _ODD_DENSITY, _ODD_DENSITY):
         yield Finding(
             "density",

@@ -130,7 +130,8 @@ def _review_ground(files: Mapping[Path, Census], any_raised: bool) -> Iterator[F
             "heights",
             level,
             "the ground is at 0 there, but not in other files. If z is height above ground in some files and "
-            "elevation in others, heights are wrong where they meet: process the two kinds apart.",
+            "elevation in others, heights are wrong where they meet: process the two kinds apart. If it is "
+            "land at sea level, nothing need be done.",
         )
 
 
