@@ -44,15 +44,29 @@ def upright(raster: Raster, crs: object) -> tuple[Affine, tuple[int, int]]:
 def disc_means(raster: Raster, x: ArrayLike, y: ArrayLike, radius: ArrayLike, crs: object) -> np.ndarray:
     """The mean over the part of each disc that has data, or NaN; on the raster's own pixels, in any CRS."""
     x, y, radius = (np.reshape(each, (-1, 1)) for each in np.broadcast_arrays(x, y, radius))
-    rim = np.array(raster.pixels_at(x + radius * [0, 1, 0], y + radius * [0, 0, 1], crs))
+    rim = np.array(raster.pixels_at(x + radius * [0, 1, 0, -1, 0], y + radius * [0, 0, 1, 0, -1], crs))
     rim[:, ~np.isfinite(rim).all(axis=(0, 2))] = np.nan
+    # Opposite steps are equally long, unless one leaps to the other edge of a map of the world.
+    steps = np.hypot(*(rim[:, :, 1:] - rim[:, :, :1]))
+    is_on_seam = (np.abs(steps[:, :2] - steps[:, 2:]) > np.minimum(steps[:, :2], steps[:, 2:])).any(axis=1)
+    rim = np.where(is_on_seam[:, None], np.nan, rim[:, :, :3])
     # Among the pixels a disc is an ellipse, with these two steps from centre to rim. Its radius is our unit.
     cols, rows = rim[:, :, 1:] - rim[:, :, :1]
     across, area = np.hypot(*cols.T), np.abs(cols[:, 0] * rows[:, 1] - cols[:, 1] * rows[:, 0])
     sizes = np.column_stack([1 / across, across / area])
     discs = _Discs(rim[:, :, 0].T * sizes, sizes, (cols * rows).sum(axis=1) / area, 1.0)
     total, covered = _sums(discs, raster.window, raster.name).T
-    return np.divide(total, covered, out=np.full(len(x), np.nan), where=covered > 0)
+    means = np.divide(total, covered, out=np.full(len(x), np.nan), where=covered > 0)
+    for disc in np.flatnonzero(is_on_seam):
+        points = radius[disc] * _sunflower(4000)
+        means[disc] = raster.sampled_means(x[disc] + points.real, y[disc] + points.imag, crs)
+    return means
+
+
+def _sunflower(count: int) -> np.ndarray:
+    """Points spread evenly over the unit disc, as complex numbers."""
+    steps = np.arange(count) + 0.5
+    return np.sqrt(steps / count) * np.exp(1j * math.pi * (3 - math.sqrt(5)) * steps)
 
 
 def tract_means(

@@ -53,6 +53,8 @@ def _check_cover(
         for name in problems.attempt(getattr, each, "predictors") or ()
     }
     crs = frame.grid.crs
+    for raster in rasters.values():
+        problems.attempt(raster.check_datum, frame.boundary.bounds[::2], frame.boundary.bounds[1::2], crs)
     covers = {
         raster.name: problems.attempt(_outline, raster, crs) for key, raster in rasters.items() if key in used
     }

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ from rasterio.errors import NotGeoreferencedWarning
 
 from sylvest.errors import InputError, listed
 from sylvest.io.crs import Bounds, horizontal, is_placeholder, parse_crs, same_crs, transformer
+from sylvest.io.datums import check_datum_shift
+from sylvest.io.longitudes import is_torn, nearest_turn
 from sylvest.io.raster.bands import ArrayBand, FileBand, explained, open_dataset, raster_files
 from sylvest.io.raster.resampling import HAIR, over_lattice, overlap_means, warped
 from sylvest.io.sources import choose_layer, is_path, local_file, source_name, split_layer
@@ -23,6 +25,10 @@ from sylvest.io.sources import choose_layer, is_path, local_file, source_name, s
 _MOST_PIXELS = 4_000_000
 """Read at once, however much finer the raster is than the grid."""
 _PATCH = 512
+_SEAM_CELLS = 8
+"""Along the side of the pieces that a grid is cut into, where it lies on both edges of a map of the world."""
+_SEAM_POINTS = 32
+"""Along the side of a cell in such a piece."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,8 @@ class Raster:
     band: FileBand | ArrayBand | None
     files: tuple[Path, ...] = ()
     """Every file that the values come from: a VRT has many."""
+    _checked: set[str] = field(default_factory=set, init=False, compare=False, repr=False)
+    """The CRSs whose datum has been compared with its own."""
 
     @property
     def bounds(self) -> Bounds:
@@ -57,11 +65,20 @@ class Raster:
         is_parallel = self._is_in(crs) and to_pixels.b == to_pixels.d == 0
         if is_parallel and (corner := _coinciding_corner(to_pixels, shape)) is not None:
             return self.window(*corner, *shape)
-        cols, rows = self.pixels_at(*_apply(transform, *_outline(shape, 9)), crs)
+        if is_parallel:
+            cols, rows = _apply(to_pixels, *_outline(shape, 9))
+        else:
+            cols, rows = self.pixels_at(*_apply(transform, *_outline(shape, 9)), crs)
         window = self._around(rows, cols, margin=2)
         if window is None:
             return np.full(shape, np.nan, dtype=np.float32)
-        if window[2] * window[3] > _MOST_PIXELS and max(shape) > 1:
+        is_on_seam = is_torn(cols, rows)
+        if is_on_seam and max(shape) <= _SEAM_CELLS:
+            steps = 1 if categorical else _SEAM_POINTS
+            down, across = ((np.arange(size * steps).reshape(size, steps) + 0.5) / steps for size in shape)
+            x, y = _apply(transform, across[None, :, None, :], down[:, None, :, None])
+            return self.sampled_means(x.reshape(*shape, -1), y.reshape(*shape, -1), crs)
+        if (is_on_seam or window[2] * window[3] > _MOST_PIXELS) and max(shape) > 1:
             axis = int(shape[1] > shape[0])
             parts = [
                 self.read_onto(*half, crs, categorical=categorical)
@@ -87,6 +104,12 @@ class Raster:
                 values[members] = self._at(cols[members], rows[members], window)
         return values.reshape(np.shape(x))
 
+    def sampled_means(self, x: np.ndarray, y: np.ndarray, crs: object) -> np.ndarray:
+        """Means over the last axis of points, for shapes that no one window of the raster holds."""
+        values = self.sample(x, y, crs)
+        with np.errstate(invalid="ignore"):
+            return np.nansum(values, axis=-1) / np.isfinite(values).sum(axis=-1)
+
     def require_band(self) -> FileBand | ArrayBand:
         """The band, if the raster has only one or one was chosen."""
         if self.band is None:
@@ -100,11 +123,21 @@ class Raster:
         return self.crs is None or crs is None or same_crs(self.crs, crs)
 
     def pixels_at(self, x: np.ndarray, y: np.ndarray, crs: object) -> tuple[np.ndarray, np.ndarray]:
-        """Fractional columns and rows."""
+        """Fractional columns and rows, from whichever meridian the raster counts its longitudes."""
         if not self._is_in(crs):
+            self.check_datum(x, y, crs)
             x, y = transformer(crs, self.crs).transform(x, y)
+        x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+        if self.crs is not None and self.crs.is_geographic:
+            x = nearest_turn(x, (self.transform @ (self.shape[1] / 2, self.shape[0] / 2))[0], self.crs)
         with np.errstate(invalid="ignore"):
-            return _apply(~self.transform, np.asarray(x, dtype=float), np.asarray(y, dtype=float))
+            return _apply(~self.transform, x, y)
+
+    def check_datum(self, x: ArrayLike, y: ArrayLike, crs: object) -> None:
+        """Warn, once for each CRS, if the raster's datum is badly tied to that of some places."""
+        if not self._is_in(crs) and (key := parse_crs(crs).srs) not in self._checked:
+            self._checked.add(key)
+            check_datum_shift(self.name, self.crs, crs, *transformer(crs, self.crs).transform(x, y))
 
     def _around(self, rows: np.ndarray, cols: np.ndarray, margin: int) -> tuple[int, int, int, int] | None:
         """The row, column, height and width of the part of the raster that holds some places."""

@@ -11,7 +11,6 @@ from pyproj import CRS
 from rasterio.errors import NotGeoreferencedWarning
 
 from sylvest.errors import InputError, listed, warn
-from sylvest.io.crs import same_crs, transformer
 from sylvest.io.las.crs import metres_per_z
 from sylvest.io.raster.bands import FileBand, open_dataset
 from sylvest.io.raster.reading import Raster, open_raster
@@ -40,12 +39,10 @@ class TerrainModel:
     def elevations(self, places: np.ndarray, origin: tuple[int, int]) -> np.ndarray:
         """Bilinear between the centres of the pixels that have values. NaN under a pixel that has none."""
         x, y = ((places[:, axis] + np.int64(origin[axis])) / METRE for axis in (X, Y))
-        if not same_crs(self.crs, self.raster.crs):
-            x, y = transformer(self.crs, self.raster.crs).transform(x, y)
-        to = ~self.raster.transform
+        cols, rows = self.raster.pixels_at(x, y, self.crs)
         height, width = self.raster.shape
-        cols = np.clip(to.a * x + to.b * y + to.c, -1, width + 1) - 0.5
-        rows = np.clip(to.d * x + to.e * y + to.f, -1, height + 1) - 0.5
+        cols = np.clip(cols, -1, width + 1) - 0.5
+        rows = np.clip(rows, -1, height + 1) - 0.5
         left, top = np.floor(cols).astype(np.int64), np.floor(rows).astype(np.int64)
         col, row = int(left.min()), int(top.min())
         shape = (int(top.max()) - row + 2, int(left.max()) - col + 2)

@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from rasterio.warp import calculate_default_transform
 
 from sylvest.errors import InputError, Problems, warn
 from sylvest.frame.frame import Frame
@@ -25,7 +24,7 @@ from sylvest.workflow.config.survey_file import PlotsSection, SurveyFile
 from sylvest.workflow.inputs.area import Area, load_area, load_frame, load_zones, scanned_area
 from sylvest.workflow.inputs.blocks import stratum_sizes
 from sylvest.workflow.inputs.field_sample import FieldSample, load_plots, with_strata_drawn
-from sylvest.workflow.inputs.predictors import open_predictor
+from sylvest.workflow.inputs.predictors import open_predictor, warped_cell_size
 from sylvest.workflow.inputs.sample_checks import check_strips_given
 from sylvest.workflow.inputs.strips import load_strips
 from sylvest.workflow.inputs.trees import with_tree_values
@@ -172,11 +171,7 @@ def _survey_grid(
     size = resolve_cell_size(survey.area.cell_size, survey.area.cell_area) if stated else None
     own = None if survey.lidar or not rasters else _own_grid(next(iter(rasters.values())), area)
     if warp and rasters and not own:
-        first = next(iter(rasters.values()))
-        onto, *_ = calculate_default_transform(
-            first.crs or area.crs, area.crs, *first.shape[::-1], *first.bounds
-        )
-        own = Grid(onto.a, area.crs)
+        own = Grid(warped_cell_size(next(iter(rasters.values())), area), area.crs)
     if own and size is None:
         return _near_plot_size(own, sample)
     if own and size and math.isclose(size, own.cell_size):

@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from rasterio.warp import calculate_default_transform
 
 from sylvest.frame.disc_cells import disc_means
 from sylvest.frame.grid import CellSource, Grid, Window
 from sylvest.frame.runs import Runs, ragged_ranges
 from sylvest.frame.zoned_cells import ZonedCells
-from sylvest.io.crs import same_crs
+from sylvest.io.crs import same_crs, transformer
 from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.workflow.config.survey_file import RasterSection
 from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.field_sample import FieldSample
+
+_WIDEST_LOCAL_MAP = 3e6  # metres
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,19 @@ def open_predictor(section: RasterSection, area: Area) -> Raster:
     raster = open_raster(section.file, band=section.band, assume_crs=section.crs or area.assumed)
     raster.require_band()
     return raster
+
+
+def warped_cell_size(raster: Raster, area: Area) -> float:
+    """The side of square cells in the working CRS that are like the raster's pixels."""
+    crs, inside = raster.crs or area.crs, area.boundary.representative_point()
+    col, row = raster.pixels_at(np.array([inside.x]), np.array([inside.y]), area.crs)
+    corners = raster.transform @ (col + np.array([0, 1, 0]), row + np.array([0, 0, 1]))
+    x, y = transformer(crs, area.crs).transform(*corners)
+    side = math.sqrt(abs(np.linalg.det([x[1:] - x[0], y[1:] - y[0]])))
+    # GDAL sizes cells by the whole raster, which means nothing for a map of the world in a local projection.
+    if max(raster.shape) * side > _WIDEST_LOCAL_MAP:
+        return side
+    return calculate_default_transform(crs, area.crs, *raster.shape[::-1], *raster.bounds)[0].a
 
 
 def cell_values(

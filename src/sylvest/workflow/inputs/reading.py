@@ -1,12 +1,12 @@
 """From opened inputs to predictors on cells and plots: the one pass over the points."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from sylvest.frame.frame import Frame
 from sylvest.frame.grid import CellSource
+from sylvest.io.outputs import is_writable
 from sylvest.lidar.metrics.names import COMMON_METRICS, is_metric
 from sylvest.lidar.reading.catalog import Catalog
 from sylvest.lidar.reading.settings import LidarSettings
@@ -74,4 +74,4 @@ def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, Field
 def default_cache(survey: SurveyFile) -> Path | None:
     """Beside the survey, so that runs into different folders share it."""
     folder = survey.path.parent
-    return folder / ".sylvest-cache" if os.access(folder, os.W_OK) else None
+    return folder / ".sylvest-cache" if is_writable(folder) else None

@@ -10,6 +10,7 @@ from sylvest.errors import InputError
 from sylvest.frame.discs import Outline
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.io.crs import transformer
+from sylvest.io.datums import check_datum_shift
 from sylvest.io.sources import source_name
 from sylvest.io.tables import numbers, read_table
 from sylvest.models.allometry import plot_values
@@ -58,6 +59,7 @@ def _edge_factors(
         )
     # A row without a position gets no factor, which `plot_values` refuses if it is a tree that counts.
     placed, factors = ~np.isnan(x + y), np.full(len(table), np.nan)
+    check_datum_shift(source, crs, area.crs, x, y)
     x, y = transformer(crs, area.crs).transform(x[placed], y[placed])
     factors[placed] = zones.tree_factors(x, y, np.broadcast_to(np.asarray(radius, float), len(table))[placed])
     if not factors[placed].any():

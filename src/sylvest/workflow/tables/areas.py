@@ -10,6 +10,7 @@ import pandas as pd
 from sylvest.errors import InputError, listed, warn
 from sylvest.estimation.areas import HECTARE, Areas, stratified_areas
 from sylvest.frame.class_sizes import MAX_CLASSES, class_hectares
+from sylvest.io.longitudes import at_every_turn
 from sylvest.io.plots import explain_outside, read_plots
 from sylvest.io.raster.reading import open_raster
 from sylvest.io.sources import is_raster, source_name
@@ -74,6 +75,7 @@ def _from_raster(
     area = None if boundary is None else read_polygons(boundary, crs=raster.crs, assume_crs=crs).union_all()
     codes = raster.sample(x, y, raster.crs)
     if area is not None:
+        area = at_every_turn(area, raster.crs)
         codes[~shapely.intersects_xy(area, x, y)] = np.nan
     if np.isnan(codes).all():
         raise InputError(
