@@ -1,4 +1,4 @@
-"""Class areas from a reference sample that is stratified by a map's classes (Olofsson et al. 2014)."""
+"""Class areas from a reference sample, stratified by a map's classes (Olofsson et al. 2014) or by anything."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -41,7 +41,7 @@ class Areas:
             "ci_high": best["ci_high"] * best["area_ha"],
             "notes": best["notes"],
         }
-        return pd.DataFrame(columns).reset_index()
+        return pd.DataFrame(columns, index=best.index).reset_index()
 
     def estimate(self) -> Estimate:
         """The hectares with their covariance, for sums of classes and differences between them."""
@@ -60,21 +60,32 @@ class Areas:
         return self.hectares.drop(columns="notes").round(1).to_string(index=False)
 
 
-def stratified_areas(reference: pd.DataFrame, mapped_hectares: Mapping[str, float]) -> Areas:
+def stratified_areas(reference: pd.DataFrame, mapped_hectares: Mapping[str, float] | float) -> Areas:
     """Â = Σ Aₕ nₕₖ / nₕ, with variance Σ Aₕ² pₕₖ (1 − pₕₖ) / (nₕ − 1), from labels `mapped` and `observed`.
+
+    The strata h are the map's classes, unless the points have a `pre_stratum` and a `weight`, which is any
+    multiple of Aₕ / nₕ (Stehman 2014). Then `mapped_hectares` may be one number, the area of the whole.
 
     >>> reference = pd.DataFrame({"mapped": list("aaaabbbb"), "observed": list("aaabbbbb")})
     >>> stratified_areas(reference, {"a": 100, "b": 900}).estimate()["a"].se
     array([25.])
     """
-    classes = list(dict.fromkeys([*mapped_hectares, *sorted(reference["observed"].unique())]))
-    design, whole = PlotDesign(pre_strata=mapped_hectares), sum(mapped_hectares.values())
-    plots = reference[["mapped", "observed"]].assign(pre_stratum=reference["mapped"])
+    known = mapped_hectares if isinstance(mapped_hectares, Mapping) else {}
+    whole = sum(mapped_hectares.values()) if isinstance(mapped_hectares, Mapping) else mapped_hectares
+    classes = list(dict.fromkeys([*known, *sorted({*reference["mapped"], *reference["observed"]})]))
+    plots = reference[["mapped", "observed"]]
+    if "weight" in reference:
+        design = PlotDesign()
+        plots = plots.assign(pre_stratum=reference["pre_stratum"], probability=1 / reference["weight"])
+    else:
+        design, plots = PlotDesign(pre_strata=known), plots.assign(pre_stratum=reference["mapped"])
     matrix, found = error_matrix(plots, classes, design=design), {}
     for name in classes:
         indicators = plots.assign(observed=plots["observed"] == name, predicted=plots["mapped"] == name)
-        tally = Tally(pd.DataFrame({"cells": [whole], "prediction_sum": [mapped_hectares.get(name, 0.0)]}))
+        tally = Tally(pd.DataFrame({"cells": [whole], "prediction_sum": [known.get(name, 0.0)]}))
         result = inventory(indicators, tally=tally, variable=name, design=design, cell_area=HECTARE)
-        # The strata already are the map, so the model-assisted estimate would repeat the stratified one.
-        found[name] = replace(result.only(["field", "synthetic"]), preferences=("field",))
+        # The stratified estimate is the one that reporting rules ask for, and the error matrix adds up to it.
+        found[name] = replace(
+            result.only(["field", "synthetic"] if known else ["field"]), preferences=("field",)
+        )
     return Areas(found, matrix)

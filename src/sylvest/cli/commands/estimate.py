@@ -148,12 +148,20 @@ def areas(
     classified: Annotated[
         str, argument("A raster of class codes, or a table of `class` and `area_ha`.", "MAP")
     ],
-    reference: Annotated[str, argument("Points drawn at random within the map's classes.", "REFERENCE")],
+    reference: Annotated[
+        str, argument("Points drawn at random within the map's classes, or other strata.", "REFERENCE")
+    ],
     observed: Annotated[str | None, option("Each point's true class.", "COLUMN")] = None,
     mapped: Annotated[str | None, option("Each point's class on the map.", "COLUMN")] = None,
     names: Annotated[str | None, option('The names of the codes: "1=forest,2=cleared".', "LIST")] = None,
     boundary: Annotated[str | None, option("The part of the raster that was sampled.", "FILE")] = None,
     crs: Annotated[str | None, option("The CRS of inputs that declare none.")] = None,
+    strata: Annotated[str | None, option("The stratum that each point was drawn in.", "COLUMN")] = None,
+    sizes: Annotated[
+        str | None, option("A table of `stratum` and `area_ha`, or their raster.", "FILE")
+    ] = None,
+    weights: Annotated[str | None, option("Each point's weight.", "COLUMN")] = None,
+    probability: Annotated[str | None, option("Each point's inclusion probability.", "COLUMN")] = None,
     cell_area: CellArea = None,
     out: Out = None,
 ) -> None:
@@ -172,8 +180,12 @@ def areas(
         boundary=boundary,
         crs=crs,
         cell_area=cell_area,
+        strata=strata,
+        sizes=sizes,
+        weights=weights,
+        probability=probability,
     )
-    _write(result.table, out, [classified, reference, boundary])
+    _write(result.table, out, [classified, reference, boundary, sizes])
     counts = result.matrix.counts.rename_axis("mapped \\ observed").reset_index()
     for table in (result.hectares, counts, result.matrix.accuracy):
         print_table(table)
