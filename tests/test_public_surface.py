@@ -20,9 +20,10 @@ from sylvest.cli.main import build_app
 def arguments(name, function):
     yield name
     for position, (key, parameter) in enumerate(inspect.signature(function).parameters.items()):
-        if parameter.kind is parameter.VAR_KEYWORD and "Unpack" in str(parameter.annotation):
-            options = eval(parameter.annotation, function.__globals__)
-            assert get_origin(options) is Unpack
+        options = parameter.annotation if parameter.kind is parameter.VAR_KEYWORD else None
+        if isinstance(options, str) and "Unpack" in options:
+            options = eval(options, function.__globals__)
+        if get_origin(options) is Unpack:
             yield from (f"{name}({option}=)" for option in get_args(options)[0].__annotations__)
         elif key not in ("self", "cls"):
             place = "" if parameter.kind is parameter.KEYWORD_ONLY else f"{position}: "
