@@ -1,5 +1,6 @@
 """The methods of one run in words, each sentence drawn from that run's record."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -100,6 +101,8 @@ def _plots(results: Results) -> Iterator[str]:
     plots, radius = results.record["plots"], results.record["plots"]["radius"]
     is_fixed = isinstance(results.settings.get("plots", {}).get("radius"), int | float)
     size = f" with a {'' if is_fixed else 'median '}radius of {radius:.4g} m" if radius else ""
+    if plots.get("polygons"):
+        size = f" given as polygons, with a median area of {number(round(math.pi * radius**2))} m²"
     measured = sorted({each["plots"] for each in results.record["variables"].values()})
     some = " to ".join(dict.fromkeys(number(count) for count in measured[:1] + measured[-1:]))
     some += ", depending on the variable," * (len(measured) > 1)

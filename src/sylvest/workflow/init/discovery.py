@@ -196,7 +196,7 @@ def _results(folder: Path, names: list[str]) -> set[str]:
 
 def _add_table(found: FolderContents, path: Path, source: str) -> None:
     try:
-        found.plots[source] = read_plots(path)
+        found.plots[source] = read_plots(path, keep_polygons=True)
     except InputError:
         table = read_table(path, text=ID_NAMES)
         if not coordinate_columns(table, source) and optional_column(table, ID_NAMES, source=source):
@@ -221,6 +221,6 @@ def _add_layers(found: FolderContents, folder: Path, file: str) -> None:
             if not _are_plots(source, layer):
                 found.shapes[source] = layer
             elif role(source) != "trees":
-                found.plots[source] = read_plots(f"{folder}/{source}")
+                found.plots[source] = read_plots(f"{folder}/{source}", keep_polygons=True)
         except InputError as error:
             found.unread[source] = str(error)

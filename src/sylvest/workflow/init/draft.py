@@ -43,6 +43,7 @@ _VARIABLES = {
     "stems": ("stems", "stems_ha", "n_ha", "tph"),
 }
 _UNITS = {"biomass": "Mg/ha", "volume": "m³/ha", "basal_area": "m²/ha", "stems": "1/ha"}
+_EQUAL_AREA = "EPSG:6933"
 _RADIUS_NAMES = ("radius", "plot_radius", "radius_m")
 _DESIGN_NAMES = {
     "cluster": ("cluster", "cluster_id", "tract", "tract_id"),
@@ -183,11 +184,23 @@ def _area(
         (crs, "also that of files that declare none") if crs else _crs(folder, found, boundary, plots)
     )
     if found.point_files or not _lends_cells(found, chosen):
-        area = round(math.pi * (radius or _USUAL_RADIUS) ** 2)
-        lines.append(_line("cell_area", area, "m²: as large as a plot"))
+        area = _polygon_area(plots, chosen) or math.pi * (radius or _USUAL_RADIUS) ** 2
+        lines.append(_line("cell_area", round(area), "m²: as large as a plot"))
     if remark:
         lines.append(_line("crs", chosen, remark) if chosen else "# " + _line("crs", "EPSG:25832", remark))
     return lines
+
+
+def _are_polygons(plots: gpd.GeoDataFrame) -> bool:
+    return bool(plots.geom_type.str.endswith("Polygon").all())
+
+
+def _polygon_area(plots: gpd.GeoDataFrame, assumed: str | None) -> float | None:
+    """The median in m², of plots that are polygons in a known CRS."""
+    if not _are_polygons(plots) or not (crs := plots.crs or assumed):
+        return None
+    placed = plots.geometry.set_crs(crs)
+    return float(placed.to_crs(_EQUAL_AREA).area.median())
 
 
 def _lends_cells(found: FolderContents, crs: str | None) -> bool:
@@ -273,6 +286,8 @@ def _plot_design(source: str, plots: gpd.GeoDataFrame, radius: float | None, *, 
     lines = []
     if radius is not None:
         lines.append(_line("radius", radius))
+    elif _are_polygons(plots):
+        lines.append("# The plots are polygons, and need no radius.")
     elif column := optional_column(plots, _RADIUS_NAMES, source=source):
         lines.append(_line("radius", column, "the column that holds each plot's radius"))
     else:

@@ -18,6 +18,7 @@ from sylvest.frame.discs import Outline
 from sylvest.frame.frame import Frame
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.zones import UNCLASSIFIED
+from sylvest.io.plot_outlines import radii_with_outlines, split_outlines
 from sylvest.io.plot_rows import warn_of_revisits, warn_of_split_clusters
 from sylvest.io.plots import ID_NAMES, plot_ids, read_plots
 from sylvest.io.sources import source_name
@@ -39,6 +40,7 @@ class FieldSample:
     `drawn` has a row for each plot with what the design needs: `x`, `y`, and where they apply `cluster`,
     `probability`, `pre_stratum`, spreading variables, and the `edge` factor of its inclusion zone.
     `notes` say for the report how the plots' values were made.
+    `plots` are centres. Those given as polygons have `outlines`, and the `radius` of a disc of their area.
     """
 
     plots: GeoDataFrame
@@ -53,6 +55,7 @@ class FieldSample:
     field_columns: Collection[str] = ()
     drawn_in_strips: bool = False
     notes: tuple[str, ...] = ()
+    outlines: np.ndarray | None = None
 
     @property
     def source(self) -> str:
@@ -95,7 +98,9 @@ class FieldSample:
 
     def rows(self, frame: Frame) -> pd.DataFrame:
         """A row for each plot and each zone that it lies in, with its design, as the estimators take them."""
-        zones = frame.plot_zones(self.drawn["x"].to_numpy(), self.drawn["y"].to_numpy(), self.radius)
+        zones = frame.plot_zones(
+            self.drawn["x"].to_numpy(), self.drawn["y"].to_numpy(), self.radius, self.outlines
+        )
         rows = zones.join(self.drawn, on="plot")
         if "edge" in rows:
             rows["share"] *= rows.pop("edge")
@@ -116,13 +121,17 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
         crs=area.crs,
         assume_crs=section.crs or area.assumed,
         text=text,
+        keep_polygons=True,
         **section.model_dump(include={"id", "x", "y"}),
     )
+    plots, outlines = split_outlines(plots)
     if plots.attrs.get("assumed") and section.crs is None:
         report_doubtful_crs(plots, area)
     if section.values is not None:
         plots = _with_values(plots, section.values, section.id)
     radius = _radii(plots, section.radius or (stored.radius if stored else None))
+    if outlines is not None:
+        radius = radii_with_outlines(plots, outlines, radius)
     drawn, design = _stored(plots, stored, section) if stored else _stated(plots, section)
     if not stored:
         places, source = drawn[["x", "y"]].to_numpy(), source_name(plots, "the plots")
@@ -151,6 +160,7 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
         section.two_phase,
         zones,
         drawn_in_strips=bool(stored and stored.frame == "strips"),
+        outlines=None if outlines is None else outlines[inside],
     )
 
 

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 from rasterio.warp import calculate_default_transform
 
 from sylvest.frame.disc_cells import disc_means
 from sylvest.frame.grid import CellSource, Grid, Window
+from sylvest.frame.polygon_cells import polygon_means
 from sylvest.frame.runs import Runs, ragged_ranges
 from sylvest.frame.zoned_cells import ZonedCells
 from sylvest.io.crs import same_crs, transformer
@@ -51,13 +53,23 @@ class RasterPredictors:
         raster, crs = self.rasters[name], self.grid.crs
         x, y = sample.drawn["x"].to_numpy(), sample.drawn["y"].to_numpy()
         if name not in self.categorical and not _holds_whole_cells(raster, self.grid):
-            like_a_cell = math.sqrt(self.grid.cell_area / math.pi)
-            return disc_means(raster, x, y, like_a_cell if sample.radius is None else sample.radius, crs)
+            return self._means(raster, sample)
         centres = raster.sample(x, y, crs)
         if name in self.categorical or sample.radius is None:
             return centres
         # A plot nearly always reaches out of a small gap, whose cells get the fallback.
-        return np.where(np.isnan(centres), np.nan, disc_means(raster, x, y, sample.radius, crs))
+        return np.where(np.isnan(centres), np.nan, self._means(raster, sample))
+
+    def _means(self, raster: Raster, sample: FieldSample) -> np.ndarray:
+        """A plot without a size is as large as a cell."""
+        x, y, crs = sample.drawn["x"].to_numpy(), sample.drawn["y"].to_numpy(), self.grid.crs
+        if sample.radius is None:
+            return disc_means(raster, x, y, math.sqrt(self.grid.cell_area / math.pi), crs)
+        means = disc_means(raster, x, y, sample.radius, crs)
+        if sample.outlines is not None:
+            is_polygon = ~shapely.is_missing(sample.outlines)
+            means[is_polygon] = polygon_means(raster, sample.outlines[is_polygon], crs)
+        return means
 
 
 def _holds_whole_cells(raster: Raster, grid: Grid) -> bool:

@@ -7,6 +7,8 @@ from pathlib import Path
 from sylvest.frame.frame import Frame
 from sylvest.frame.grid import CellSource
 from sylvest.io.outputs import is_writable
+from sylvest.io.plots import plot_ids
+from sylvest.lidar.metrics.coverage import review_coverage
 from sylvest.lidar.metrics.names import COMMON_METRICS, is_metric
 from sylvest.lidar.reading.catalog import Catalog
 from sylvest.lidar.reading.settings import LidarSettings
@@ -40,12 +42,13 @@ def scan_points(
     inputs: Inputs, catalog: Catalog, settings: LidarSettings, metrics: Sequence[str], machine: Machine
 ) -> Scan:
     """Cells and plots in one pass. Under `two_phase` the points are flown, and no cell is."""
-    return scan(
+    scanned = scan(
         catalog,
         crs=inputs.area.crs,
         grid=None if inputs.sample.two_phase else inputs.frame.grid,
         plots=inputs.sample.plots,
         radius=inputs.sample.radius,
+        outlines=inputs.sample.outlines,
         metrics=metrics,
         settings=settings,
         within=inputs.area.boundary.bounds,
@@ -53,6 +56,8 @@ def scan_points(
         workers=machine.workers,
         scheduler=machine.scheduler,
     )
+    review_coverage(scanned.covered, plot_ids(inputs.sample.plots), inputs.sample.source)
+    return scanned
 
 
 def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, FieldSample, Scan | None]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import shapely
+from geopandas import GeoDataFrame
 
 from sylvest.errors import InputError
 from sylvest.frame.discs import Outline
@@ -18,6 +19,8 @@ from sylvest.workflow.config.survey_file import PlotsSection, TreesSection
 from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.field_sample import FieldSample
 
+_OWN_RADIUS = "radius of the plot's area"
+
 
 def with_tree_values(sample: FieldSample, section: PlotsSection, area: Area) -> FieldSample:
     """Add a column for each equation. Trees with positions are weighted by their own inclusion zones."""
@@ -28,10 +31,13 @@ def with_tree_values(sample: FieldSample, section: PlotsSection, area: Area) -> 
         raise InputError(
             f"{source_name(trees.file)}: a tree list needs the plots' `radius`. Set it under [plots]."
         )
+    plots = sample.every_plot
+    if not trees.radius and _is_sized_by_polygons(sample, section.radius):
+        plots, radius = _with_areas(sample, trees), _OWN_RADIUS
     zones = sample.zones or InclusionZones(area.boundary)
     factors = _edge_factors(trees, radius, zones, section.crs or area.assumed, area) if trees.x else None
     options = trees.model_dump(include={"equations", "id", "species", "dbh", "distance", "keep"})
-    values = plot_values(trees.file, sample.every_plot, radius=radius, factors=factors, **options)
+    values = plot_values(trees.file, plots, radius=radius, factors=factors, **options)
     if "kept" in values.attrs:
         sample = replace(sample, notes=(*sample.notes, values.attrs["kept"]))
     values = values.loc[sample.inside, list(trees.equations)].reset_index(drop=True)
@@ -42,6 +48,26 @@ def with_tree_values(sample: FieldSample, section: PlotsSection, area: Area) -> 
         edge = share * zones.plot_factors(x, y, sample.radius)
         sample, values = replace(sample, drawn=sample.drawn.assign(edge=edge)), values.div(edge, axis="index")
     return sample.with_columns(values)
+
+
+def _is_sized_by_polygons(sample: FieldSample, stated: float | str | None) -> bool:
+    """Polygons that are drawn from the stated radius are circular plots like any other."""
+    radii = numbers(sample.plots, stated, source=sample.source) if isinstance(stated, str) else stated
+    return sample.outlines is not None and bool(np.any(sample.radius != radii))
+
+
+def _with_areas(sample: FieldSample, trees: TreesSection) -> GeoDataFrame:
+    """Every plot, with the radius that spreads its trees over its polygon's area."""
+    if trees.x or trees.distance:
+        raise InputError(
+            f"{source_name(trees.file)}: trees' positions and distances are for circular plots, but "
+            f"{sample.source} holds polygons. Under [plots.trees], remove `x`, `y` and `distance`, or give "
+            "the `radius` that the trees were counted within."
+        )
+    plots, radii = sample.every_plot.copy(), np.ones(len(sample.inside))
+    radii[sample.inside] = sample.radius
+    plots[_OWN_RADIUS] = radii
+    return plots
 
 
 def _edge_factors(

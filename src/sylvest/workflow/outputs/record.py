@@ -49,6 +49,7 @@ def describe(analysis: Analysis, inputs: Iterable[object]) -> dict[str, Any]:
             "in_strips": strips and analysis.rows.dropna(subset="strip")["plot"].nunique(),
             "id": sample.plots.attrs.get("id"),
             "radius": None if sample.radius is None else np.median(sample.radius),
+            "polygons": sample.outlines is not None,
             "design": sample.design.kind,
             "stratified": "pre_stratum" in sample.drawn,
             "clustered": "cluster" in sample.drawn and sample.drawn["cluster"].duplicated().any(),
