@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 import warnings
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -39,7 +39,7 @@ from sylvest.lidar.reading.catalog import (
     find_point_files,
 )
 from sylvest.lidar.reading.classes import ECHO, GROUND
-from sylvest.lidar.reading.findings import Finding
+from sylvest.lidar.reading.findings import Finding, checks_by_file
 from sylvest.lidar.reading.pieces import Census, Piece, unpack
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.terrain.heights import choose_method
@@ -198,17 +198,14 @@ class _Inspector:
         self, delivery: Delivery | None, crs: CRS | None, shapes: dict[Path, shapely.Geometry]
     ) -> Inspection:
         findings = [*self._findings, *(delivery.findings if delivery else ())]
-        checks: dict[Path, dict[str, None]] = defaultdict(dict)
-        for finding in findings:
-            for path in finding.files:
-                checks[path][finding.check] = None
+        checks = checks_by_file(findings)
         figures = delivery.rows() if delivery else {}
         for path in self._without_crs & figures.keys():
             figures[path]["crs"] = "none"
         rows = [
             {
                 "file": path.name,
-                "findings": ", ".join(checks[path]),
+                "findings": checks.get(path, ""),
                 **figures.get(path, {}),
                 "path": str(path),
             }

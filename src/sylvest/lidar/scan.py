@@ -107,6 +107,17 @@ class Scan:
             )
         return _hull(self.windows)
 
+    def record(self) -> dict[str, object]:
+        """For run.json."""
+        catalog = self.delivery.catalog
+        return {
+            "files": len(catalog.tiles),
+            "points": catalog.count,
+            "points_read": self.points_read,
+            "heights": self.heights,
+            "delivery": self.delivery.record(),
+        }
+
     def read(self, window: Window) -> dict[str, np.ndarray]:
         return dict(zip(self.names, self.stack(window), strict=True))
 

@@ -1,6 +1,7 @@
 """report.html: one file with no scripts, which needs nothing from outside."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,7 @@ def write_page(results: Results, previews: list[Preview], path: Path) -> None:
     )
     formats = (quantities.number, quantities.significant, quantities.percent, quantities.counted)
     templates.filters |= {each.__name__: each for each in (*formats, plain_notes, methods.model_form)}
-    templates.tests["known"] = pd.notna
+    templates.tests |= {"known": pd.notna, "starting": str.startswith}
     with pictures.drawing():
         figures = _figures(results, previews)
     page = templates.get_template("report.html").render(_contents(results, previews) | figures)
@@ -66,6 +67,7 @@ def _contents(results: Results, previews: list[Preview]) -> dict[str, Any]:
         "unshown_parts": max(len(views_of(results.boundary)) - MOST_PANELS, 0),
         "audit": None if results.audit is None else _audit(results.audit),
         "inputs": _inputs(results.record["inputs"]),
+        "deliveries": _deliveries(results.record),
     }
 
 
@@ -113,6 +115,12 @@ def _audit(table: pd.DataFrame) -> dict[str, Any]:
         "failed": len(failed),
         "repeats": chosen["repeats"].max(),
     }
+
+
+def _deliveries(record: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """One for each flight."""
+    flights = record.get("change", {}).get("flights") or [record.get("lidar") or {}]
+    return [flight["delivery"] for flight in flights if "delivery" in flight]
 
 
 def _inputs(files: list[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -19,16 +19,12 @@ def analyse(inputs: Inputs, machine: Machine) -> Findings:
     variables = [fit_variable(name, section, sample) for name, section in survey.variables.items()]
     analysis = tally_survey(inputs, predictors, sample, variables, machine.workers)
     inventories = analysis.inventories(survey.ratios)
-    lidar: dict[str, object] | None = None
-    if scanned and inputs.catalog:
-        lidar = {"files": len(inputs.catalog.tiles), "points": inputs.catalog.count}
-        lidar |= {"points_read": scanned.points_read, "heights": scanned.heights}
     return Findings(
         analysis,
         inventories,
         [each for variable in variables for each in variable_maps(variable, two_phase=sample.two_phase)],
         {name: survey.unit_of(name) for name in inventories},
-        record={"lidar": lidar},
+        record={"lidar": scanned.record() if scanned else None},
     )
 
 

@@ -106,3 +106,22 @@ def test_a_delivery_with_no_readable_file_is_still_described(tmp_path, command):
 )
 def test_real_clouds_give_no_warning(real_data, files, crs):
     assert "warning" not in set(sv.inspect_points(real_data / files, crs=crs).findings.level)
+
+
+def test_a_runs_report_names_the_odd_files(tmp_path):
+    write_parts(tmp_path / "laz", POINTS, TILES)
+    write(tmp_path / "laz" / "2.laz", POINTS[TILES == 2].assign(gps_time=4e8))
+    steps = np.arange(12)
+    plots = {"id": steps, "x": WEST + 13 * steps, "y": SOUTH + 20 + 13 * steps, "agb": 50 + steps}
+    pd.DataFrame(plots).to_csv(tmp_path / "plots.csv", index=False)
+    (tmp_path / "survey.toml").write_text(
+        'area.cell_size = 16\nlidar.files = "laz"\nplots = { file = "plots.csv", radius = 9 }\n'
+        'variables.biomass.formula = "agb ~ cover"\n'
+    )
+    with pytest.warns(sv.SylvestWarning):
+        sv.run(tmp_path / "survey.toml")
+    page = (tmp_path / "results" / "report.html").read_text("utf-8")
+    section = page[page.index('id="clouds"') : page.index('id="maps"')]
+    assert f"{len(POINTS):,} points in 9 files" in section
+    assert "2021-03-17 to 2024-05-17" in section
+    assert section.count('<td class="name">') == section.count('<td class="name">2.laz') == 1

@@ -18,7 +18,7 @@ from sylvest.lidar.checks.coverage import Coverage, CoveredAreas, enclosed_gaps
 from sylvest.lidar.checks.facts import PointFacts
 from sylvest.lidar.reading.catalog import Catalog
 from sylvest.lidar.reading.classes import ECHO, GROUND, review_classes
-from sylvest.lidar.reading.findings import Finding
+from sylvest.lidar.reading.findings import Finding, checks_by_file
 from sylvest.lidar.reading.pieces import Piece, census_by_file
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.terrain.heights import Method, review_method
@@ -74,9 +74,13 @@ class Delivery:
 
     def record(self) -> dict[str, Any]:
         """For run.json."""
+        named = checks_by_file(self.findings)
         return {
             "total": self.total(),
-            "files": [{"file": path.name, **row} for path, row in self.rows().items()],
+            "files": [
+                {"file": path.name, "findings": named.get(path, ""), **row}
+                for path, row in self.rows().items()
+            ],
             "findings": [finding.row() for finding in self.findings],
         }
 

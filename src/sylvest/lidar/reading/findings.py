@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +31,15 @@ class Finding:
             "files": len(self.files),
             "message": self.message,
         }
+
+
+def checks_by_file(findings: Iterable[Finding]) -> dict[Path, str]:
+    """The checks that name each odd file, as in "dates, density"."""
+    checks: dict[Path, dict[str, None]] = defaultdict(dict)
+    for finding in findings:
+        for path in finding.files:
+            checks[path][finding.check] = None
+    return {path: ", ".join(names) for path, names in checks.items()}
 
 
 def warn_of(findings: Iterable[Finding]) -> None:

@@ -101,13 +101,5 @@ def _scan_both(
     record = {"terrain": change.terrain if is_shared else "model" if settings[0].terrain_model else "own"}
     offsets = {} if record["terrain"] == "own" else compare_ground(inputs, catalogs, settings, machine)
     scans[other] = scan_points(inputs, catalogs[other], settings[other], metrics, machine)
-    flights = [
-        {
-            "files": len(each.tiles),
-            "points": each.count,
-            "points_read": scans[n].points_read,
-            "heights": scans[n].heights,
-        }
-        for n, each in enumerate(catalogs)
-    ]
+    flights = [scans[0].record(), scans[1].record()]
     return [scans[0], scans[1]], {**record, **offsets, "flights": flights}
