@@ -24,10 +24,14 @@ def strip_survey(seed=0, *, strips=12, plots=150, domains=3):
     return tally, field, sizes
 
 
-def of_strips(tally, plots, sizes, *, kind="random", probabilities=None, population=None, **options):
+def of_strips(
+    tally, plots, sizes, *, kind="random", probabilities=None, population=None, weighting=None, **options
+):
     counted = Tally(tally)
     population = population or 10 * len(counted.strips)
-    design = StripDesign(counted.strips, population=population, kind=kind, probabilities=probabilities)
+    design = StripDesign(
+        counted.strips, population=population, kind=kind, probabilities=probabilities, weighting=weighting
+    )
     return inventory(plots, sizes, counted, strips=design, **{"cell_area": 250, **options})
 
 

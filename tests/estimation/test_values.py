@@ -88,7 +88,7 @@ def test_format_1_opens_and_a_newer_one_is_refused():
     assert tallies["biomass"].strips == ["07", "19"]
     assert (tallies["biomass"].sums[-1], tallies["forest"].sums[-1]) == ("gradient_1", "gradient_0")
     with pytest.raises(InputError, match="Upgrade sylvest"):
-        Tally.from_table(table.assign(format=2))
+        Tally.from_table(table.assign(format=3))
 
 
 def test_the_local_mean_variance_by_its_definition():

@@ -28,7 +28,7 @@ def test_a_repeat_gives_what_a_run_gives_from_the_same_sample(square, strips):
     layout = Layout.from_mask(np.ones((150, 150), bool), 16.0, labels).with_strips(48)
     population, design = (
         replace(square, layout=layout),
-        Design(plots=120, strips=strips, strip_design="systematic"),
+        Design(plots=120, strips=strips),
     )
     cells = pd.DataFrame(population.columns()).join(layout.zones.iloc[layout.zone].reset_index(drop=True))
     analysis = Procedure(
@@ -55,7 +55,7 @@ def test_a_repeat_gives_what_a_run_gives_from_the_same_sample(square, strips):
     rows = plots[keys].assign(observed=plots["agb"], predicted=model.fitted, held_out=model.held_out)
     rows = rows.assign(**{f"gradient_{j}": row for j, row in enumerate(model.gradient(dict(plots)))})
     sizes = cells.value_counts(keys[:2]).reset_index(name="cells")
-    flight = StripDesign(flown, population=50, kind="systematic") if strips else None
+    flight = StripDesign(flown, population=50, weighting="design") if strips else None
     table = inventory(rows, sizes, tally, strips=flight, covariance=model.covariance).table
 
     targets = list(zip(*trial.labels, strict=True))

@@ -10,7 +10,7 @@ from sylvest.estimation.core.poststrata import pool
 from sylvest.estimation.core.predictions import Moments, PlotPredictions, PredictionSums
 from sylvest.estimation.core.reporting_units import Location, ReportingUnits
 from sylvest.estimation.core.sample import DrawnSample, SampleRows
-from sylvest.estimation.core.strips import StripPlots, StripTotals
+from sylvest.estimation.core.strips import StripPlots, StripTotals, drawn_in
 from sylvest.estimation.data import NoPredictions, OnPoints, OnStrips, SecondSource, SurveyData, WallToWall
 
 VARIANCES = ("loo", "g", "residual", "gregoire")
@@ -63,8 +63,8 @@ def survey_data(
     if isinstance(predictions, TallyRows) and predictions.design:
         totals = _strip_totals(predictions, targets, baseline)
     _check_variance(variance, totals)
-    strips = StripPlots.of(totals, sample, plots.strip) if totals and plots.strip is not None else None
-    clustered = strips is not None and _hold_the_plots(strips, len(observed))
+    strips = StripPlots.of(totals, sample, plots) if totals and plots.strip is not None else None
+    clustered = strips is not None and drawn_in(strips.totals.design, plots)
     if model is None and not clustered:
         strips = None
     if sizes is not None and targets.stratified and not isinstance(predictions, PointRows):
@@ -115,12 +115,6 @@ def _check_variance(variance: str, totals: StripTotals | None) -> None:
         raise InputError("Gregoire's variance is for a sample of strips. Choose 'loo', 'g' or 'residual'.")
 
 
-def _hold_the_plots(strips: StripPlots, rows: int) -> bool:
-    """Whether the plots were drawn in the strips. A few may stray outside, by an error of position."""
-    inclusion = strips.totals.design.inclusion
-    return bool(inclusion.min() < 1 and len(strips.rows) / rows > max(0.8, (1 + inclusion.mean()) / 2))
-
-
 def _pooled(
     sample: DrawnSample, sizes: np.ndarray, strips: StripPlots | None, plots: SampleRows
 ) -> tuple[DrawnSample, np.ndarray, StripPlots | None]:
@@ -131,11 +125,11 @@ def _pooled(
         return sample, sizes, strips
     sample, sizes = replace(sample, targets=targets), sizes.copy()
     targets.fill_pools(sizes)
-    if strips and plots.strip is not None:
+    if strips:
         totals = replace(strips.totals)  # a new value forgets what it cached before the pools were filled
         targets.fill_pools(totals.cells)
         targets.fill_pools(totals.predictions)
-        strips = StripPlots.of(totals, sample, plots.strip)
+        strips = StripPlots.of(totals, sample, plots)
     return sample, sizes, strips
 
 

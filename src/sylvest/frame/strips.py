@@ -27,6 +27,7 @@ class Strips:
     azimuth: float
     width: float
     probabilities: NDArray[np.float64] | None = None
+    weighting: str = "design"
 
     def __post_init__(self) -> None:
         if self.population < len(self.names):

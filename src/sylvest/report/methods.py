@@ -33,6 +33,10 @@ _BETWEEN_STRIPS = {
     "approximation, as a systematic sample has no unbiased variance estimator",
     "pps": "by an approximation for unequal probabilities (Deville 1999)",
 }
+_WEIGHTINGS = {
+    "design": "by their inclusion probabilities, across all strips",
+    "strip": "so that each strip's plots stand for that strip",
+}
 _SLIVER = 1e-6  # hectares
 
 
@@ -192,6 +196,8 @@ def _variances(results: Results) -> Iterator[str]:
     }
     if strips and "strips" in sources and strips["flown"] < strips["population"]:
         yield f"The variance between strips was estimated {_BETWEEN_STRIPS[strips['design']]}."
+    if strips and "within strips" in sources:
+        yield f"The plots' residuals were weighted {_WEIGHTINGS[strips.get('weighting', 'strip')]}."
     if record["plots"]["design"] in ("systematic", "spread") and "plots" in sources:
         edges = ", with a term for the area's edges" * (record["plots"]["design"] == "systematic")
         yield f"The variance between plots came from local means (Grafström and Schelin 2014){edges}."

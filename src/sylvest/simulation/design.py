@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, suggest
-from sylvest.estimation.core.design import STRIP_KINDS
+from sylvest.estimation.core.design import STRIP_KINDS, WEIGHTINGS
 from sylvest.sampling.designs import classic
 from sylvest.sampling.designs.balance import standardise
 from sylvest.sampling.designs.probabilities import allocate, proportional
@@ -45,10 +45,13 @@ class Design:
     """Plots come in clusters, at these offsets in metres along and across the strips."""
     analysed_as: str | None = None
     """The design whose variance formula is used, if not the true one: the strips', or without strips the plots'."""
+    weighting: str = "design"
+    """Plots in strips count by their "design" weights, or stand for their "strip", as in the papers."""
 
     def __post_init__(self) -> None:
         analyses = STRIP_KINDS if self.strips else ("random", "systematic", "spread")
         choices = {"plot_design": PLOT_DESIGNS, "strip_design": STRIP_KINDS, "analysed_as": analyses}
+        choices["weighting"] = WEIGHTINGS
         for name, known in choices.items():
             if (value := getattr(self, name)) is not None and value not in known:
                 raise InputError(f"`{name}` cannot be {value!r}. {suggest(value, known)}")

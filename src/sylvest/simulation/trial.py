@@ -186,16 +186,19 @@ class Trial:
         if analysed.is_local:
             known = dict(zip("xy", layout.xy(plots.cells).T, strict=True)) | dict(given)
             places = np.column_stack([known[name] for name in spread])
+        weight = 1 / given["probability"] if "probability" in given else None
         if design.strips:
             among_flown = np.full(len(self._probabilities), -1)
             among_flown[drawn.flown] = np.arange(len(drawn.flown))
             strip = among_flown[layout.strip_of(plots.cells)]
+            if weight is not None and not design.plots_everywhere:
+                weight = weight / self._probabilities[layout.strip_of(plots.cells)]
         return SampleRows(
             self._zones.take(layout.zone[plots.cells]),
             analysed,
             cluster=np.unique(given["cluster"], return_inverse=True)[1] if "cluster" in given else None,
             pre_stratum=given.get("pre_stratum"),
-            weight=1 / given["probability"] if "probability" in given else None,
+            weight=weight,
             places=places,
             strip=strip,
         )
@@ -247,7 +250,9 @@ class Trial:
             list(map(str, range(len(drawn.flown)))),
             self.design.analysed_as or self.design.strip_design,
         )
-        design = StripDesign(names, kind=kind, probabilities=self._probabilities[drawn.flown])
+        design = StripDesign(
+            names, kind=kind, probabilities=self._probabilities[drawn.flown], weighting=self.design.weighting
+        )
         tally = self._tally(
             model,
             self._flown_counts(drawn),

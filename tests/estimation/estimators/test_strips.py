@@ -216,6 +216,39 @@ def test_unequal_probabilities_do_not_cancel_out_of_strips_with_one_plot():
     assert row(result, "ratio")["mean"] == pytest.approx(row(result, "synthetic")["mean"] + correction)
 
 
+@pytest.mark.parametrize("weighting", [None, "design", "strip"])
+def test_a_result_changes_smoothly_with_the_plots_probabilities(weighting):
+    tally, plots, sizes = strip_survey()
+    shaken = 0.01 * np.random.default_rng(0).uniform(0.999, 1.001, len(plots))
+    even, uneven = (
+        of_strips(tally, plots.assign(probability=each), sizes, weighting=weighting).table[
+            ["mean", "se_mean"]
+        ]
+        for each in (0.01, shaken)
+    )
+    np.testing.assert_allclose(uneven, even, rtol=3e-3)
+
+
+@pytest.mark.parametrize("chances", [np.full(12, 0.1), np.linspace(0.05, 0.2, 12)])
+def test_design_weights_give_the_mean_residual_however_the_plots_fall_among_the_strips(chances):
+    tally, plots, sizes = strip_survey()
+    result = of_strips(tally, plots, sizes, probabilities=chances, weighting="design")
+    rich = plots[plots.stratum == "rich"]
+    weights = 1 / chances[rich.strip.str[1:].astype(int)]
+    correction = np.average(rich.observed - rich.predicted, weights=weights)
+    assert row(result, "ratio", "rich")["mean"] == pytest.approx(
+        row(result, "synthetic", "rich")["mean"] + correction
+    )
+
+
+def test_the_papers_weighting_is_the_default_without_probabilities_and_an_option_with_them():
+    tally, plots, sizes = strip_survey()
+    chosen = of_strips(tally, plots.assign(probability=0.01), sizes, weighting="strip")
+    pd.testing.assert_frame_equal(chosen.table, of_strips(tally, plots, sizes).table)
+    with pytest.raises(InputError, match="Did you mean 'strip'"):
+        of_strips(tally, plots, sizes, weighting="strips")
+
+
 def test_a_plot_in_two_rows_counts_as_one():
     tally, plots, sizes = strip_survey()
     halves = pd.concat([plots.assign(plot=plots.index, share=share) for share in (0.3, 0.7)])

@@ -47,7 +47,9 @@ def test_wall_to_wall_is_the_map_plus_the_mean_residual(county):
 
 def test_two_stage_by_hand_and_blind_to_cells_outside_the_strips(county):
     county.raster("height.tif", np.where(county.flown, county.height, 1e6))
-    table = county.findings(strips=STRIPS, variables=biomass(variance="residual")).table
+    table = county.findings(
+        strips=STRIPS | {"weighting": "strip"}, variables=biomass(variance="residual")
+    ).table
     predicted = county.predicted()
     residuals = (county.plots["agb"] - county.on_plots(predicted)).groupby(county.on_plots(county.cols) // 6)
     totals = np.bincount(county.cols[county.flown] // 6, predicted[county.flown]) + 120 * residuals.mean()

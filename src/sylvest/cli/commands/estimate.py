@@ -56,6 +56,13 @@ def strips(
     cell_area: CellArea = None,
     carbon_fraction: Carbon = None,
     out: Out = None,
+    weighting: Annotated[
+        str | None,
+        option(
+            "design (the plots' own weights) or strip (the papers'). Default: the tally's own, or design if "
+            "the plots have `probability`, or strip."
+        ),
+    ] = None,
 ) -> None:
     """Estimate from a sample of strips with plots inside them."""
     from sylvest.workflow.tables.strips import estimate_strips
@@ -69,6 +76,7 @@ def strips(
         design=design,
         cell_area=cell_area,
         variance=variance,
+        weighting=weighting,
     )
     result = estimate(variable=variable, covariance=covariance)
     below = estimate(variable=per) if per else None

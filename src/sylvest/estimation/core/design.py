@@ -14,6 +14,7 @@ from sylvest.estimation.core.lattice import on_grid
 from sylvest.estimation.core.scores import quotient, sums_by
 
 STRIP_KINDS = ("random", "systematic", "pps")
+WEIGHTINGS = ("design", "strip")
 PLOT_KINDS = ("random", "systematic", "spread", "purposive")
 NEIGHBOURS = {"systematic": 5, "spread": 4}  # five make a cross on a square grid, which cancels a trend
 
@@ -24,6 +25,9 @@ class StripDesign:
 
     Each had the probability m / M, unless `probabilities` gives them; the kind "pps" needs those.
 
+    `weighting` is how the plots' residuals are averaged: by the plots' own "design" weights, or within each
+    "strip" first, as in the papers. By default it is "design" where the plots' probabilities are given.
+
     >>> StripDesign(["a", "b", "c"], population=12, kind="systematic").inclusion
     array([0.25, 0.25, 0.25])
     """
@@ -33,11 +37,16 @@ class StripDesign:
     population: float | None = None
     kind: str = "random"
     probabilities: Sequence[float] | np.ndarray | None = None
+    weighting: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "strips", tuple(str(strip) for strip in self.strips))
         flown = len(self.strips)
         _check_kind(self.kind, STRIP_KINDS, "strips")
+        if self.weighting is not None and self.weighting not in WEIGHTINGS:
+            raise InputError(
+                f"`weighting` cannot be {self.weighting!r}. {suggest(self.weighting, WEIGHTINGS)}"
+            )
         if not flown:
             raise InputError("The design has no flown strips.")
         if len(set(self.strips)) < flown:

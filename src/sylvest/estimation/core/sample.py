@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -50,13 +50,14 @@ class SampleRows:
                 "drawn in. Give all its rows the stratum of the point that was drawn."
             )
         places = [finite(table, name, source) for name in design.spread if design.is_local]
+        location, weight = targets.locate(table, source), design.weights(table, unit, source)
         return cls(
-            targets.locate(table, source),
+            location,
             design,
             plot=plot,
             cluster=unit,
             pre_stratum=pre_stratum,
-            weight=design.weights(table, unit, source),
+            weight=weight if "probability" in table or design.pre_strata else None,
             share=finite(table, "share", source, least=0) if "share" in table else 1.0,
             places=np.column_stack(places) if places else None,
         )
@@ -73,7 +74,6 @@ class WeightedRows:
     location: Location
     weight: np.ndarray
     unit: np.ndarray
-    unequal: bool = field(default=False, kw_only=True)  # whether the rows' probabilities differ
 
     @cached_property
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
@@ -158,7 +158,6 @@ class DrawnSample(WeightedRows):
             pre_stratum,
             plot,
             rows.design.kind,
-            unequal=bool(np.ptp(weight) > 1e-6 * weight.max()),
         )
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 
 from sylvest.estimation.core.design import StripDesign
 from sylvest.estimation.core.linearised import STRIPS, Linearised, Source
-from sylvest.estimation.core.sample import DrawnSample, WeightedRows
+from sylvest.estimation.core.sample import DrawnSample, SampleRows, WeightedRows
 from sylvest.estimation.core.scores import Matrix, Scores, quotient, scatter, sums_by
 from sylvest.estimation.core.variance import independent
 
@@ -66,18 +66,25 @@ class StripPlots:
     part: np.ndarray  # of each entry
     part_strip: np.ndarray
     part_target: np.ndarray
+    share: np.ndarray  # of its plot, that each row is
+    reweighted: bool  # whether each strip's plots stand for that strip, whatever their number
 
     @classmethod
-    def of(cls, totals: StripTotals, whole: DrawnSample, strip: np.ndarray) -> StripPlots:
-        """`strip` is that of each of the whole sample's rows, and -1 outside the strips."""
-        rows = np.flatnonzero(strip >= 0)
-        strip, unit = strip[rows], np.arange(len(rows))
+    def of(cls, totals: StripTotals, whole: DrawnSample, plots: SampleRows) -> StripPlots:
+        """`whole` is the sample of all the `plots`, in the strips or not."""
+        assert plots.strip is not None
+        design, rows = totals.design, np.flatnonzero(plots.strip >= 0)
+        strip, unit, weight = plots.strip[rows], np.arange(len(rows)), whole.weight[rows]
+        reweighted = design.weighting == "strip" or (design.weighting is None and plots.weight is None)
+        # Only a probability that is given, of plots that were drawn in the strips, includes the strip's.
+        lacks_strip = np.ptp(design.inclusion) > 0 and (plots.weight is None or not drawn_in(design, plots))
+        if lacks_strip and not reweighted:
+            weight = weight / design.inclusion[strip]
         if whole.units < len(whole.unit):  # a cluster that reaches into two strips is a unit in each
             unit = np.unique(whole.unit[rows] * len(totals.cells) + strip, return_inverse=True)[1]
         sample: WeightedRows = whole
-        if not whole.units == len(whole.unit) == len(rows):
-            location, weight = whole.location.take(rows), whole.weight[rows]
-            sample = WeightedRows(whole.targets, location, weight, unit, unequal=whole.unequal)
+        if lacks_strip or not whole.units == len(whole.unit) == len(rows):
+            sample = WeightedRows(whole.targets, whole.location.take(rows), weight, unit)
         row, target = sample.entries
         place = strip[row] * sample.targets.size + target
         if totals.cells.size > 10 * len(place):
@@ -85,7 +92,9 @@ class StripPlots:
         else:
             seen = np.bincount(place, minlength=totals.cells.size) > 0
             places, part = np.flatnonzero(seen), (np.cumsum(seen) - 1)[place]
-        return cls(totals, sample, rows, strip, part, *np.divmod(places, sample.targets.size))
+        part_strip, part_target = np.divmod(places, sample.targets.size)
+        share = np.broadcast_to(plots.share, len(plots.strip))[rows]
+        return cls(totals, sample, rows, strip, part, part_strip, part_target, share, reweighted)
 
     def in_parts(self, entries: np.ndarray) -> np.ndarray:
         return sums_by(self.part, entries, len(self.part_strip))
@@ -108,12 +117,14 @@ class StripPlots:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """What each part's mean residual counts for: wᵢ, or less where its plots reach only partly into it.
+        """What each part's mean residual counts for: Σ 1 / π of its plots.
 
-        Unequal probabilities would cancel out of a strip with one or two plots, so with those it is Σ 1 / π.
+        If `reweighted` it is wᵢ, or less where its plots reach only partly into it.
         """
-        own = self.in_parts(self.sample.weight[self.sample.entries[0]])
-        return own * (self.cells > 0 if self.sample.unequal else quotient(self.cells, self.counts))
+        row = self.sample.entries[0]
+        if self.reweighted:
+            return self.in_parts(self.share[row]) * quotient(self.cells, self.counts)
+        return self.in_parts(self.sample.weight[row]) * (self.cells > 0)
 
     @cached_property
     def strips_with_plots(self) -> np.ndarray:
@@ -174,3 +185,10 @@ class StripPlots:
     def _within_part(self) -> np.ndarray:
         weight = self.sample.weight[self.sample.entries[0]]
         return weight / self.in_parts(weight)[self.part]
+
+
+def drawn_in(design: StripDesign, plots: SampleRows) -> bool:
+    """Whether the plots were drawn in the strips. A few may stray outside, by an error of position."""
+    if plots.strip is None or design.inclusion.min() == 1:
+        return False
+    return bool((plots.strip >= 0).mean() > max(0.8, (1 + design.inclusion.mean()) / 2))

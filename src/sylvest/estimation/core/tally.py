@@ -13,7 +13,7 @@ from sylvest.errors import InputError, listed
 from sylvest.estimation.core.columns import domain_columns, factorize, finite, gradient_columns, source_of
 from sylvest.estimation.core.design import StripDesign
 
-FORMAT = 1
+FORMAT = 2  # format 1 has no `weighting` and no variogram, and reads as a tally without them
 SOURCE = "The tally"
 
 
@@ -101,6 +101,7 @@ class Tally:
             table = table.assign(probability=strips.inclusion[place], design=strips.kind).iloc[
                 np.argsort(place, kind="stable")
             ]
+            table = table.assign(weighting=strips.weighting) if strips.weighting else table
         table = table.assign(variable=variable, format=FORMAT).reset_index(drop=True)
         return table[["variable", *table.columns.drop("variable")]]
 

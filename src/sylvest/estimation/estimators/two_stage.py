@@ -73,7 +73,7 @@ def _expansion(plots: StripPlots) -> tuple[np.ndarray, np.ndarray]:
     """g wᵢ for each whole strip with plots, and each row's share of that."""
     cells, weight = plots.totals.cells[:, 0], plots.sample.weight
     weights = sums_by(plots.strip, weight, len(cells))
-    with_plots = weights if plots.sample.unequal else cells * (weights > 0)
+    with_plots = cells * (weights > 0) if plots.reweighted else weights
     raised = with_plots * quotient(cells.sum(), with_plots.sum())
     return raised, weight * quotient(raised, weights)[plots.strip]
 

@@ -40,9 +40,9 @@ def ringvall(
     """The paper's random strips; then systematic strips, under each of the two variance formulas."""
     population = hedmark(strip_rows=strip_rows, seed=seed)
     rows: list[Comparison] = []
-    designs = [Design(strips=strips, plots=plots) for strips, plots in PLOTS.items()]
+    designs = [Design(strips=strips, plots=plots, weighting="strip") for strips, plots in PLOTS.items()]
     designs += [
-        Design(strips=52, plots=PLOTS[52], strip_design="systematic", analysed_as=kind)
+        Design(strips=52, plots=PLOTS[52], strip_design="systematic", analysed_as=kind, weighting="strip")
         for kind in ("random", "systematic")
     ]
     for number, design in enumerate(designs, start=1):

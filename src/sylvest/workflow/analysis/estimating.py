@@ -42,7 +42,11 @@ class Analysis:
         if (flown := self.frame.strips) is None:
             return None
         return StripDesign(
-            flown.names, population=flown.population, kind=flown.design, probabilities=flown.probabilities
+            flown.names,
+            population=flown.population,
+            kind=flown.design,
+            probabilities=flown.probabilities,
+            weighting=flown.weighting,
         )
 
     @cached_property

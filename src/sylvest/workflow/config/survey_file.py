@@ -143,6 +143,7 @@ class StripsSection(Section):
     design: Literal["systematic", "random", "pps"] | None = None
     population: Positive | None = None
     probability: str | None = None
+    weighting: Literal["design", "strip"] = "design"
 
     @model_validator(mode="after")
     def _layer_or_layout(self) -> Self:

@@ -1,6 +1,7 @@
 """The flown strips of a survey: from a layer, or laid out evenly where the data are."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -44,7 +45,7 @@ def load_strips(section: StripsSection, area: Area) -> Strips:
             f"{name}: the strips are evenly spaced, but no `design` is given, so they were taken as random. "
             'With design = "systematic" under [strips], standard errors are usually smaller and truer.'
         )
-    return strips
+    return replace(strips, weighting=section.weighting)
 
 
 def lay_out_strips(
@@ -65,7 +66,7 @@ def lay_out_strips(
             "[strips] has no `origin`, and the predictors show no strips at that `azimuth` and `spacing`. "
             "The first strip was laid along the edge of the area."
         )
-    return spaced_strips(
+    strips = spaced_strips(
         area.boundary,
         azimuth=section.azimuth,
         width=section.width,
@@ -74,6 +75,7 @@ def lay_out_strips(
         design=section.design or "systematic",
         population=section.population,
     )
+    return replace(strips, weighting=section.weighting)
 
 
 def _flown_centre(

@@ -40,7 +40,9 @@ def describe(analysis: Analysis, inputs: Iterable[object]) -> dict[str, Any]:
         "strips": strips
         and {
             "flown": len(strips.names),
-            **{key: getattr(strips, key) for key in ("population", "design", "azimuth", "width")},
+            **{
+                key: getattr(strips, key) for key in ("population", "design", "weighting", "azimuth", "width")
+            },
             "flown_ha": _flown_ha(analysis),
         },
         "plots": {

@@ -181,6 +181,7 @@ def _strips(frame: Frame, drawn: pd.DataFrame, layout: Layout) -> dict[str, Any]
     return {
         "strips": min(len(flown.names), count),
         "strip_design": flown.design,
+        "weighting": flown.weighting,
         "plots_everywhere": bool(outside > 0.1),
     }
 

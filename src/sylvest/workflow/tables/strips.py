@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import TypeAlias
 
@@ -19,7 +20,7 @@ from sylvest.io.tables import match_labels, numbers, optional_column, read_table
 
 Table: TypeAlias = pd.DataFrame | str | PathLike[str]
 
-LABELS = ("variable", "design", "strip", "stratum", "domain", "plot", "cluster", "pre_stratum")
+LABELS = ("variable", "design", "weighting", "strip", "stratum", "domain", "plot", "cluster", "pre_stratum")
 NUMBERS = ("cells", "prediction_sum", "observed", "predicted", "held_out", "probability", "share", "format")
 
 
@@ -34,12 +35,15 @@ def estimate_strips(
     covariance: Table | np.ndarray | None = None,
     cell_area: float | None = None,
     variance: str = "loo",
+    weighting: str | None = None,
 ) -> Inventory:
     """Estimate one variable from a tally of the flown strips, the plots, and the cells of each stratum.
 
     `population_strips` is M, unless the tally has each strip's `probability`. `design` is "random",
     "systematic" or "pps", and by default the tally's own, or "random". `covariance` is that of the model's
-    coefficients, for `hybrid`. The tables' columns are listed in docs/estimators.md.
+    coefficients, for `hybrid`. `weighting` is "design", by the plots' own weights, or "strip", as in the papers.
+    It is by default the tally's own, or else "design" only if the plots have a `probability`. The tables'
+    columns are listed in docs/estimators.md.
     """
     sizes = _read(strata)
     check_zones(sizes)
@@ -62,7 +66,7 @@ def estimate_strips(
         sizes,
         counted,
         variable=name or variable or "value",
-        strips=_design(counted, population_strips, design),
+        strips=_design(counted, population_strips, design, weighting),
         covariance=covariance,
         cell_area=cell_area,
         variance=variance,
@@ -134,7 +138,9 @@ def _rows_of(plots: pd.DataFrame, variable: str | None) -> pd.DataFrame:
     return without_empty_gradients(rows)
 
 
-def _design(tally: Tally, population: float | None, kind: str | None) -> StripDesign | None:
+def _design(
+    tally: Tally, population: float | None, kind: str | None, weighting: str | None
+) -> StripDesign | None:
     table, source = tally.table, tally.table.attrs["source"]
     if "strip" not in table:
         if population is None and kind is None:
@@ -145,16 +151,16 @@ def _design(tally: Tally, population: float | None, kind: str | None) -> StripDe
             f"{source}: 'strip' is empty in some rows. Only cells inside the flown strips count."
         )
     kind = kind or (table["design"].iloc[0] if "design" in table and len(table) else "random")
+    weighting = weighting or next(iter(table.get("weighting", pd.Series()).dropna()), None)
+    laid_out = partial(StripDesign, tally.strips, population=population, kind=kind, weighting=weighting)
     if "probability" not in table:
-        return StripDesign(tally.strips, population=population, kind=kind)
+        return laid_out()
     by_strip = pd.Series(finite(table, "probability", source)).groupby(table["strip"].array, sort=False)
     if len(varying := by_strip.first().index[by_strip.nunique() > 1]):
         raise InputError(
             f"{source}: the strips {listed(varying)} have more than one probability. Give each one."
         )
-    design = StripDesign(
-        tally.strips, population=population, kind=kind, probabilities=by_strip.first().to_numpy()
-    )
+    design = laid_out(probabilities=by_strip.first().to_numpy())
     equal = len(design.strips) / population if population else design.inclusion[0]
     if np.ptp(design.inclusion) == 0 and not np.isclose(design.inclusion[0], equal) and kind != "pps":
         warn(
