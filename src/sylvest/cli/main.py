@@ -2,10 +2,14 @@
 
 import gc
 import importlib
+import io
+import logging
+import os
 import pkgutil
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated, NoReturn
 
 import typer
@@ -33,6 +37,7 @@ def build_app() -> typer.Typer:
 def run_process() -> NoReturn:
     """`main` as a whole process. Collecting garbage during imports and at exit would cost half a second."""
     gc.set_threshold(50_000)
+    _print_any_letter()
     status = main()
     gc.freeze()
     sys.exit(status)
@@ -40,7 +45,7 @@ def run_process() -> NoReturn:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0 when done, 2 for bad input and 1 for anything else."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _printed_notes():
         warnings.simplefilter("always", SylvestWarning)
         _print_warnings_plainly()
         try:
@@ -53,6 +58,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _print_any_letter() -> None:
+    """Windows encodes redirected output in a code page that lacks most of the world's letters."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            is_chosen = stream.isatty() or "PYTHONIOENCODING" in os.environ
+            stream.reconfigure(encoding=stream.encoding if is_chosen else "utf-8", errors="backslashreplace")
+
+
 def _print_warnings_plainly() -> None:
     said: set[str] = set()
 
@@ -62,6 +75,19 @@ def _print_warnings_plainly() -> None:
             print(f"Warning: {message}", file=sys.stderr)
 
     warnings.showwarning = show
+
+
+@contextmanager
+def _printed_notes() -> Iterator[None]:
+    logger, handler = logging.getLogger("sylvest"), logging.StreamHandler(sys.stderr)
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _print_version(wanted: bool) -> None:

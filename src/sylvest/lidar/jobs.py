@@ -8,22 +8,25 @@ from typing import Protocol
 
 import numpy as np
 
+from sylvest.lidar.metrics.coverage import CoverageCollector
 from sylvest.lidar.metrics.echoes import Echoes, custom_metrics
 from sylvest.lidar.metrics.statistics import Canopies, CanopyCollector
-from sylvest.lidar.metrics.units import BlockUnits, Cells
+from sylvest.lidar.metrics.units import BlockUnits, Cells, Footprints
+from sylvest.lidar.reading.classes import MEANING, SURFACE
 from sylvest.lidar.reading.cloud import Cloud
-from sylvest.lidar.reading.lattice import METRE, NO_HEIGHT, TRAITS, Z, kernel
+from sylvest.lidar.reading.lattice import METRE, NO_HEIGHT, PULSE, Z, kernel
 from sylvest.lidar.terrain.heights import Heights
+from sylvest.lidar.terrain.misfit import FIT_COUNTS, count_fit
 
-# Counts that a job reports, for the warnings. The last two are taken only over a terrain model.
-PLACED, NO_TERRAIN, EXTRAPOLATED, DUPLICATES, CHECKED, MISFITS = range(6)
-NOTES = 6
+# Counts that a job reports, for the warnings. Those from FIT on are taken only over a terrain model.
+PLACED, NO_TERRAIN, EXTRAPOLATED, DUPLICATES, FIT = range(5)
+NOTES = FIT + FIT_COUNTS
 
 FAR = 10 * METRE
 """Terrain that is extrapolated farther than this is reported."""
 
-Table = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""Notes, the ids of the units that have values, and a row of values for each."""
+Table = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""Notes, the ids of the units that have values, a row of values for each, and every plot's covered share."""
 
 
 class Measure(Protocol):
@@ -58,22 +61,26 @@ class Metrics:
         self, units: BlockUnits, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None
     ) -> Table:
         if kept is not None and kept.exists():
-            canopies, notes = Canopies.load(kept)
-            return notes, canopies.ids, canopies.metrics(self.builtin, self.min_height)
+            canopies, notes, covered = Canopies.load(kept)
+            return notes, canopies.ids, canopies.metrics(self.builtin, self.min_height), covered
         points, notes = cloud(), np.zeros(NOTES, np.int64)
         collector, held = CanopyCollector(len(units), self.min_height), []
+        shapes = units.plot_shapes if isinstance(units, Footprints) else None
+        coverage = None if shapes is None else CoverageCollector(shapes, points.origin)
         for echoes, ids in _normalised(units, points, heights, notes):
             collector.add(echoes, ids)
+            if coverage:
+                coverage.add(echoes, ids)
             if self.custom:
                 held.append((echoes[ids >= 0], ids[ids >= 0]))
         notes[DUPLICATES] = points.duplicates
-        canopies = collector.finish()
+        canopies, covered = collector.finish(), coverage.finish() if coverage else np.zeros(0)
         if kept is not None:
-            canopies.save(kept, notes)
+            canopies.save(kept, notes, covered)
         values = canopies.metrics(self.builtin, self.min_height)
         if self.custom:
             values = np.hstack([values, custom_metrics(self.custom, held, points.origin)])
-        return notes, canopies.ids, values
+        return notes, canopies.ids, values, covered
 
 
 @dataclass(frozen=True)
@@ -97,7 +104,7 @@ class Elevation:
         chosen = has_echo | (distances == 0)
         values[chosen] = z[chosen] / METRE
         ids = np.flatnonzero(~np.isnan(values))
-        return np.zeros(NOTES, np.int64), ids, values[ids, None]
+        return np.zeros(NOTES, np.int64), ids, values[ids, None], np.zeros(0)
 
 
 def _normalised(
@@ -107,18 +114,21 @@ def _normalised(
     for part in cloud.parts(units.box):
         echoes, ids = units.select(cloud.echoes(part), cloud.origin)
         if len(echoes) and heights.method != "above_ground":
-            notes[PLACED : EXTRAPOLATED + 1] += _subtract(echoes, ids, *heights.terrain(echoes, cloud))
-        if heights.method == "terrain_model":
-            notes[CHECKED:] += _misfits(echoes[(ids >= 0) & (echoes[:, Z] != NO_HEIGHT)])
+            terrain, distances = heights.terrain(echoes, cloud)
+            notes[PLACED : EXTRAPOLATED + 1] += _subtract(echoes, ids, terrain, distances)
+            if heights.method == "terrain_model":
+                placed = (ids >= 0) & (echoes[:, Z] != NO_HEIGHT)
+                notes[FIT:] += count_fit(echoes[placed], terrain[placed])
+        _level_open_land(echoes)
         yield echoes, ids
 
 
-def _misfits(echoes: np.ndarray) -> tuple[int, int]:
-    """How many echoes can tell whether a terrain model fits the points, and how many say that it does not."""
-    z, is_ground = echoes[:, Z], echoes[:, TRAITS] >> 8 & 255 == 2
-    if is_ground.any():
-        return int(is_ground.sum()), int((np.abs(z[is_ground]) > METRE).sum())
-    return len(z), int(((z < -2 * METRE) | (z > 120 * METRE)).sum())
+@kernel
+def _level_open_land(echoes: np.ndarray) -> None:
+    """A roof, a bridge or a road counts as an echo from the ground, so a cell of them is open land."""
+    for i in range(len(echoes)):
+        if echoes[i, PULSE] & MEANING >= SURFACE:
+            echoes[i, Z] = 0
 
 
 @kernel
@@ -131,8 +141,8 @@ def _subtract(
         if abs(height) < 2**31 - 1:
             echoes[i, Z] = math.floor(height + 0.5)
             placed += ids[i] >= 0
-            far += (ids[i] >= 0) & (distances[i] > FAR)
+            far += (ids[i] >= 0) & (distances[i] > FAR) & (echoes[i, PULSE] & MEANING < SURFACE)
         else:
-            lost += ids[i] >= 0
+            lost += (ids[i] >= 0) & (echoes[i, PULSE] & MEANING < SURFACE)
             echoes[i, Z] = NO_HEIGHT
     return placed, lost, far

@@ -1,5 +1,6 @@
 """The methods of one run in words, each sentence drawn from that run's record."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,6 +32,10 @@ _BETWEEN_STRIPS = {
     "systematic": "from successive differences between neighbouring strips (Wolter 2007), which is an "
     "approximation, as a systematic sample has no unbiased variance estimator",
     "pps": "by an approximation for unequal probabilities (Deville 1999)",
+}
+_WEIGHTINGS = {
+    "design": "by their inclusion probabilities, across all strips",
+    "strip": "so that each strip's plots stand for that strip",
 }
 _SLIVER = 1e-6  # hectares
 
@@ -100,6 +105,8 @@ def _plots(results: Results) -> Iterator[str]:
     plots, radius = results.record["plots"], results.record["plots"]["radius"]
     is_fixed = isinstance(results.settings.get("plots", {}).get("radius"), int | float)
     size = f" with a {'' if is_fixed else 'median '}radius of {radius:.4g} m" if radius else ""
+    if plots.get("polygons"):
+        size = f" given as polygons, with a median area of {number(round(math.pi * radius**2))} m²"
     measured = sorted({each["plots"] for each in results.record["variables"].values()})
     some = " to ".join(dict.fromkeys(number(count) for count in measured[:1] + measured[-1:]))
     some += ", depending on the variable," * (len(measured) > 1)
@@ -189,6 +196,8 @@ def _variances(results: Results) -> Iterator[str]:
     }
     if strips and "strips" in sources and strips["flown"] < strips["population"]:
         yield f"The variance between strips was estimated {_BETWEEN_STRIPS[strips['design']]}."
+    if strips and "within strips" in sources:
+        yield f"The plots' residuals were weighted {_WEIGHTINGS[strips.get('weighting', 'strip')]}."
     if record["plots"]["design"] in ("systematic", "spread") and "plots" in sources:
         edges = ", with a term for the area's edges" * (record["plots"]["design"] == "systematic")
         yield f"The variance between plots came from local means (Grafström and Schelin 2014){edges}."

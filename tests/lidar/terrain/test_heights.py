@@ -139,9 +139,8 @@ def test_a_terrain_model_is_interpolated(tmp_path):
     points = forest(terrain=plane)
     file = write(tmp_path / "a.laz", points)
     assert_true_heights(file, points, atol=0.001, heights=write_model(tmp_path / "dtm.tif", plane))
-    with pytest.warns(SylvestWarning, match="in feet"):
-        feet = write_model(tmp_path / "feet.tif", plane, crs="EPSG:25832+8228", unit=0.3048)
-        assert_true_heights(file, points, atol=0.001, heights=feet)
+    feet = write_model(tmp_path / "feet.tif", plane, crs="EPSG:25832+8228", unit=0.3048)
+    assert_true_heights(file, points, atol=0.001, heights=feet)
 
 
 def test_a_terrain_model_that_does_not_cover_or_fit_is_noticed(tmp_path):
@@ -178,7 +177,8 @@ def test_isolated_echoes_are_removed_on_request(tmp_path):
     noise = points[:4].assign(z=points.z[:4] + np.array([90, 400, -40, -25]), classification=1)
     file = write(tmp_path / "a.laz", pd.concat([points, noise]))
     assert_true_heights(file, points, remove_noise=True)
-    assert grid_metrics(file, cell_size=20).h_max.max() > 399
+    with pytest.warns(SylvestWarning, match="Set `remove_noise`"):
+        assert grid_metrics(file, cell_size=20).h_max.max() > 399
 
 
 def test_ground_is_found_where_there_is_no_class_despite_low_noise_and_a_roof(tmp_path):

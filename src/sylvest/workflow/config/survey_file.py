@@ -12,7 +12,7 @@ from sylvest.errors import InputError, suggest
 from sylvest.io.outputs import safe_name
 from sylvest.io.sheets.delimited import read_text
 from sylvest.io.sources import local_file
-from sylvest.lidar.reading.settings import HEIGHTS, NOISE_CLASSES, LidarSettings
+from sylvest.lidar.reading.settings import HEIGHTS, LidarSettings
 from sylvest.models.fit import make_recipe
 from sylvest.models.formulas.expression import Expression, parse_expression
 from sylvest.models.formulas.formula import Formula, parse_formula
@@ -43,7 +43,7 @@ class LidarSection(Section):
     crs: Crs = None
     heights: str = "auto"
     min_height: Number = 1.3
-    drop_classes: Any = NOISE_CLASSES
+    drop_classes: Any = "auto"
     ground: str = "auto"
     remove_noise: bool = False
 
@@ -139,6 +139,7 @@ class StripsSection(Section):
     design: Literal["systematic", "random", "pps"] | None = None
     population: Positive | None = None
     probability: str | None = None
+    weighting: Literal["design", "strip"] = "design"
 
     @model_validator(mode="after")
     def _layer_or_layout(self) -> Self:
@@ -185,6 +186,11 @@ class VariableSection(Section):
         if formula := self.parsed:
             make_recipe(formula, **self.fitting)
         elif idle := self.model_fields_set & {"by", *self.fitting}:
+            if self.formula is not None:
+                raise ValueError(
+                    f"has the `formula` {self.formula[:120]!r}, which has no '~' and so fits no model. Write the "
+                    f"field value, '~' and the predictors, as in 'agb ~ h_p90'. Only then does `{min(idle)}` apply."
+                )
             raise ValueError(f"fits no model, so `{min(idle)}` has no meaning there. Remove it.")
         if self.baseline and not (formula and parse_formula(self.baseline).target == formula.target):
             raise ValueError("needs a `formula` and a `baseline` with the same left side.")

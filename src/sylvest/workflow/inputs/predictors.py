@@ -7,16 +7,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
+from rasterio.warp import calculate_default_transform
 
 from sylvest.frame.disc_cells import disc_means
 from sylvest.frame.grid import CellSource, Grid, Window
+from sylvest.frame.polygon_cells import polygon_means
 from sylvest.frame.runs import Runs, ragged_ranges
 from sylvest.frame.zoned_cells import ZonedCells
-from sylvest.io.crs import same_crs
+from sylvest.io.crs import same_crs, transformer
 from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.workflow.config.survey_file import RasterSection
 from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.field_sample import FieldSample
+
+_WIDEST_LOCAL_MAP = 3e6  # metres
 
 
 @dataclass(frozen=True)
@@ -48,13 +53,23 @@ class RasterPredictors:
         raster, crs = self.rasters[name], self.grid.crs
         x, y = sample.drawn["x"].to_numpy(), sample.drawn["y"].to_numpy()
         if name not in self.categorical and not _holds_whole_cells(raster, self.grid):
-            like_a_cell = math.sqrt(self.grid.cell_area / math.pi)
-            return disc_means(raster, x, y, like_a_cell if sample.radius is None else sample.radius, crs)
+            return self._means(raster, sample)
         centres = raster.sample(x, y, crs)
         if name in self.categorical or sample.radius is None:
             return centres
         # A plot nearly always reaches out of a small gap, whose cells get the fallback.
-        return np.where(np.isnan(centres), np.nan, disc_means(raster, x, y, sample.radius, crs))
+        return np.where(np.isnan(centres), np.nan, self._means(raster, sample))
+
+    def _means(self, raster: Raster, sample: FieldSample) -> np.ndarray:
+        """A plot without a size is as large as a cell."""
+        x, y, crs = sample.drawn["x"].to_numpy(), sample.drawn["y"].to_numpy(), self.grid.crs
+        if sample.radius is None:
+            return disc_means(raster, x, y, math.sqrt(self.grid.cell_area / math.pi), crs)
+        means = disc_means(raster, x, y, sample.radius, crs)
+        if sample.outlines is not None:
+            is_polygon = ~shapely.is_missing(sample.outlines)
+            means[is_polygon] = polygon_means(raster, sample.outlines[is_polygon], crs)
+        return means
 
 
 def _holds_whole_cells(raster: Raster, grid: Grid) -> bool:
@@ -82,6 +97,19 @@ def open_predictor(section: RasterSection, area: Area) -> Raster:
     raster = open_raster(section.file, band=section.band, assume_crs=section.crs or area.assumed)
     raster.require_band()
     return raster
+
+
+def warped_cell_size(raster: Raster, area: Area) -> float:
+    """The side of square cells in the working CRS that are like the raster's pixels."""
+    crs, inside = raster.crs or area.crs, area.boundary.representative_point()
+    col, row = raster.pixels_at(np.array([inside.x]), np.array([inside.y]), area.crs)
+    corners = raster.transform @ (col + np.array([0, 1, 0]), row + np.array([0, 0, 1]))
+    x, y = transformer(crs, area.crs).transform(*corners)
+    side = math.sqrt(abs(np.linalg.det([x[1:] - x[0], y[1:] - y[0]])))
+    # GDAL sizes cells by the whole raster, which means nothing for a map of the world in a local projection.
+    if max(raster.shape) * side > _WIDEST_LOCAL_MAP:
+        return side
+    return calculate_default_transform(crs, area.crs, *raster.shape[::-1], *raster.bounds)[0].a
 
 
 def cell_values(

@@ -38,7 +38,9 @@ def describe(analysis: Analysis, inputs: Iterable[object]) -> dict[str, Any]:
         "strips": strips
         and {
             "flown": len(strips.names),
-            **{key: getattr(strips, key) for key in ("population", "design", "azimuth", "width")},
+            **{
+                key: getattr(strips, key) for key in ("population", "design", "weighting", "azimuth", "width")
+            },
             "flown_ha": shapely.area(shapely.intersection(strips.polygons, frame.boundary)).sum() / 1e4,
         },
         "plots": {
@@ -47,6 +49,7 @@ def describe(analysis: Analysis, inputs: Iterable[object]) -> dict[str, Any]:
             "in_strips": strips and analysis.rows.dropna(subset="strip")["plot"].nunique(),
             "id": sample.plots.attrs.get("id"),
             "radius": None if sample.radius is None else np.median(sample.radius),
+            "polygons": sample.outlines is not None,
             "design": sample.design.kind,
             "stratified": "pre_stratum" in sample.drawn,
             "clustered": "cluster" in sample.drawn and sample.drawn["cluster"].duplicated().any(),

@@ -173,7 +173,9 @@ def _with_strips(design: Design, data: SurveyData, lattice: Lattice) -> Design:
     if flown.kind == "pps":
         _differs("strips are drawn in proportion to their area, as the others' probabilities are unknown")
     count = min(len(flown.strips), len(lattice.layout.strip_starts) - 1)
-    return replace(design, strips=count, strip_design=flown.kind, plots_everywhere=everywhere)
+    return replace(
+        design, strips=count, strip_design=flown.kind, weighting=flown.weighting, plots_everywhere=everywhere
+    )
 
 
 def _in_tracts(design: Design, drawn: pd.DataFrame, lattice: Lattice) -> Design:
