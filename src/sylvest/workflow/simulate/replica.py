@@ -160,7 +160,9 @@ def design_of(analysis: Analysis, variable: Variable, lattice: Lattice, predicto
             design = replace(design, spread=names)
         else:
             _differs("the plots are spread in x and y only")
-    if sample.unequal or (len(sample.group_sizes) > 1 and sample.kind == "random"):
+    weights = analysis.sample.weights
+    unequal = weights is not None and np.ptp(weights[variable.measured]) > 1e-6 * weights.max()
+    if unequal or (len(sample.group_sizes) > 1 and sample.kind == "random"):
         design = _stratified(design, drawn, lattice)
     return design
 
