@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -95,12 +95,25 @@ class Estimate:
 
     def __mul__(self, factors: ArrayLike) -> Estimate:
         """A change of unit, by one known factor or one for each value."""
+        if isinstance(factors, Estimate):
+            raise InputError(
+                "The variance of a product of two estimates depends on their covariance, which is not known. "
+                "Estimate the product from the plots, or multiply by `.values` to take one factor as exact."
+            )
         factors = np.broadcast_to(np.asarray(factors, float), len(self.values))
         return replace(
             self, values=self.values * factors, covariance=self.covariance * np.outer(factors, factors)
         )
 
     __rmul__ = __mul__
+    # An array on the left then leaves the product to us.
+    __array_ufunc__ = None
+
+    def __contains__(self, label: object) -> bool:
+        return label in self.labels
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.labels)
 
     def combine(self, weights: ArrayLike, *, labels: Sequence[str]) -> Estimate:
         """Linear combinations, one for each row of `weights`.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from sylvest.errors import InputError, suggest
+from sylvest.errors import InputError, suggest, warn
 from sylvest.estimation.core.columns import WHOLE
 from sylvest.estimation.core.intervals import span_of
 from sylvest.estimation.core.reporting_units import ReportingUnits
@@ -44,6 +45,7 @@ class Inventory:
     span: tuple[float, float]  # the least and the most that a plot can be taken to have
     notes: tuple[str, ...] = ()
     has_totals: bool = True
+    conversion: tuple[str, float] | None = None  # "carbon" or "CO2e", and the carbon fraction that made it
 
     @classmethod
     def of(
@@ -149,12 +151,28 @@ class Inventory:
 
     def carbon(self, *, fraction: float = CARBON_FRACTION, variable: str = "carbon") -> Inventory:
         """Carbon, from dry biomass."""
-        return self.scaled(_fraction(fraction), variable=variable)
+        self._check_is_biomass(fraction)
+        return replace(self.scaled(_fraction(fraction), variable=variable), conversion=("carbon", fraction))
 
-    def co2e(self, *, fraction: float = CARBON_FRACTION, variable: str = "co2e") -> Inventory:
-        """Carbon dioxide equivalents, from dry biomass."""
-        note = f"{self.variable} × {fraction:.6g} × 44/12, factors taken as exact"
-        return self.scaled(_fraction(fraction) * CO2_PER_CARBON, variable=variable, note=note)
+    def co2e(self, *, fraction: float | None = None, variable: str = "co2e") -> Inventory:
+        """Carbon dioxide equivalents: from dry biomass, of which 0.47 is carbon by default, or from `carbon()`."""
+        if self.conversion and self.conversion[0] == "carbon" and fraction in (None, 1, self.conversion[1]):
+            fraction, factor, note = self.conversion[1], 1.0, f"{self.variable} × 44/12"
+        else:
+            factor = fraction = _fraction(CARBON_FRACTION if fraction is None else fraction)
+            self._check_is_biomass(fraction)
+            note = f"{self.variable} × {fraction:.6g} × 44/12, factors taken as exact"
+        found = self.scaled(factor * CO2_PER_CARBON, variable=variable, note=note)
+        return replace(found, conversion=("CO2e", fraction))
+
+    def _check_is_biomass(self, fraction: float) -> None:
+        if self.conversion:
+            raise InputError(
+                f"{self.variable!r} is {self.conversion[0]} already, by the carbon fraction {self.conversion[1]:g}, "
+                "which would be applied twice. Convert the biomass that it came from."
+            )
+        if fraction != 1 and names_carbon(self.variable):
+            warn_of_second_fraction(f"{self.variable!r} is named like carbon")
 
     def per(self, other: Inventory, *, variable: str | None = None) -> Inventory:
         """This variable over another of the same plots, such as biomass per forest hectare."""
@@ -236,6 +254,22 @@ def _ratio(above: EstimatorResult, below: EstimatorResult, name: str) -> Estimat
         (shaky, f"{name} is too uncertain for the interval to hold"),
     )
     return replace(above, error=error, remarks=(*above.remarks, *remarks))
+
+
+def names_carbon(text: str) -> bool:
+    """Whether a variable's name or unit says that it is carbon or CO2.
+
+    >>> [names_carbon(each) for each in ("tree_carbon", "Mg C/ha", "tCO₂e/ha", "AGC", "Mg/ha", "plot_c")]
+    [True, True, True, True, False, False]
+    """
+    return bool(re.search(r"(?i:carbon|co[2₂]|(?<![a-z])agc(?![a-z]))|(g|t|tonnes?) ?C\b", text))
+
+
+def warn_of_second_fraction(finding: str) -> None:
+    warn(
+        f"{finding}, but was taken as dry biomass and multiplied by a carbon fraction. If it is carbon already, "
+        "the carbon and CO2e from it are about half of the truth: give a fraction of 1."
+    )
 
 
 def _fraction(value: float) -> float:

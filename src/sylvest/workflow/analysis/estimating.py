@@ -11,7 +11,7 @@ from sylvest.errors import InputError, warn
 from sylvest.estimation.core.design import StripDesign
 from sylvest.estimation.inventory import SurveyTables
 from sylvest.estimation.registry import ESTIMATORS
-from sylvest.estimation.results import Inventory
+from sylvest.estimation.results import Inventory, names_carbon, warn_of_second_fraction
 from sylvest.frame.frame import Frame
 from sylvest.frame.grid import CellSource
 from sylvest.frame.raster_zones import RasterZones
@@ -101,6 +101,8 @@ class Analysis:
         for name, variable in self.variables.items():
             found[name] = own = self.inventory(name)
             if fraction := variable.carbon_fraction:
+                if fraction != 1 and names_carbon(variable.unit) and not names_carbon(name):
+                    warn_of_second_fraction(f"{name!r} has the unit {variable.unit!r}")
                 found[f"{name}_carbon"] = own.carbon(fraction=fraction, variable=f"{name}_carbon")
                 found[f"{name}_co2e"] = own.co2e(fraction=fraction, variable=f"{name}_co2e")
         for name, ratio in ratios.items():
