@@ -113,7 +113,7 @@ def test_format_1_still_opens():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda content: content.update(format=2), "Upgrade"),
+        (lambda content: content.update(format=3), "Upgrade"),
         (lambda content: content.pop("kind"), "not a sylvest model"),
         (lambda content: content["parts"][0]["columns"].pop(), "damaged"),
         (lambda content: content["parts"][0]["curve"].update(coefficients=[1, None]), "damaged"),

@@ -25,6 +25,7 @@ from shapely.errors import ShapelyError
 
 from sylvest.errors import InputError, listed
 from sylvest.io import limits
+from sylvest.io.metric_settings import TAG
 from sylvest.io.sheets.cells import typed
 from sylvest.io.sources import choose_layer, first_bytes, local_file, source_name, split_layer
 
@@ -81,7 +82,9 @@ def read_features(source: object, *, geometry: bool = True, columns: Iterable[st
         else:
             features = _read_with_gdal(file, layer, columns)
     if isinstance(features, gpd.GeoDataFrame) and not geometry:
-        return pd.DataFrame(features.drop(columns=features.geometry.name))
+        table = pd.DataFrame(features.drop(columns=features.geometry.name))
+        table.attrs = features.attrs
+        return table
     return features
 
 
@@ -108,8 +111,10 @@ def _read_with_gdal(file: Path, layer: str, columns: Iterable[str]) -> pd.DataFr
         features = read(fid_as_index=True)
         features = features.rename_axis(key).reset_index(drop=key in features)
         features.attrs["key"] = key
-        return features
-    features = read()
+    else:
+        features = read()
+    if TAG in (metadata := about.get("layer_metadata") or {}):
+        features.attrs[TAG] = metadata[TAG]
     if file.suffix.lower() == ".kml":
         features = features.drop(columns=_KML_STYLING, errors="ignore").dropna(axis="columns", how="all")
         # KML often stores numbers as text.

@@ -89,6 +89,20 @@ def read_plots(
     return placed(plots, name, crs=crs, assume_crs=assume_crs)
 
 
+def with_index_of(source: object, plots: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    """The plots with the index and the ids of the frame that they were read from, so that they join back to it."""
+    if isinstance(source, pd.DataFrame | pd.Series):
+        if (
+            isinstance(source, pd.DataFrame)
+            and (column := plots.attrs.get("id")) in source
+            and column in plots
+        ):
+            plots[column] = source[column].array
+        # pandas refuses to merge or group by a name that both the index and a column have.
+        plots.index = source.index.set_names([None if each in plots else each for each in source.index.names])
+    return plots
+
+
 def plot_ids(plots: pd.DataFrame) -> list[str]:
     """Each plot's id, or its row number from 1 where there are none."""
     column = plots.attrs.get("id")

@@ -30,6 +30,7 @@ from sylvest.io.crs import (
 from sylvest.io.datums import check_datum_shift
 from sylvest.io.layers import is_misparsed, read_features
 from sylvest.io.longitudes import cut_at_antimeridian, in_one_piece, is_cut_by
+from sylvest.io.metric_settings import TAG
 from sylvest.io.sources import source_name
 
 _POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
@@ -196,7 +197,12 @@ def write_layers(path: str | os.PathLike[str], layers: Mapping[str, pd.DataFrame
         try:
             # Version 1.2 opens without a warning in the QGIS releases still in use.
             _writer(layer)(
-                path, layer=name, driver="GPKG", dataset_options={"VERSION": "1.2"}, layer_options=options
+                path,
+                layer=name,
+                driver="GPKG",
+                dataset_options={"VERSION": "1.2"},
+                layer_options=options,
+                layer_metadata={TAG: layer.attrs[TAG]} if TAG in layer.attrs else None,
             )
         except (DataSourceError, DataLayerError) as error:
             raise OSError(f"{Path(path).name}: layer {name!r} could not be written ({error}).") from None

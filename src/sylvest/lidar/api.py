@@ -90,7 +90,7 @@ def plot_metrics(
     named in a warning. The other arguments are those of `grid_metrics`.
     """
     from sylvest.io.plot_outlines import radii_with_outlines, split_outlines
-    from sylvest.io.plots import read_plots
+    from sylvest.io.plots import read_plots, with_index_of
     from sylvest.io.tables import numbers
 
     names = check_metrics(metrics)
@@ -109,7 +109,9 @@ def plot_metrics(
         plot_layout(centres, radius, outlines), metrics_to_measure(names, custom, flight.settings)
     ) as result:
         _review_plots(centres, result, flight)
-        return with_metrics(features, result)
+        table = with_metrics(features, result)
+    table.attrs |= flight.settings.of_metrics(radius=radius).tags
+    return with_index_of(plots, table)
 
 
 def terrain_raster(
@@ -144,7 +146,13 @@ def terrain_flight(flight: Flight) -> Flight:
 
 def write_raster(flight: Flight, cell_size: float, measure: Measure, path: Path) -> None:
     with flight.scan(cell_layout(Grid(cell_size, flight.crs)), measure, beside=path) as result:
-        result.write(path)
+        result.write(path, _tags(flight, cell_size, measure))
+
+
+def _tags(flight: Flight, cell_size: float, measure: Measure) -> dict[str, str]:
+    """A terrain or canopy raster is no metric of a model's, whatever its cells."""
+    is_metrics = isinstance(measure, Metrics) and measure is not CANOPY
+    return flight.settings.of_metrics(cell_area=float(cell_size) ** 2).tags if is_metrics else {}
 
 
 def with_metrics(features: gpd.GeoDataFrame, result: Scan) -> gpd.GeoDataFrame:
@@ -187,19 +195,20 @@ def _gridded(flight: Flight, cell_size: float, measure: Measure, out: Out | None
 
     from sylvest.io.raster.lazy import keep_earlier_results, open_lazily
 
+    tags = _tags(flight, cell_size, measure)
     if out is not None:
         with whole_file(out, inputs=flight.inputs) as path:
             write_raster(flight, cell_size, measure, path)
             keep_earlier_results(Path(out))
-        return open_lazily(Path(out), measure.names)
+        return open_lazily(Path(out), measure.names, tags)
     grid = Grid(cell_size, flight.crs)
     with flight.scan(cell_layout(grid), measure) as result:
         extent = result.extent
         CELLS_IN_MEMORY.check(extent.height * extent.width * len(measure.names), "The grid")
         x, y = grid.centres(extent)
-        variables = {name: (("y", "x"), values) for name, values in result.read(extent).items()}
+        variables = {name: (("y", "x"), values, tags) for name, values in result.read(extent).items()}
     return (
-        xr.Dataset(variables, coords={"y": y, "x": x})
+        xr.Dataset(variables, coords={"y": y, "x": x}, attrs=tags)
         .rio.write_crs(flight.crs)
         .rio.write_transform(grid.transform(extent))
     )

@@ -1,7 +1,4 @@
-"""Profiling lasers: flight lines cut into segments, and field plots matched to them (Gregoire et al.
-
-2011).
-"""
+"""Profiling lasers: flight lines cut into segments, and plots matched to them (Gregoire et al. 2011)."""
 
 from collections.abc import Iterable
 from typing import Unpack
@@ -13,7 +10,7 @@ import shapely
 
 from sylvest.errors import InputError, listed, warn
 from sylvest.io.limits import SEGMENTS
-from sylvest.io.plots import read_plots
+from sylvest.io.plots import read_plots, with_index_of
 from sylvest.io.tables import find_column, labels, optional_column
 from sylvest.io.vectors import read_layer
 from sylvest.lidar.api import with_metrics
@@ -101,7 +98,8 @@ def match_plots(plots: object, segments: object, *, distance: float, crs: object
     layer = read_layer(segments)
     if layer.crs is None or layer.crs.axis_info[0].unit_conversion_factor != 1:
         raise InputError(f"{layer.attrs['source']}: must be in metres, as `profile_metrics` gives them.")
-    return _with_nearest(read_plots(plots, crs=layer.crs, assume_crs=crs), layer, distance)
+    matched = _with_nearest(read_plots(plots, crs=layer.crs, assume_crs=crs), layer, distance)
+    return with_index_of(plots, matched)
 
 
 def _with_nearest(plots: gpd.GeoDataFrame, segments: gpd.GeoDataFrame, distance: float) -> gpd.GeoDataFrame:

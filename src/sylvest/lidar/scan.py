@@ -140,12 +140,17 @@ class Scan:
             bands[:, rows[inside], cols[inside]] = values[inside].T
         return bands
 
-    def write(self, path: str | os.PathLike[str]) -> None:
+    def write(self, path: str | os.PathLike[str], metadata: Mapping[str, str] | None = None) -> None:
         """A cloud-optimised GeoTIFF with a band for each name."""
         assert self.grid is not None
         extent, grid = self.extent, self.grid
         with RasterWriter(
-            path, transform=grid.transform(extent), shape=extent.shape, crs=grid.crs, bands=self.names
+            path,
+            transform=grid.transform(extent),
+            shape=extent.shape,
+            crs=grid.crs,
+            bands=self.names,
+            metadata=metadata,
         ) as raster:
             for window in self.windows:
                 raster.write(self.stack(window), window.row - extent.row, window.col - extent.col)

@@ -1,5 +1,6 @@
 """Fitting a formula to field plots."""
 
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, suggest, warn
+from sylvest.io.metric_settings import MetricSettings
 from sylvest.io.sources import source_name
 from sylvest.io.tables import read_table
 from sylvest.models.fitting.curves import LINKS
@@ -73,7 +75,7 @@ def fit(
     model, notes = assemble(recipe, field)
     for note in notes:
         warn(note)
-    return model
+    return replace(model, metric_settings=MetricSettings.in_tags(table.attrs))
 
 
 def make_recipe(

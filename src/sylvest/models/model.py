@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from sylvest.errors import warn
 from sylvest.estimation.display import html_table
+from sylvest.io.metric_settings import MetricSettings
 from sylvest.models.applying import apply_to
 from sylvest.models.figures import plot_predictions
 from sylvest.models.fitting.accuracy import Accuracy
@@ -35,7 +37,8 @@ class Model:
     """Made by `fit` or `load_model`. Every value is on the scale of the field value, never of its log.
 
     `observed`, `fitted` and `held_out` follow the rows of the plots, with NaN where a value is missing.
-    `covariance` follows `coefficients`, and is None for a scikit-learn regressor.
+    `covariance` follows `coefficients`, and is None for a scikit-learn regressor. `metric_settings` are those
+    of the LiDAR metrics that it was fitted to, where they are known.
     """
 
     recipe: Recipe
@@ -45,6 +48,7 @@ class Model:
     observed: Floats
     fitted: Floats
     held_out: Floats
+    metric_settings: MetricSettings | None = None
 
     @property
     def formula(self) -> Formula:
@@ -83,8 +87,17 @@ class Model:
         return pd.Series(named, dtype=float, name=self.response)
 
     def predict(self, data: Any) -> Any:
-        """Predictions: a Series for a table or its path, and a DataArray for an xarray Dataset."""
+        """Predictions: a Series for a table or its path, and a DataArray for a raster or an xarray Dataset."""
         return apply_to(data, self.evaluate, self, self.response)
+
+    def check_metrics(self, settings: MetricSettings | None, source: str) -> None:
+        """Warn if the metrics in `source` have the names of the model's, but were made otherwise."""
+        if settings and self.metric_settings and (found := [*settings.differences(self.metric_settings)]):
+            warn(
+                f"{source}: the metrics were made otherwise than those that the model of {self.response!r} was "
+                f"fitted to: {'; '.join(found)}. All its predictions may be biased. Make the metrics with the "
+                "model's settings, or fit it again."
+            )
 
     def evaluate(self, arrays: Values) -> Floats:
         """Predictions for arrays of one shape, by name. NaN only where a predictor is missing."""
@@ -152,7 +165,7 @@ class Model:
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as JSON, for `load_model`."""
         plots = {"observed": self.observed, "fitted": self.fitted, "held_out": self.held_out}
-        save_model(path, self.recipe, self.parts, self.covariance, self.accuracy, plots)
+        save_model(path, self.recipe, self.parts, self.covariance, self.accuracy, plots, self.metric_settings)
 
     def plot(self) -> Figure:
         """The plots' field values against their held-out predictions."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sylvest.io.metric_settings import MetricSettings
 from sylvest.io.outputs import whole_file
 from sylvest.models.fitting.accuracy import Accuracy
 from sylvest.models.fitting.curves import Curve
@@ -19,7 +20,7 @@ from sylvest.models.formulas.expression import Expression
 from sylvest.models.values import Floats
 
 KIND = "sylvest model"
-FORMAT = 1
+FORMAT = 2
 
 
 def save_model(
@@ -29,6 +30,7 @@ def save_model(
     covariance: Floats | None,
     accuracy: Accuracy,
     plots: dict[str, Floats],
+    metric_settings: MetricSettings | None,
 ) -> None:
     content = {
         "kind": KIND,
@@ -42,6 +44,7 @@ def save_model(
         "fit_to": recipe.fit_to,
         "regressor": recipe.regressor and recipe.regressor.settings(),
         "standardised": bool(recipe.regressor and recipe.regressor.standardised),
+        "metric_settings": metric_settings and asdict(metric_settings),
         "accuracy": asdict(accuracy),
         "parts": [_part_content(part) for part in parts],
         "covariance": covariance,

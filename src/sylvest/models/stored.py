@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sylvest.errors import InputError, warn
+from sylvest.io.metric_settings import MetricSettings
 from sylvest.models.fit import make_recipe
 from sylvest.models.fitting.accuracy import Accuracy
 from sylvest.models.fitting.columns import Level
@@ -53,13 +54,29 @@ def _model(content: dict[str, Any]) -> Model:
         recipe = replace(recipe, regressor=replace(recipe.regressor, standardised=content["standardised"]))
     parts = tuple(_part(each, recipe.regressor) for each in content["parts"])
     by, size = content["by"], sum(len(part.equation.coefficients) for part in parts)
-    if content["format"] != FORMAT or parts[-1].stratum is not None or (by is None and len(parts) > 1):
+    if (
+        content["format"] not in (1, FORMAT)
+        or parts[-1].stratum is not None
+        or (by is None and len(parts) > 1)
+    ):
         raise ValueError("its parts do not fit together")
     covariance = _numbers(content["covariance"], size, size) if size else None
     figures: dict[str, Any] = {key: np.nan if v is None else v for key, v in content["accuracy"].items()}
     accuracy = Accuracy(**figures)
     plots = np.array([content["plots"][name] for name in ("observed", "fitted", "held_out")], np.float64)
-    model = Model(recipe, parts, covariance, accuracy, *plots)
+    # Format 1 did not keep them.
+    settings = None if content["format"] == 1 else content["metric_settings"]
+    observed, fitted, held_out = plots
+    model = Model(
+        recipe,
+        parts,
+        covariance,
+        accuracy,
+        observed,
+        fitted,
+        held_out,
+        settings and MetricSettings.of(settings),
+    )
     # What would fail on a user's cells fails here instead, where the message can name the file.
     trial = {name: np.ones(1) for name in model.predictors or [""]}
     model.prediction_error(trial), model.outside_range(trial), repr(model)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, recorded_warnings
+from sylvest.io.metric_settings import MetricSettings
 from sylvest.io.raster.reading import open_raster
 from sylvest.io.tables import optional_column
 from sylvest.models.fitting.field import observe
@@ -131,6 +132,9 @@ def _variable(
             None,
             fallback=fallback,
         )
+    for raster in predictors.rasters.values():
+        model.check_metrics(raster.metric_settings, raster.name)
+    model.check_metrics(MetricSettings.in_tags(sample.plots.attrs), sample.source)
     lacking = [
         each for each in predictors.names if not optional_column(sample.plots, each, source=sample.source)
     ]

@@ -12,7 +12,7 @@ import struct
 import tempfile
 import threading
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from html import escape
 from pathlib import Path
@@ -60,6 +60,7 @@ class RasterWriter:
         bands: Sequence[str],
         dtype: str = "float32",
         nodata: float = math.nan,
+        metadata: Mapping[str, str] | None = None,
     ) -> None:
         self._path, self._dtype, self._nodata = Path(path), np.dtype(dtype).newbyteorder("<"), nodata
         _TILES.check(math.prod(_in_tiles(shape)), self._path.name)
@@ -67,7 +68,7 @@ class RasterWriter:
         while max(self._shapes[-1]) > _SIDE:
             height, width = self._shapes[-1]
             self._shapes.append((-(-height // 2), -(-width // 2)))
-        self._tags = _describe(transform, crs, bands, dtype, nodata)
+        self._tags = _describe(transform, crs, bands, dtype, nodata, metadata or {})
         self._crs = crs
         self._tile_shape = (_SIDE, _SIDE, len(bands))
         self._slots: dict[_Tile, int] = {}
@@ -214,7 +215,14 @@ def _cuts(start: int, length: int) -> Iterator[tuple[int, slice, slice]]:
         yield tile, slice(first - start, end - start), slice(first - edge, end - edge)
 
 
-def _describe(transform: Affine, crs: CRS | None, bands: Sequence[str], dtype: str, nodata: float) -> _Tags:
+def _describe(
+    transform: Affine,
+    crs: CRS | None,
+    bands: Sequence[str],
+    dtype: str,
+    nodata: float,
+    metadata: Mapping[str, str],
+) -> _Tags:
     """The tags that GDAL gives such a raster when it is one empty cell."""
     from rasterio.io import MemoryFile
 
@@ -226,6 +234,7 @@ def _describe(transform: Affine, crs: CRS | None, bands: Sequence[str], dtype: s
             endianness="little",
         ) as raster:  # fmt: skip
             raster.descriptions = tuple(bands)
+            raster.update_tags(**metadata)
         tiff = memory.read()
     (start,) = struct.unpack_from("<Q", tiff, 8)
     tags = {}

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -53,7 +53,7 @@ class _WrittenBand(BackendArray):
 _in_use: weakref.WeakSet[_WrittenBand] = weakref.WeakSet()
 
 
-def open_lazily(path: Path, names: Sequence[str]) -> xr.Dataset:
+def open_lazily(path: Path, names: Sequence[str], attrs: Mapping[str, str] | None = None) -> xr.Dataset:
     """With a variable for each band."""
     path, variables = path.resolve(), {}
     with rioxarray.open_rasterio(path, cache=False) as bands:  # type: ignore[union-attr]
@@ -62,8 +62,8 @@ def open_lazily(path: Path, names: Sequence[str]) -> xr.Dataset:
             band = _WrittenBand(path, index, like.shape, like.dtype)
             _in_use.add(band)
             data = indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(band))
-            variables[name] = xr.Variable(like.dims, data, encoding=like.encoding)
-        return xr.Dataset(variables, coords=like.coords)
+            variables[name] = xr.Variable(like.dims, data, attrs, encoding=like.encoding)
+        return xr.Dataset(variables, coords=like.coords, attrs=attrs)
 
 
 def keep_earlier_results(path: Path) -> None:

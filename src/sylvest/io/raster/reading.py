@@ -18,6 +18,7 @@ from sylvest.errors import InputError, listed
 from sylvest.io.crs import Bounds, horizontal, is_placeholder, parse_crs, same_crs, transformer
 from sylvest.io.datums import check_datum_shift
 from sylvest.io.longitudes import is_torn, nearest_turn
+from sylvest.io.metric_settings import MetricSettings
 from sylvest.io.raster.bands import ArrayBand, FileBand, explained, open_dataset, raster_files
 from sylvest.io.raster.resampling import HAIR, over_lattice, overlap_means, warped
 from sylvest.io.sources import choose_layer, is_path, local_file, source_name, split_layer
@@ -43,6 +44,7 @@ class Raster:
     band: FileBand | ArrayBand | None
     files: tuple[Path, ...] = ()
     """Every file that the values come from: a VRT has many."""
+    metric_settings: MetricSettings | None = None
     _checked: set[str] = field(default_factory=set, init=False, compare=False, repr=False)
     """The CRSs whose datum has been compared with its own."""
 
@@ -201,6 +203,7 @@ def _open_file(source: object, band: int | str | None, assume_crs: object, name:
                 raise InputError(f"{name}: is not georeferenced. Export it as a GeoTIFF with its position.")
             indexes = [i for i in file.indexes if i == 1 or file.colorinterp[i - 1] != ColorInterp.alpha]
             names = tuple(file.descriptions[i - 1] or f"band_{i}" for i in indexes)
+            settings = MetricSettings.in_tags(file.tags())
             crs, transform, shape = (
                 file.crs.to_wkt(version="WKT2_2019") if file.crs else None,
                 file.transform,
@@ -208,7 +211,9 @@ def _open_file(source: object, band: int | str | None, assume_crs: object, name:
             )
     chosen = _band_position(split_layer(source)[1] if band is None else band, names, name)
     reader = None if chosen is None else FileBand(path, indexes[chosen], name)
-    return Raster(name, _crs(crs) or _crs(assume_crs), transform, shape, names, reader, tuple(files))
+    return Raster(
+        name, _crs(crs) or _crs(assume_crs), transform, shape, names, reader, tuple(files), settings
+    )
 
 
 def _wrap(grid: Any, band: int | str | None, assume_crs: object, name: str) -> Raster:
@@ -229,7 +234,8 @@ def _wrap(grid: Any, band: int | str | None, assume_crs: object, name: str) -> R
     chosen = _band_position(band, list(arrays), name)
     reader = None if chosen is None else ArrayBand(list(arrays.values())[chosen], name)
     shape = (grid.sizes[dims[0]], grid.sizes[dims[1]])
-    return Raster(name, _crs(crs) or _crs(assume_crs), transform, shape, tuple(arrays), reader)
+    settings = MetricSettings.in_tags(grid.attrs)
+    return Raster(name, _crs(crs) or _crs(assume_crs), transform, shape, tuple(arrays), reader, (), settings)
 
 
 def _planes(array: Any, dims: tuple[str, str], name: str) -> dict[str, Any]:

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from sylvest.errors import InputError, suggest
+from sylvest.io.metric_settings import MetricSettings
 
 if TYPE_CHECKING:
     from sylvest.lidar.reading.catalog import Catalog
@@ -68,6 +73,15 @@ class LidarSettings:
     @property
     def dropped(self) -> DropClasses:
         return _classes(self.drop_classes)
+
+    def of_metrics(
+        self, *, radius: ArrayLike | None = None, cell_area: float | None = None
+    ) -> MetricSettings:
+        """What the metrics of such plots or cells carry with them."""
+        plot_area = None if radius is None else math.pi * float(np.median(np.asarray(radius))) ** 2
+        return MetricSettings(
+            float(self.min_height), self.dropped, bool(self.remove_noise), plot_area, cell_area
+        )
 
     @property
     def terrain_model(self) -> Path | None:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, listed, warn
+from sylvest.io.metric_settings import MetricSettings
 from sylvest.labels import label_positions
 from sylvest.models.fit import fit
 from sylvest.models.fitting.field import name_rows, observe
@@ -104,6 +105,8 @@ def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Va
         variable = Variable(name, pd.DataFrame({"observed": observed}))
     elif section.model:
         model = load_model(section.model)
+        for settings in _metric_settings(model, sample):
+            model.check_metrics(settings, f"[variables.{name}]")
         variable = modelled(
             name,
             model,
@@ -123,6 +126,11 @@ def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Va
                 ),
             )
     return replace(variable, **section.model_dump(include={"unit", "variance", "carbon_fraction"}))
+
+
+def _metric_settings(model: Model, sample: FieldSample) -> list[MetricSettings]:
+    known = sample.metric_settings
+    return list(dict.fromkeys(known[name] for name in model.predictors if name in known))
 
 
 def report_unmeasured(sample: FieldSample, observed: np.ndarray, response: str) -> None:
@@ -152,6 +160,7 @@ def _fitted(
         )
     weights, cluster = (None if each is None else each[used] for each in (sample.weights, sample.cluster))
     model = fit(formula, sample.plots[used], weights=weights, cluster=cluster, **options)
+    model = replace(model, metric_settings=next(iter(_metric_settings(model, sample)), model.metric_settings))
     held_out = np.full(len(observed), np.nan)
     held_out[used] = model.held_out
     return modelled(name, model, sample, observed, held_out, fallback=section.fallback)

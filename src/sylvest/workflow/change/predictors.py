@@ -16,7 +16,7 @@ from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.field_sample import FieldSample
 from sylvest.workflow.inputs.opening import Inputs
 from sylvest.workflow.inputs.predictors import RasterPredictors
-from sylvest.workflow.inputs.reading import Machine, scan_points
+from sylvest.workflow.inputs.reading import Machine, scan_points, with_metric_settings
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def read_two_dates(
     source = TwoDates(scans, rasters, [*metrics, *from_rasters])
     on_plots = source.joined([each.plots for each in scans], rasters.on_plots(inputs.sample))
     columns = pd.DataFrame({name: on_plots[name] for name in source.names}, index=inputs.sample.plots.index)
-    return source, inputs.sample.with_columns(columns), record
+    return source, with_metric_settings(inputs.sample.with_columns(columns), inputs, named), record
 
 
 def _scan_both(

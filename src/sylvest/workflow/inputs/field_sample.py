@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from sylvest.frame.discs import Outline
 from sylvest.frame.frame import Frame
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.zones import UNCLASSIFIED
+from sylvest.io.metric_settings import MetricSettings
 from sylvest.io.plot_outlines import radii_with_outlines, split_outlines
 from sylvest.io.plot_rows import warn_of_revisits, warn_of_split_clusters
 from sylvest.io.plots import ID_NAMES, plot_ids, read_plots
@@ -41,6 +42,7 @@ class FieldSample:
     `probability`, `pre_stratum`, spreading variables, and the `edge` factor of its inclusion zone.
     `notes` say for the report how the plots' values were made.
     `plots` are centres. Those given as polygons have `outlines`, and the `radius` of a disc of their area.
+    `metric_settings` are by predictor, for those that are known to be LiDAR metrics.
     """
 
     plots: GeoDataFrame
@@ -56,6 +58,7 @@ class FieldSample:
     drawn_in_strips: bool = False
     notes: tuple[str, ...] = ()
     outlines: np.ndarray | None = None
+    metric_settings: Mapping[str, MetricSettings] = field(default_factory=dict)
 
     @property
     def source(self) -> str:

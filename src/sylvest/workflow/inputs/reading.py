@@ -1,6 +1,6 @@
 """From opened inputs to predictors on cells and plots: the one pass over the points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -67,13 +67,25 @@ def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, Field
         name: is_class for each in survey.variables.values() for name, is_class in each.predictors.items()
     }
     rasters = RasterPredictors(inputs.frame.grid, inputs.rasters, {name for name in named if named[name]})
-    sample = sample.with_columns(rasters.on_plots(sample))
+    sample = with_metric_settings(sample.with_columns(rasters.on_plots(sample)), inputs, named)
     if not (survey.lidar and inputs.catalog):
         return rasters, sample, None
     metrics = [name for name in (*COMMON_METRICS, *named) if is_metric(name) and name not in inputs.rasters]
     scanned = scan_points(inputs, inputs.catalog, survey.lidar.settings(), metrics, machine)
     cells = rasters if sample.two_phase else JoinedPredictors((scanned, rasters))
     return cells, sample.with_columns(scanned.plots), scanned
+
+
+def with_metric_settings(sample: FieldSample, inputs: Inputs, names: Iterable[str]) -> FieldSample:
+    """The plots, with how each of these predictors was made: in this run, or in the one that wrote its raster."""
+    found = {name: each.metric_settings for name, each in inputs.rasters.items() if each.metric_settings}
+    if lidar := inputs.survey.lidar:
+        own = lidar.settings().of_metrics(radius=sample.radius, cell_area=inputs.frame.grid.cell_area)
+        # At two dates a metric's name has an ending, such as `_diff`.
+        for name in {*COMMON_METRICS, *names} - inputs.rasters.keys():
+            if is_metric(name) or (inputs.survey.change and is_metric(name.rpartition("_")[0])):
+                found[name] = own
+    return replace(sample, metric_settings=found)
 
 
 def default_cache(survey: SurveyFile) -> Path | None:

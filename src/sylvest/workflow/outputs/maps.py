@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,9 @@ def write_maps(
 
         classes = {"dtype": "uint8", "nodata": 255}
         rasters = [writer(each.file, [each.name], **(classes if each.legend else {})) for each in maps]
-        predictors = writer(METRICS, names) if metrics else None
+        settings = set(analysis.sample.metric_settings.values())
+        tags = replace(settings.pop(), plot_area=None).tags if len(settings) == 1 else {}
+        predictors = writer(METRICS, names, metadata=tags) if metrics else None
 
         def write_block(window: Window) -> None:
             cells, corner = frame.cells(window), (window.row - extent.row, window.col - extent.col)

@@ -2,8 +2,9 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any, Self
 
 import pandas as pd
 from geopandas import GeoDataFrame
@@ -33,50 +34,77 @@ class Result:
     warnings: tuple[str, ...]
 
     def __init__(self, findings: Findings, warnings: Sequence[str], workers: int | None = None) -> None:
-        self._findings, self._workers = findings, workers
+        self._findings: Findings | None = findings
+        self._workers, self._table, self._tables = workers, findings.table, findings.tables
+        self._inventories, self._units = findings.inventories, findings.units
+        variables = findings.analysis.variables
+        self._models = {name: each.model for name, each in variables.items() if isinstance(each.model, Model)}
+        self._plots = plot_layer(findings.analysis)
         self.warnings = tuple(warnings)
 
     @property
     def table(self) -> pd.DataFrame:
         """The rows of estimates.csv."""
-        return self._findings.table.copy()
+        return self._table.copy()
 
     @property
     def models(self) -> dict[str, Model]:
-        variables = self._findings.analysis.variables
-        return {name: each.model for name, each in variables.items() if isinstance(each.model, Model)}
+        return dict(self._models)
 
     @property
     def plots(self) -> GeoDataFrame:
         """The plots with their predictors, zones and predictions."""
-        return plot_layer(self._findings.analysis)
+        return self._plots.copy()
 
     @property
     def audit(self) -> pd.DataFrame | None:
         """The rows of audit.csv, if the run was audited."""
-        return self._findings.tables.get(AUDIT)
+        return self._tables.get(AUDIT)
 
     def __getitem__(self, variable: str) -> Inventory:
-        inventories = self._findings.inventories
+        inventories = self._inventories
         if variable not in inventories:
             raise InputError(f"The result has no variable {variable!r}. {suggest(variable, inventories)}")
         return inventories[variable]
 
+    def __contains__(self, variable: object) -> bool:
+        return variable in self._inventories
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._inventories)
+
+    def __len__(self) -> int:
+        return len(self._inventories)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The cells stay behind, as they are read from this machine's files."""
+        return self.__dict__ | {"_findings": None}
+
+    def __deepcopy__(self, _: object = None) -> Self:
+        """It never changes, and so is its own copy."""
+        return self
+
+    __copy__ = __deepcopy__
+
     def save(self, out: str | os.PathLike[str]) -> None:
         """Write the tables, maps, report and QGIS project into a folder."""
+        if self._findings is None:
+            raise InputError(
+                "A result that was pickled has no cells to draw maps from. Save it before pickling."
+            )
         with whole_folder(out, inputs=self._findings.inputs) as staging:
             write_outputs(self._findings, self.warnings, staging, self._workers)
             warn_of_leftovers(Path(out), staging)
 
     def plot(self) -> Figure:
         """The recommended estimates with their intervals, and the estimators compared."""
-        return plot_inventory(self._findings.table, self._findings.units)
+        return plot_inventory(self._table, self._units)
 
     def _repr_html_(self) -> str:
-        return inventory_html(self._findings.table)
+        return inventory_html(self._table)
 
     def __repr__(self) -> str:
-        return headline(self._findings.table)[SUMMARY].to_string(index=False)
+        return headline(self._table)[SUMMARY].to_string(index=False)
 
 
 def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, workers: int | None) -> None:
