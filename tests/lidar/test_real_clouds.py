@@ -120,7 +120,10 @@ def test_every_format_is_read_rightly(real_data, name):
     z = np.asarray(cloud.z)[cloud.classification != 7] * z_unit
     custom = {"lowest": lambda echoes: echoes.height.min()}
     stored = grid_metrics(file, cell_size=100, crs=crs, heights="above_ground", custom=custom)
-    assert stored.lowest.min() == pytest.approx(z.min(), abs=0.01)
+    # A roof is open land, and so has the height 0.
+    assert stored.lowest.min() == pytest.approx(
+        0 if np.isin(cloud.classification, (6, 17)).any() else z.min(), abs=0.01
+    )
     assert stored.n.sum() == grid_metrics(file, cell_size=100, crs=crs).n.sum() == len(z)
     if code:
         place = (float(stored.x[0]), float(stored.y[0]))

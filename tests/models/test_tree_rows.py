@@ -61,6 +61,7 @@ def test_case_and_spaces_change_nothing_and_the_filter_counts(caplog):
         (TREES.assign(tree=[1, 2, 2, 1, 2]), {}, "1 of 5 trees repeat the 'tree'"),
         (TREES.assign(census=[1, 1, 2, 1, 1]), {}, "1 of 2 plots hold trees of more than one visit"),
         (TREES, {"equation": "dbh - 15"}, "negative for 1 of 5 trees"),
+        (TREES.assign(height=[9, 0, 0, 20, 25]), {"equation": "dbh * height"}, "'height' is 0 for 2 of 5"),
     ],
 )
 def test_what_may_be_a_slip_is_named(trees, options, said):
@@ -87,6 +88,7 @@ def test_what_cannot_be_right_is_refused(trees, options, cause):
 
 def test_negative_numbers_that_are_meant_pass():
     trees = TREES.assign(E=-0.5, height=[1, -1, 1, 1, 1])
+    assert sums(trees.assign(height=[1, 0, 1, 1, 1]), "where(height > 0, height, 3)") == [5, 2]
     assert sums(trees, "-E * where(height > 0, height, 3)") == [2.5, 1]
 
 

@@ -29,7 +29,7 @@ def split_outlines(plots: gpd.GeoDataFrame) -> tuple[gpd.GeoDataFrame, np.ndarra
         )
     centres = plots.set_geometry(shapely.centroid(shapes), crs=plots.crs)
     centres.attrs = plots.attrs
-    return centres, np.where(is_polygon, shapes, None)
+    return centres, np.where(is_polygon, shapes, np.array(None))
 
 
 def radii_with_outlines(

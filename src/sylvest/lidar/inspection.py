@@ -6,7 +6,7 @@ import os
 import tempfile
 import warnings
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -225,5 +225,5 @@ class _Inspector:
         )
 
 
-def _per_file(total: dict[str, object]) -> list[str]:
+def _per_file(total: Iterable[str]) -> list[str]:
     return [name for name in total if name not in ("files", "files_given", "gap_ha", "heights")]

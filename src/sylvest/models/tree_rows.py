@@ -84,12 +84,20 @@ class TreeList:
                 )
 
     def check_sizes(self, expression: Expression, rows: np.ndarray, dbh: str) -> None:
-        """Refuse a negative size, unless the expression itself steps around it."""
+        """Refuse a negative size and name one of 0, unless the expression itself steps around it."""
         sizes = [name for name in expression.numeric if name == dbh or is_tree_size(name)]
         if not sizes:
             return
         values = from_table(self.table, expression.names, expression.categorical, source=self.source)
         for name in sizes:
+            if (zero := rows & (values[name] == 0)).any():
+                tiny = expression.evaluate(values | {name: values[name] + 1e-3})
+                if (lost := zero & (expression.evaluate(values) == 0) & (tiny != 0)).any():
+                    warn(
+                        f"{self.source}: {name!r} is 0 for {lost.sum():,} of {rows.sum():,} trees "
+                        f"({name_rows(self.table, lost)}), which so count as nothing. If it was not measured, "
+                        "fill it in. If they are seedlings, leave them out with `keep`."
+                    )
             if not (negative := rows & (values[name] < 0)).any():
                 continue
             doubled = expression.evaluate(values | {name: 2 * values[name]})

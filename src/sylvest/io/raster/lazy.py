@@ -61,7 +61,7 @@ def open_lazily(path: Path, names: Sequence[str], attrs: Mapping[str, str] | Non
         for index, name in enumerate(names, 1):
             band = _WrittenBand(path, index, like.shape, like.dtype)
             _in_use.add(band)
-            data = indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(band))
+            data = indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(band))  # type: ignore[arg-type]
             variables[name] = xr.Variable(like.dims, data, attrs, encoding=like.encoding)
         return xr.Dataset(variables, coords=like.coords, attrs=attrs)
 

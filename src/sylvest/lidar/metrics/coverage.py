@@ -55,7 +55,7 @@ def _covered_share(shape: shapely.Geometry, spots: np.ndarray, side: float) -> f
     inside = shapely.contains_xy(shape, west + cols * side, south + rows * side)
     cols, rows = cols[inside], rows[inside]
     # Most plots have an echo in every coarse square, and need no closer look.
-    squares = spots.reshape(len(spots) // _SQUARE, _SQUARE, -1, _SQUARE).any(axis=1).any(axis=2)
+    squares = np.asarray(spots.reshape(len(spots) // _SQUARE, _SQUARE, -1, _SQUARE).any(axis=1)).max(axis=2)
     if squares[cols // _SQUARE, rows // _SQUARE].sum() >= 0.98 * len(cols):
         return 1.0
     return _share_among(np.column_stack([cols, rows]) * side, (np.argwhere(spots) + 0.5) * side)

@@ -130,5 +130,7 @@ def _holding(
 
 
 def _counted(found: Counter[int]) -> str:
-    named = ", ".join(f"{count:,} points of class {code}" for code, count in found.most_common(5))
+    named = ", ".join(
+        f"{count:,} point{'s' * (count > 1)} of class {code}" for code, count in found.most_common(5)
+    )
     return f"{named} and those of {len(found) - 5} more classes" if len(found) > 5 else named

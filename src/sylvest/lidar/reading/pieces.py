@@ -275,4 +275,4 @@ def _fill_bins(
         pulse = _int32(raw, at + time_at) ^ _int32(raw, at + time_at + 4) if time_at else 0
         points[to, PULSE] = pulse << 2 | meanings[withheld, kind] & MEANING
         if time_at:  # the upper half of the time gives it to a few minutes
-            days[to] = gps_day(np.int64(np.int64(_int32(raw, at + time_at + 4)) << 32).view(np.float64))  # type: ignore[arg-type]
+            days[to] = gps_day(np.int64(np.int64(_int32(raw, at + time_at + 4)) << 32).view(np.float64))
