@@ -87,3 +87,13 @@ def test_a_run_takes_the_echoes_in_each_polygon_and_names_a_plot_at_the_edge(tmp
         plots["n"].tolist() == shapely.contains_xy(shapes[:, None], points.x, points.y).sum(axis=1).tolist()
     )
     assert "only part of 1 of 8" in str(json.loads((tmp_path / "out/run.json").read_bytes())["warnings"])
+
+
+def test_a_code_among_the_radii_is_named(tmp_path):
+    write_small_survey(tmp_path)
+    pd.read_csv(tmp_path / "plots.csv").assign(r=[999] + [10] * 29).to_csv(
+        tmp_path / "plots.csv", index=False
+    )
+    (tmp_path / "survey.toml").write_text(SURVEY.replace("radius = 10", 'radius = "r"'))
+    with pytest.warns(sv.SylvestWarning, match=r"1 of 30 plots \(first: 999 in row 1"):
+        load_inputs(SurveyFile.read(tmp_path / "survey.toml"))

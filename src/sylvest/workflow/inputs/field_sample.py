@@ -231,7 +231,14 @@ def _with_values(plots: GeoDataFrame, source: object, id: str | None) -> GeoData
 
 def _radii(plots: GeoDataFrame, radius: float | str | None) -> np.ndarray | None:
     if isinstance(radius, str):
-        return _positive(plots, radius)
+        radii = _positive(plots, radius)
+        if (odd := radii > 8 * np.median(radii)).any():
+            warn(
+                f"{source_name(plots, 'the plots')}: {radius!r} is far above the median of {np.median(radii):g} m for "
+                f"{odd.sum():,} of {len(odd):,} plots (first: {radii[odd][0]:g} in {row_name(plots, int(odd.argmax()))}). "
+                "If that is a code for a missing value or another unit, correct it."
+            )
+        return radii
     return None if radius is None else np.full(len(plots), float(radius))
 
 
