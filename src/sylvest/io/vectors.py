@@ -211,11 +211,12 @@ def write_layers(path: str | os.PathLike[str], layers: Mapping[str, pd.DataFrame
 def _writer(layer: pd.DataFrame) -> Callable[..., None]:
     """pyogrio writes a frame's CRS as an EPSG code or as WKT 1, and some projections have neither."""
     if isinstance(layer, gpd.GeoDataFrame) and layer.crs is not None and not _has_wkt1(layer.crs):
+        kinds = layer.geom_type.dropna().unique()
         return partial(
             pyogrio.write_arrow,
             layer.to_arrow(index=False),
             geometry_name=layer.active_geometry_name,
-            geometry_type="Unknown",
+            geometry_type=kinds[0] if len(kinds) == 1 else "Unknown",
             crs=layer.crs.to_wkt(),
         )
     return partial(pyogrio.write_dataframe, layer)

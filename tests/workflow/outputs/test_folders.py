@@ -10,6 +10,7 @@ import sylvest as sv
 from sylvest.io.sources import long_path
 from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.reading import default_cache
+from tests.lidar.clouds import forest, write
 from tests.workflow.small_survey import write_small_survey
 
 
@@ -28,6 +29,14 @@ def test_a_survey_runs_twice_into_one_folder_of_any_name(tmp_path, name):
     assert first.table.equals(second.table)
     assert {"biomass.tif", "survey.gpkg", "report.html"} <= {each.name for each in results.iterdir()}
     assert not list(results.glob(".sylvest-*"))
+
+
+def test_metrics_are_written_twice_to_one_file_while_the_first_are_in_use(tmp_path):
+    cloud = write(tmp_path / "a.laz", forest(500, size=(39, 39)))
+    out = tmp_path.joinpath(*["a long name"] * 25, "ø.tif")
+    fine, coarse = (sv.grid_metrics(cloud, cell_size=size, metrics=["n"], out=out) for size in (10, 20))
+    assert fine["n"].size > coarse["n"].size
+    assert fine["n"].sum() == coarse["n"].sum() == 500
 
 
 def test_a_folder_that_only_seems_writable_gets_no_cache(tmp_path, monkeypatch):

@@ -12,6 +12,7 @@ from pyproj import CRS
 
 from sylvest.errors import InputError, listed
 from sylvest.io.crs import Bounds, crs_name, parse_crs, same_crs, transformer, working_crs
+from sylvest.io.datums import check_datum_shift
 from sylvest.io.las.crs import metres_per_z
 from sylvest.io.las.header import PointFile, read_header
 from sylvest.io.las.records import with_true_bounds
@@ -74,6 +75,8 @@ def open_catalog(files: Files | Catalog, *, assume_crs: object = None) -> Catalo
     refuse_unreadable(problems)
     catalog = catalog_of(headers, assume_crs)
     warn_of(catalog.findings)
+    for tile in {str(tile.crs): tile for tile in catalog.tiles}.values():
+        check_datum_shift(tile.path.name, tile.crs, catalog.crs, tile.bounds[::2], tile.bounds[1::2])
     return catalog
 
 
