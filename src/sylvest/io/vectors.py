@@ -30,6 +30,7 @@ from sylvest.io.crs import (
 from sylvest.io.datums import check_datum_shift
 from sylvest.io.layers import is_misparsed, read_features
 from sylvest.io.longitudes import cut_at_antimeridian, in_one_piece, is_cut_by
+from sylvest.io.metric_settings import TAG
 from sylvest.io.sources import source_name
 
 _POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
@@ -196,7 +197,12 @@ def write_layers(path: str | os.PathLike[str], layers: Mapping[str, pd.DataFrame
         try:
             # Version 1.2 opens without a warning in the QGIS releases still in use.
             _writer(layer)(
-                path, layer=name, driver="GPKG", dataset_options={"VERSION": "1.2"}, layer_options=options
+                path,
+                layer=name,
+                driver="GPKG",
+                dataset_options={"VERSION": "1.2"},
+                layer_options=options,
+                layer_metadata={TAG: layer.attrs[TAG]} if TAG in layer.attrs else None,
             )
         except (DataSourceError, DataLayerError) as error:
             raise OSError(f"{Path(path).name}: layer {name!r} could not be written ({error}).") from None
@@ -205,11 +211,12 @@ def write_layers(path: str | os.PathLike[str], layers: Mapping[str, pd.DataFrame
 def _writer(layer: pd.DataFrame) -> Callable[..., None]:
     """pyogrio writes a frame's CRS as an EPSG code or as WKT 1, and some projections have neither."""
     if isinstance(layer, gpd.GeoDataFrame) and layer.crs is not None and not _has_wkt1(layer.crs):
+        kinds = layer.geom_type.dropna().unique()
         return partial(
             pyogrio.write_arrow,
             layer.to_arrow(index=False),
             geometry_name=layer.active_geometry_name,
-            geometry_type="Unknown",
+            geometry_type=kinds[0] if len(kinds) == 1 else "Unknown",
             crs=layer.crs.to_wkt(),
         )
     return partial(pyogrio.write_dataframe, layer)
