@@ -15,7 +15,7 @@ from sylvest.errors import InputError
 from sylvest.models.fit import fit
 from sylvest.models.stored import load_model
 from tests.models.conftest import make_plots
-from tests.models.test_fit import FORMS
+from tests.models.fitting.test_fit import FORMS
 
 KINDS = [(formula, {"link": link}) for formula, link in FORMS] + [
     ("agb ~ h + log(d) + w", {"by": "cover", "select": "bic"}),

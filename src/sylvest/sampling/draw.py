@@ -26,7 +26,7 @@ _AREA_NAMES = ("area", "area_ha", "ha", "hectares", "area_m2", "shape_area", "ac
 _KOLMOGOROV = 1.63  # over √n, a gap between distributions that one random sample in a hundred shows
 
 
-class Draw(NamedTuple):
+class DrawnUnits(NamedTuple):
     units: UnitList
     spread: pd.DataFrame
     balance: float | None = None
@@ -44,7 +44,7 @@ def draw_units(
     request: Request,
     earlier: Sample | None,
     random: np.random.Generator,
-) -> Draw:
+) -> DrawnUnits:
     before = None
     if earlier is not None:
         units, before = same_units(frame, earlier, random)
@@ -70,7 +70,7 @@ def draw_units(
     )
     if request.design == "systematic" and not isinstance(frame, TableFrame):
         grid = select_grids(frame, units, strata, request, random)
-        draw = Draw(grid, pd.DataFrame(grid.xy, columns=list(COORDINATES)))
+        draw = DrawnUnits(grid, pd.DataFrame(grid.xy, columns=list(COORDINATES)))
     else:
         draw = _from_list(units, names, frame, request, before, random)
         if names and not _is_whole_population(frame, units):
@@ -88,7 +88,7 @@ def _from_list(
     request: Request,
     before: pd.DataFrame | None,
     random: np.random.Generator,
-) -> Draw:
+) -> DrawnUnits:
     matrix = spread_matrix(units, names, frame.name)
     groups = groups_of(units, request, matrix)
     probabilities = probabilities_of(units, groups, request, frame.name)
@@ -112,7 +112,7 @@ def _from_list(
     )
     balance = spatial_balance(probabilities, matrix, chosen) if names and len(chosen) else None
     record = frame_record(units, numbers, probabilities, chosen) if request.design == "scps" else None
-    return Draw(drawn, pd.DataFrame(spread, index=range(len(chosen))), balance, notes, record)
+    return DrawnUnits(drawn, pd.DataFrame(spread, index=range(len(chosen))), balance, notes, record)
 
 
 def _report_unclassified(units: UnitList, source: str) -> None:

@@ -15,7 +15,7 @@ from sylvest.io.sources import RASTER_SUFFIXES, VECTOR_SUFFIXES, split_layer
 from sylvest.io.tables import find_column, labels, warn_of_case
 from sylvest.io.vectors import read_polygons
 from sylvest.sampling.designs.probabilities import Seed
-from sylvest.sampling.draw import Draw, draw_units
+from sylvest.sampling.draw import DrawnUnits, draw_units
 from sylvest.sampling.frames import AreaFrame, RasterFrame, SamplingFrame, TableFrame, open_frame, open_strata
 from sylvest.sampling.layout import plot_tables
 from sylvest.sampling.request import Request, recorded
@@ -186,8 +186,8 @@ def _stratified(
 
 
 def _within_strips(
-    draw: Draw, frame: AreaFrame, flown: StoredDesign, request: Request
-) -> tuple[Draw, AreaFrame]:
+    draw: DrawnUnits, frame: AreaFrame, flown: StoredDesign, request: Request
+) -> tuple[DrawnUnits, AreaFrame]:
     """Plots in sampled strips are a second stage: they stand for the whole area, and have its edge."""
     if request.tract is not None:
         raise InputError(f"{flown.name}: tracts would reach out of the strips. Draw single plots in them.")

@@ -105,7 +105,9 @@ class Design:
 
     def draw_plots(self, population: Population, flown: NDArray[np.intp], rng: np.random.Generator) -> Plots:
         layout = population.layout
-        frame = _Frame(layout, np.arange(len(layout.strip_starts) - 1) if self.plots_everywhere else flown)
+        frame = _StripCells(
+            layout, np.arange(len(layout.strip_starts) - 1) if self.plots_everywhere else flown
+        )
         if self.plot_design == "systematic" or self.tract:
             return self._by_place(frame, rng)
         if self.plot_design == "stratified":
@@ -114,7 +116,7 @@ class Design:
             return self._spread(population, frame, rng)
         return Plots(frame.cells(classic.simple_random(frame.size, self.plots, seed=rng)))
 
-    def _stratified(self, frame: _Frame, rng: np.random.Generator) -> Plots:
+    def _stratified(self, frame: _StripCells, rng: np.random.Generator) -> Plots:
         layout, cells = frame.layout, frame.cells(np.arange(frame.size))
         stratum = layout.strata[layout.zone[cells]]
         present = np.flatnonzero(sizes := np.bincount(stratum))
@@ -131,7 +133,7 @@ class Design:
             np.concatenate(drawn), {"pre_stratum": np.repeat(present, counts), "probability": chances}
         )
 
-    def _spread(self, population: Population, frame: _Frame, rng: np.random.Generator) -> Plots:
+    def _spread(self, population: Population, frame: _StripCells, rng: np.random.Generator) -> Plots:
         from sylvest.sampling.designs.pivotal import local_pivotal  # only this design needs numba
 
         count = min(frame.size, _CANDIDATES * self.plots)
@@ -144,7 +146,7 @@ class Design:
         spread = dict(zip(self.spread, places[chosen].T, strict=True))
         return Plots(cells[chosen], spread, candidates=count if count < frame.size else None)
 
-    def _by_place(self, frame: _Frame, rng: np.random.Generator) -> Plots:
+    def _by_place(self, frame: _StripCells, rng: np.random.Generator) -> Plots:
         """Points over the whole raster, of which about the wanted number fall in the frame."""
         layout = frame.layout
         offsets = np.array(self.tract or [(0.0, 0.0)])[:, ::-1] / layout.cell_size
@@ -175,7 +177,7 @@ class Plots:
     """The random cells among which a well-spread sample was picked."""
 
 
-class _Frame:
+class _StripCells:
     """The cells of some strips, numbered from 0 without being listed."""
 
     def __init__(self, layout: Layout, strips: NDArray[np.intp]) -> None:

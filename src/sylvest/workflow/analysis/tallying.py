@@ -81,7 +81,7 @@ def zone_predictors(frame: Frame, variables: Sequence[Variable]) -> set[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Block:
+class _BlockSums:
     zones: pd.DataFrame
     sums: dict[tuple[str, str], pd.DataFrame]
     moments: dict[str, list[Moments]]
@@ -125,7 +125,7 @@ def _tally(zones: pd.DataFrame, sums: pd.DataFrame) -> Tally:
 
 def _tally_block(
     frame: Frame, source: CellSource, models: Mapping[tuple[str, str], Variable], window: Window
-) -> _Block:
+) -> _BlockSums:
     cells = frame.cells(window)
     zones = cells.zones.assign(cells=cells.runs.cells(len(cells.zones)))
     is_flown = zones["strip"].notna().any() if frame.strips else len(zones) > 0
@@ -140,7 +140,7 @@ def _tally_block(
         for key, each in models.items()
     }
     moments = {each.name: _moments(each, values, cells) for each in wanted.values() if each.baseline}
-    return _Block(zones, sums, moments)
+    return _BlockSums(zones, sums, moments)
 
 
 def _sums(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> dict[str, np.ndarray]:

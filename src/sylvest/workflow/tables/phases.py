@@ -64,9 +64,9 @@ def estimate_phases(
     weights = numbers(data, share, source=data.attrs["source"]) if share else 1.0
     known = None
     if wall_to_wall:
-        known = _Population(points[list(zones)].assign(cells=weights), data, cell_area)
+        known = _KnownZones(points[list(zones)].assign(cells=weights), data, cell_area)
     elif means is not None or sizes is not None:
-        known = _Population.read(sizes if means is None else means, zones, cell_area)
+        known = _KnownZones.read(sizes if means is None else means, zones, cell_area)
         respell(points, known.sizes)
     check_zones(known.sizes if known else points)
     plots = _plots(data, points, formulas[0], probability, design)
@@ -94,7 +94,7 @@ def estimate_phases(
 
 
 @dataclass(frozen=True)
-class _Population:
+class _KnownZones:
     """The zones' keys and `cells`, and row by row their predictors."""
 
     sizes: pd.DataFrame
@@ -102,7 +102,7 @@ class _Population:
     cell_area: float | None
 
     @classmethod
-    def read(cls, given: Any, zones: dict[str, str], cell_area: float | None) -> _Population:
+    def read(cls, given: Any, zones: dict[str, str], cell_area: float | None) -> _KnownZones:
         listed_means = isinstance(given, Mapping)
         table = read_table(pd.DataFrame([given]) if listed_means else given, text=zones.values())
         if listed_means:
@@ -187,7 +187,7 @@ def _plots(
     return plots.dropna(subset="observed")
 
 
-def _plot_design(plots: pd.DataFrame, design: str, known: _Population | None) -> PlotDesign:
+def _plot_design(plots: pd.DataFrame, design: str, known: _KnownZones | None) -> PlotDesign:
     if design != "stratified":
         return PlotDesign(kind=design)
     if "probability" in plots:
@@ -204,7 +204,7 @@ def _with_predictions(
     models: list[PointModel],
     data: pd.DataFrame,
     points: pd.DataFrame,
-    known: _Population | None,
+    known: _KnownZones | None,
 ) -> SurveyTables:
     first, plots = models[0], tables.plots.assign(held_out=models[0].model.held_out)
     if len(models) > 1 and known:

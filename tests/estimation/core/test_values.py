@@ -83,7 +83,7 @@ def test_a_stored_tally_lists_every_flown_strip_in_order():
 
 
 def test_format_1_opens_and_a_newer_one_is_refused():
-    table = read_table(Path(__file__).parents[1] / "formats" / "tally-1.csv", text=["strip"])
+    table = read_table(Path(__file__).parents[2] / "formats" / "tally-1.csv", text=["strip"])
     tallies = Tally.from_table(table)
     assert tallies["biomass"].strips == ["07", "19"]
     assert (tallies["biomass"].sums[-1], tallies["forest"].sums[-1]) == ("gradient_1", "gradient_0")
