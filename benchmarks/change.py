@@ -1,6 +1,6 @@
 """Bias, coverage and precision of the estimates of change, over repeats of the change demo's plot sample.
 
-Run as `python benchmarks/change.py [REPEATS]`. Each repeat draws new plots, fits the classes and the models
+Run as `python benchmarks/change.py [REPEATS [PLOTS]]`. Each repeat draws new plots, fits the classes and the models
 again, tallies the cells and estimates, all with the code of `sylvest run`. The slower approaches take part in
 every fourth repeat.
 """
@@ -16,19 +16,18 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from sylvest.errors import SylvestWarning
-from sylvest.estimation.core.intervals import intervals
+from sylvest.errors import InputError, SylvestWarning
 from sylvest.simulation.demo.files import write_demo
 from sylvest.simulation.demo.landscape import make_landscape
 from sylvest.workflow.analysis.estimating import tally_survey
 from sylvest.workflow.change.checks import second_catalog
-from sylvest.workflow.change.estimating import class_areas, fit_section, net_change
+from sylvest.workflow.change.estimating import fit_section, net_change
 from sylvest.workflow.change.predictors import read_two_dates
 from sylvest.workflow.inputs.opening import load_inputs
 from sylvest.workflow.inputs.reading import Machine
 from sylvest.workflow.survey import load_survey
 
-SIZE, PLOTS = 0.38, 200
+SIZE = 0.38
 SPACING = 6.0  # metres between the places where a plot may fall
 
 
@@ -43,7 +42,7 @@ def write_population(folder: Path) -> pd.Series:
     return truth.set_index("variable")["mean"]
 
 
-def repeat_survey(folder: Path, repeats: int, approaches: Sequence[str]) -> Iterator[dict]:
+def repeat_survey(folder: Path, repeats: int, approaches: Sequence[str], plots: int) -> Iterator[dict]:
     survey = load_survey(folder)
     inputs = load_inputs(survey.model_copy(update={"strata": None, "domains": {}}))
     predictors, places, _ = read_two_dates(inputs, second_catalog(survey), Machine())
@@ -52,26 +51,31 @@ def repeat_survey(folder: Path, repeats: int, approaches: Sequence[str]) -> Iter
         wanted = approaches if repeat % 4 == 0 else approaches[:1]
         variables = {each: biomass.model_copy(update={"approach": each}) for each in wanted}
         section = survey.change.model_copy(update={"variables": variables})
-        rows = np.random.default_rng([1, repeat]).choice(len(places.plots), PLOTS, replace=False)
+        rows = np.random.default_rng([1, repeat]).choice(len(places.plots), plots, replace=False)
         drawn = {key: getattr(places, key).iloc[rows].reset_index(drop=True) for key in ("plots", "drawn")}
         sample = replace(places, **drawn, radius=places.radius[rows])
-        fitted = fit_section(section, sample)
+        try:
+            fitted = fit_section(section, sample)
+        except InputError:  # a run would refuse this sample too
+            continue
         tallied = [*fitted.classes.variables(), *(each.net() for each in fitted.changes.values())]
         study = tally_survey(inputs, predictors, sample, tallied, workers=1)
-        found = [*class_areas(study, fitted.classes).values()]
+        found = [study.inventory(name) for name in fitted.classes.names]
         for each in found + [net_change(study, change) for change in fitted.changes.values()]:
             for estimator in ("field", "model_assisted"):
                 outcome = each.results[estimator]
-                se, low, high = (values[0] for values in intervals(outcome, each.span))
+                se, low, high = (values[0] for values in each.values.limits(outcome, 0.95)[:3])
                 figures = {"mean": outcome.mean[0], "se_mean": se, "ci_low": low, "ci_high": high}
                 yield {"variable": each.variable, "estimator": estimator, **figures}
 
 
-def measure(repeats: int, approaches: Sequence[str] = ("direct", "ratio", "difference")) -> pd.DataFrame:
+def measure(
+    repeats: int, approaches: Sequence[str] = ("direct", "ratio", "difference"), plots: int = 200
+) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", SylvestWarning)
         truth = write_population(Path(folder))
-        rows = pd.DataFrame(repeat_survey(Path(folder), repeats, approaches))
+        rows = pd.DataFrame(repeat_survey(Path(folder), repeats, approaches, plots))
     rows["truth"] = rows["variable"].map(truth).fillna(truth["biomass_change"])
     rows["covered"] = rows["truth"].between(rows["ci_low"], rows["ci_high"])
     groups = rows.groupby(["variable", "estimator"], sort=False)
@@ -86,4 +90,5 @@ def measure(repeats: int, approaches: Sequence[str] = ("direct", "ratio", "diffe
 
 
 if __name__ == "__main__":
-    print(measure(int(sys.argv[1]) if sys.argv[1:] else 1000).round(4).to_string())
+    repeats, plots = [*map(int, sys.argv[1:]), *[1000, 200][len(sys.argv) - 1 :]]
+    print(measure(repeats, plots=plots).round(4).to_string())

@@ -5,8 +5,8 @@ import pytest
 from sylvest.errors import InputError
 from sylvest.estimation.change import allowing_for_rare_errors, by_mapped_class, overlapping_change
 from sylvest.estimation.core.design import PlotDesign, StripDesign
+from sylvest.estimation.core.intervals import quantile
 from sylvest.estimation.core.tally import Tally
-from sylvest.estimation.estimate import half_width
 from sylvest.estimation.inventory import SurveyTables, inventory
 
 STRIPS, LENGTH = 60, 200
@@ -75,7 +75,7 @@ def test_partial_overlap_is_unbiased_and_covers(cells, in_strips, repeats):
     errors, se, df = np.transpose(found)
     assert abs(errors.mean()) < 3 * errors.std() / repeats**0.5
     assert np.sqrt(np.mean(se**2)) / errors.std() == pytest.approx(1, abs=2.5 / repeats**0.5)
-    assert np.mean(abs(errors) < half_width(se, df)) == pytest.approx(0.95, abs=0.7 / repeats**0.5)
+    assert np.mean(abs(errors) < quantile(df, 0.95) * se) == pytest.approx(0.95, abs=0.7 / repeats**0.5)
 
 
 @pytest.mark.parametrize(("errors", "se"), [(0, 2**0.5 / 102), (10, (10 / 99 / 100 + 2 / 102**2) ** 0.5)])

@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from sylvest.estimation.core.design import PlotDesign
+from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.error_matrix import ErrorMatrix, error_matrix
 from sylvest.estimation.estimate import Estimate
 from sylvest.estimation.inventory import inventory
-from sylvest.estimation.results import Inventory
+from sylvest.estimation.results import Inventory, joint_estimate
 
 HECTARE = 10_000
 
@@ -30,7 +30,7 @@ class Areas:
 
     @property
     def hectares(self) -> pd.DataFrame:
-        """A row for each class: its mapped area, and its estimated area with a 95% interval."""
+        """A row for each class: its mapped area, and its estimated area with its interval."""
         table = self.table.set_index("variable").rename_axis("class")
         best = table[table["recommended"]]
         columns = {
@@ -45,22 +45,16 @@ class Areas:
 
     def estimate(self) -> Estimate:
         """The hectares with their covariance, for sums of classes and differences between them."""
-        inventories = list(self.classes.values())
-        sources = [next(iter(each.results["field"].error.sources.values())) for each in inventories]
-        scores = np.column_stack([source.scores.to_array()[:, 0] for source in sources])
-        shares = Estimate(
-            [each.results["field"].mean[0] for each in inventories],
-            sources[0].operator.covariance(scores),
-            labels=list(self.classes),
-            df=sources[0].df[0],
-        )
-        return shares * inventories[0].areas[0]
+        whole = next(iter(self.classes.values())).areas[0]
+        return joint_estimate(self.classes, "field") * whole
 
     def __repr__(self) -> str:
         return self.hectares.drop(columns="notes").round(1).to_string(index=False)
 
 
-def stratified_areas(reference: pd.DataFrame, mapped_hectares: Mapping[str, float] | float) -> Areas:
+def stratified_areas(
+    reference: pd.DataFrame, mapped_hectares: Mapping[str, float] | float, confidence: float = CONFIDENCE
+) -> Areas:
     """Â = Σ Aₕ nₕₖ / nₕ, with variance Σ Aₕ² pₕₖ (1 − pₕₖ) / (nₕ − 1), from labels `mapped` and `observed`.
 
     The strata h are the map's classes, unless the points have a `pre_stratum` and a `weight`, which is any
@@ -79,11 +73,13 @@ def stratified_areas(reference: pd.DataFrame, mapped_hectares: Mapping[str, floa
         plots = plots.assign(pre_stratum=reference["pre_stratum"], probability=1 / reference["weight"])
     else:
         design, plots = PlotDesign(pre_strata=known), plots.assign(pre_stratum=reference["mapped"])
-    matrix, found = error_matrix(plots, classes, design=design), {}
+    matrix, found = error_matrix(plots, classes, design=design, confidence=confidence), {}
     for name in classes:
         indicators = plots.assign(observed=plots["observed"] == name, predicted=plots["mapped"] == name)
         tally = Tally(pd.DataFrame({"cells": [whole], "prediction_sum": [known.get(name, 0.0)]}))
-        result = inventory(indicators, tally=tally, variable=name, design=design, cell_area=HECTARE)
+        result = inventory(
+            indicators, tally=tally, variable=name, design=design, cell_area=HECTARE, confidence=confidence
+        )
         # The stratified estimate is the one that reporting rules ask for, and the error matrix adds up to it.
         found[name] = replace(
             result.only(["field", "synthetic"] if known else ["field"]), preferences=("field",)

@@ -33,7 +33,7 @@ def allowing_for_rare_errors(share: Inventory, size: float = 1.0) -> Inventory:
             continue
         at, df = np.arange(len(result.at)), result.error.df
         scores = Scores.of(scatter(size * np.sqrt(2) / (result.units + 2), at, at, (len(at), len(at))))
-        unseen = Source(scores, independent(np.ones(len(at))), df)
+        unseen = Source(scores, independent(np.ones(len(at))), df, is_normal=True)
         error = result.error + Linearised(np.zeros(len(at)), {"unseen errors": unseen}, df)
         results[name] = replace(result, error=error, remarks=(*result.remarks, (True, RARE_ERRORS)))
     return replace(share, results=results)
@@ -82,7 +82,10 @@ def overlapping_change(
         plots[["first", "second"]].abs().max(axis=None),
         "some plots were measured at one date only",
     )
-    return replace(either, results=results, span=(-largest, largest), notes=(*either.notes, note))
+    values = replace(either.values, observed=None, span=(-largest, largest)).as_change(
+        plots["first"].fillna(plots["second"]).to_numpy(float)
+    )
+    return replace(either, results=results, values=values, notes=(*either.notes, note))
 
 
 def _of_date(plots: pd.DataFrame, date: str, predicted: pd.Series) -> pd.DataFrame:
@@ -118,7 +121,7 @@ def by_mapped_class(
     if "model_assisted" in found.preferences and (own := found.results.get("poststratified")):
         results = {**found.results, "poststratified": replace(own, method=BY_MAP_METHOD)}
         found = replace(found, results=results, preferences=("poststratified", *found.preferences))
-    return replace(found, notes=(*found.notes, BY_MAP))
+    return replace(found.as_change(), notes=(*found.notes, BY_MAP))
 
 
 def _post_stratified(table: pd.DataFrame) -> pd.DataFrame:

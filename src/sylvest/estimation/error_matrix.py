@@ -9,6 +9,7 @@ from scipy.special import betaincinv
 
 from sylvest.estimation.core.columns import WHOLE, positions
 from sylvest.estimation.core.design import RANDOM, PlotDesign
+from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.estimation.core.reporting_units import ReportingUnits
 from sylvest.estimation.core.sample import DrawnSample, SampleRows
 from sylvest.estimation.core.scores import dense, quotient, scatter
@@ -40,7 +41,13 @@ class ErrorMatrix:
         return f"{self.counts}\n\n{self.accuracy.drop(columns='notes').round(3).to_string(index=False)}"
 
 
-def error_matrix(plots: pd.DataFrame, classes: Sequence[str], *, design: PlotDesign = RANDOM) -> ErrorMatrix:
+def error_matrix(
+    plots: pd.DataFrame,
+    classes: Sequence[str],
+    *,
+    design: PlotDesign = RANDOM,
+    confidence: float = CONFIDENCE,
+) -> ErrorMatrix:
     """From plots with the labels `mapped` and `observed`, and the columns of their design.
 
     Each accuracy is a ratio of weighted counts. Under equal weights that is the plain share of the plots.
@@ -65,12 +72,16 @@ def error_matrix(plots: pd.DataFrame, classes: Sequence[str], *, design: PlotDes
     own = np.eye(count, dtype=bool)
     among = np.column_stack([np.ones(len(plots), bool), own[mapped], own[observed]])
     labels = {"measure": ["overall"] + ["user's"] * count + ["producer's"] * count}
-    figures = _ratios(sample, among & (mapped == observed)[:, None], among, (once @ among).astype(int))
+    figures = _ratios(
+        sample, among & (mapped == observed)[:, None], among, (once @ among).astype(int), confidence
+    )
     accuracy = pd.DataFrame({**labels, "class": [WHOLE, *names, *names], **figures})
     return ErrorMatrix(matrix(once).astype(int), matrix(sample.weight / sample.weight.sum()), accuracy)
 
 
-def _ratios(sample: DrawnSample, right: np.ndarray, among: np.ndarray, plots: np.ndarray) -> dict:
+def _ratios(
+    sample: DrawnSample, right: np.ndarray, among: np.ndarray, plots: np.ndarray, level: float
+) -> dict[str, np.ndarray]:
     sizes = sample.weight @ among
     ratio = np.minimum(quotient(sample.weight @ right, sizes, np.nan), 1)
     scores = np.zeros((sample.units, len(sizes)))
@@ -84,8 +95,8 @@ def _ratios(sample: DrawnSample, right: np.ndarray, among: np.ndarray, plots: np
     return {
         "accuracy": ratio,
         "se": se,
-        "ci_low": np.where(ratio == 0, 0, betaincinv(hits, misses + 1, 0.025)),
-        "ci_high": np.where(ratio == 1, 1, betaincinv(hits + 1, misses, 0.975)),
+        "ci_low": np.where(ratio == 0, 0, betaincinv(hits, misses + 1, (1 - level) / 2)),
+        "ci_high": np.where(ratio == 1, 1, betaincinv(hits + 1, misses, (1 + level) / 2)),
         "n_plots": plots,
         "notes": np.select([plots == 0, se == 0], notes, ""),
     }

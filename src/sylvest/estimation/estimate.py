@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,13 +12,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sylvest.errors import InputError, suggest
-from sylvest.estimation.core.intervals import half_width
+from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence
 from sylvest.estimation.core.scores import quotient
 from sylvest.estimation.display import html_table
 from sylvest.estimation.figures import plot_estimate
+from sylvest.estimation.shape import Shape
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+SYMMETRIC = "the interval is symmetric, as the skewness of this difference is unknown"
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -36,6 +40,7 @@ class Estimate:
     labels: tuple[str, ...]
     df: np.ndarray
     notes: tuple[str, ...]
+    confidence: float
 
     def __init__(
         self,
@@ -45,6 +50,7 @@ class Estimate:
         labels: Sequence[str] = ("all",),
         df: ArrayLike = np.inf,
         notes: Sequence[str] | str = "",
+        confidence: float = CONFIDENCE,
     ) -> None:
         values, covariance = np.array(values, float, ndmin=1), np.array(covariance, float, ndmin=2)
         size = len(values)
@@ -56,6 +62,17 @@ class Estimate:
         df = np.broadcast_to(np.asarray(df, float), size).copy()
         labels = tuple(str(label) for label in labels)
         self.__dict__.update(values=values, covariance=covariance, labels=labels, df=df, notes=notes)
+        self.__dict__.update(confidence=checked_confidence(confidence))
+
+    @cached_property
+    def _shape(self) -> Shape:
+        return Shape.symmetric(self.values, self.covariance, self.se, self.df)
+
+    def shaped(self, shape: Shape) -> Estimate:
+        """The same values, with intervals of this shape."""
+        copy = replace(self)
+        copy.__dict__["_shape"] = shape
+        return copy
 
     @property
     def se(self) -> np.ndarray:
@@ -63,10 +80,9 @@ class Estimate:
         variances = np.diag(self.covariance)
         return np.sqrt(np.where(variances >= 0, variances, np.nan))
 
-    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends of the confidence intervals."""
-        half = half_width(self.se, self.df, level)
-        return self.values - half, self.values + half
+    def interval(self, level: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of the confidence intervals, by default at the estimate's `confidence`."""
+        return self._shape.limits(self.values, self.se, self.df, self.confidence if level is None else level)
 
     def to_frame(self) -> pd.DataFrame:
         low, high = self.interval()
@@ -78,7 +94,7 @@ class Estimate:
 
     def plot(self) -> Figure:
         """The values with their intervals."""
-        return plot_estimate(self.to_frame())
+        return plot_estimate(self.to_frame().assign(confidence=self.confidence))
 
     def _repr_html_(self) -> str:
         return html_table(self.to_frame().reset_index())
@@ -91,7 +107,8 @@ class Estimate:
             labels=[self.labels[i] for i in at],
             df=self.df[at],
             notes=[self.notes[i] for i in at],
-        )
+            confidence=self.confidence,
+        ).shaped(self._shape.combined(np.eye(len(self.values))[at]))
 
     def __mul__(self, factors: ArrayLike) -> Estimate:
         """A change of unit, by one known factor or one for each value."""
@@ -103,7 +120,7 @@ class Estimate:
         factors = np.broadcast_to(np.asarray(factors, float), len(self.values))
         return replace(
             self, values=self.values * factors, covariance=self.covariance * np.outer(factors, factors)
-        )
+        ).shaped(self._shape.combined(np.diag(factors)))
 
     __rmul__ = __mul__
     # An array on the left then leaves the product to us.
@@ -136,10 +153,13 @@ class Estimate:
         uncorrelated = np.isclose(parts.sum(axis=1), np.diag(covariance), rtol=1e-9, atol=0)
         df = np.where(uncorrelated & np.isfinite(pooled), pooled, shared)
         notes = [
-            "; ".join(dict.fromkeys(self.notes[i] for i in np.flatnonzero(row) if self.notes[i]))
+            "; ".join(
+                dict.fromkeys(each for i in np.flatnonzero(row) for each in self.notes[i].split("; ") if each)
+            )
             for row in used
         ]
-        return Estimate(values, covariance, labels=labels, df=df, notes=notes)
+        combined = Estimate(values, covariance, labels=labels, df=df, notes=notes, confidence=self.confidence)
+        return combined.shaped(self._shape.combined(weights))
 
     def sum(self, *, label: str = "all") -> Estimate:
         return self.combine(np.ones(len(self.values)), labels=[label])
@@ -155,9 +175,10 @@ class Estimate:
         labels = [f"{numerator} / {denominator}"]
         if below == 0:
             return Estimate(np.nan, np.nan, labels=labels, df=np.nan, notes="the denominator is 0")
-        return replace(
-            pair.combine([1 / below, -above / below**2], labels=labels), values=np.array([above / below])
-        )
+        linear = pair.combine([1 / below, -above / below**2], labels=labels)
+        floor = np.array([0.0 if (pair._shape.floor >= 0).all() and above >= 0 < below else -np.inf])
+        shape = replace(linear._shape, floor=floor, ceiling=np.array([np.inf]))
+        return replace(linear, values=np.array([above / below])).shaped(shape)
 
     def minus(self, other: Estimate, *, covariance: ArrayLike) -> Estimate:
         """This less `other`, label by label, given their cross-covariance: 0 for independent surveys."""
@@ -169,7 +190,14 @@ class Estimate:
         cross = np.asarray(covariance, float)
         cross = cross if cross.ndim == 2 else np.diag(np.broadcast_to(cross, size))
         both = Estimate.stack({"this": self, "other": other})
-        both.covariance[:size, size:], both.covariance[size:, :size] = cross, cross.T
+        if cross.any():
+            # Nothing says which units the two share, so their scores cannot be set against each other.
+            joint = np.block([[self.covariance, cross], [cross.T, other.covariance]])
+            both = replace(
+                both,
+                covariance=joint,
+                notes=tuple(f"{each}; {SYMMETRIC}".removeprefix("; ") for each in both.notes),
+            )
         return both.combine(np.hstack([np.eye(size), -np.eye(size)]), labels=self.labels)
 
     @staticmethod
@@ -184,7 +212,8 @@ class Estimate:
             labels=[f"{name}: {label}" for name, part in estimates.items() for label in part.labels],
             df=np.concatenate([part.df for part in parts]),
             notes=[note for part in parts for note in part.notes],
-        )
+            confidence=next(iter(parts)).confidence,
+        ).shaped(Shape.stacked([part._shape for part in parts]))
 
     def _position(self, label: str) -> int:
         if label not in self.labels:

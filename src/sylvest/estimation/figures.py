@@ -1,4 +1,4 @@
-"""Estimates as points with their 95% intervals, and as notebook tables."""
+"""Estimates as points with their intervals, and as notebook tables."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.estimation.core.columns import WHOLE
+from sylvest.estimation.core.intervals import CONFIDENCE, percent
 from sylvest.estimation.display import (
     GREEN,
     GREY,
@@ -45,13 +46,18 @@ def of_whole(table: pd.DataFrame) -> pd.DataFrame:
     return table[(table["domain"] == WHOLE) & (table["stratum"] == WHOLE)]
 
 
+def level_of(table: pd.DataFrame) -> str:
+    """The confidence level of a table's intervals, as "90%". Tables of the first release have no such column."""
+    return percent(table["confidence"].iloc[0] if "confidence" in table and len(table) else CONFIDENCE)
+
+
 def zone_names(table: pd.DataFrame) -> list[str]:
     pairs = zip(table["domain"], table["stratum"], strict=True)
     return [", ".join(each for each in pair if each != WHOLE) or "Whole area" for pair in pairs]
 
 
 def inventory_html(table: pd.DataFrame) -> str:
-    caption = "The recommended estimates, with 95% intervals of the means. `.table` has all rows and notes."
+    caption = f"The recommended estimates, with {level_of(table)} intervals of the means. `.table` has all rows and notes."
     return html_table(headline(table)[[*_SHOWN, "n_plots", "area_ha"]], caption)
 
 
@@ -106,5 +112,5 @@ def _draw_intervals(axes: Axes, rows: pd.DataFrame, title: str, quantity: str) -
     axes.set_ylim(len(rows) - 0.4, -0.6)
     axes.grid(axis="x", color="0.92")
     axes.locator_params(axis="x", nbins=6)
-    style_axes(axes, title=title, x=f"{quantity}, with 95% interval")
+    style_axes(axes, title=title, x=f"{quantity}, with {level_of(rows)} interval")
     axes.tick_params(axis="y", length=0)

@@ -10,6 +10,7 @@ from sylvest.errors import InputError, warn
 from sylvest.estimation.builder import BaselineRows, PointRows, TallyRows, survey_data
 from sylvest.estimation.core.columns import column, finite, gradient_columns, source_of
 from sylvest.estimation.core.design import RANDOM, PlotDesign, StripDesign
+from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.estimation.core.predictions import Moments, PlotPredictions
 from sylvest.estimation.core.reporting_units import ReportingUnits
 from sylvest.estimation.core.sample import SampleRows
@@ -50,6 +51,7 @@ def inventory(
     covariance: ArrayLike | None = None,
     cell_area: float | None = None,
     variance: str = "loo",
+    confidence: float = CONFIDENCE,
 ) -> Inventory:
     """Estimate one variable for every domain × stratum, by every estimator that the inputs allow.
 
@@ -66,7 +68,7 @@ def inventory(
     tables = SurveyTables(
         plots, sizes, tally, strips, design, points, point_design, baseline, covariance, variance
     )
-    return Inventory.of(tables.data(), variable, cell_area)
+    return Inventory.of(tables.data(), variable, cell_area).with_confidence(confidence)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sylvest.errors import InputError, suggest, warn
 from sylvest.estimation.core.columns import WHOLE
-from sylvest.estimation.core.intervals import span_of
+from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence
+from sylvest.estimation.core.linearised import side_by_side
 from sylvest.estimation.core.reporting_units import ReportingUnits
 from sylvest.estimation.core.result import EstimatorResult, Remark
 from sylvest.estimation.core.sample import DrawnSample
 from sylvest.estimation.data import OnPoints, SurveyData
 from sylvest.estimation.estimate import Estimate
 from sylvest.estimation.figures import inventory_html, plot_inventory
+from sylvest.estimation.limits import FieldValues
 from sylvest.estimation.registry import ESTIMATORS, preferences, recommend
 from sylvest.estimation.rows import COLUMNS, DETAILS, joined, rows
+from sylvest.estimation.shape import Ends, Parts, Shape
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,14 +42,14 @@ class Inventory:
 
     variable: str
     results: Mapping[str, EstimatorResult]
-    sample: DrawnSample
+    values: FieldValues
     present: np.ndarray  # the targets that exist
     areas: np.ndarray  # hectares by target, NaN where unknown
     preferences: tuple[str, ...]
-    span: tuple[float, float]  # the least and the most that a plot can be taken to have
     notes: tuple[str, ...] = ()
     has_totals: bool = True
     conversion: tuple[str, float] | None = None  # "carbon" or "CO2e", and the carbon fraction that made it
+    confidence: float = CONFIDENCE
 
     @classmethod
     def of(
@@ -68,13 +72,20 @@ class Inventory:
         return cls(
             variable=variable,
             results={name: result for name in estimators if (result := ESTIMATORS[name].of(data))},
-            sample=data.sample,
+            values=FieldValues.of(data.sample, data.observed),
             present=(seen if data.sizes is None else data.sizes) > 0,
             areas=areas,
             preferences=preferences(data),
-            span=span_of(data.observed),
             notes=tuple(notes),
         )
+
+    def with_confidence(self, level: float) -> Inventory:
+        """With intervals at another level, such as 0.90."""
+        return self if level == self.confidence else replace(self, confidence=checked_confidence(level))
+
+    def as_change(self, at_stake: np.ndarray | None = None) -> Inventory:
+        """With the intervals of a change. `at_stake` is what each row of the plots held at the first date."""
+        return replace(self, values=self.values.as_change(at_stake))
 
     def only(self, names: Iterable[str]) -> Inventory:
         """With these estimators' rows alone."""
@@ -84,6 +95,10 @@ class Inventory:
     def recommended(self) -> np.ndarray:
         """The name of each target's recommended estimator."""
         return recommend(self.results, self.preferences, self.targets.size)
+
+    @property
+    def sample(self) -> DrawnSample:
+        return self.values.sample
 
     @property
     def targets(self) -> ReportingUnits:
@@ -120,7 +135,9 @@ class Inventory:
         for name, result in self.results.items():
             best = chosen[result.at] == name
             keep = wanted[result.at] & (result.available | best)
-            part = rows(result, keep, self.span).assign(estimator=name, recommended=best[keep])
+            part = rows(result, keep, self.values, self.confidence).assign(
+                estimator=name, recommended=best[keep]
+            )
             parts.append(part)
         table = pd.concat(parts, ignore_index=True).sort_values("target", kind="stable", ignore_index=True)
         at = table["target"].to_numpy()
@@ -135,6 +152,7 @@ class Inventory:
             total=table["mean"] * area,
             se_total=table["se_mean"] * area,
             area_ha=self.areas[at],
+            confidence=self.confidence,
             notes=joined(remarks, np.ones(len(table), bool)),
         )
 
@@ -146,8 +164,8 @@ class Inventory:
             )
         results = {name: replace(each, error=each.error * factor) for name, each in self.results.items()}
         note = note or f"{self.variable} × {factor:.6g}, a factor taken as exact"
-        span = self.span[0] * factor, self.span[1] * factor
-        return replace(self, variable=variable, results=results, span=span, notes=(*self.notes, note))
+        values = self.values.scaled(factor)
+        return replace(self, variable=variable, results=results, values=values, notes=(*self.notes, note))
 
     def carbon(self, *, fraction: float = CARBON_FRACTION, variable: str = "carbon") -> Inventory:
         """Carbon, from dry biomass."""
@@ -185,7 +203,7 @@ class Inventory:
             variable=variable or f"{self.variable}_per_{other.variable}",
             results=results,
             preferences=preferences,
-            span=(np.nan, np.nan),
+            values=self.values.per(other.values),
             notes=(
                 *(note for note in self.notes if "no totals" not in note),
                 f"{self.variable} / {other.variable}: a ratio has no total",
@@ -217,13 +235,9 @@ class Inventory:
         name = estimator or next(each for each in (*self.preferences, "field") if each in serving)
         if name not in serving:
             raise InputError(f"There is no {name!r} estimate of these targets. {suggest(name, serving)}")
-        result = self.results[name]
-        columns = np.searchsorted(result.at, at)
-        covariance = result.error.covariance(columns)
-        np.fill_diagonal(covariance, result.variances[columns])
         noted = self._rows[self._rows["estimator"] == name].set_index("target")["caveats"]
         notes = noted.reindex(at, fill_value="no plots").tolist()
-        means = Estimate(result.mean[columns], covariance, labels=labels, df=result.df[columns], notes=notes)
+        means = _estimate([(self, name, at)], labels, notes)
         if total and not (self.has_totals and np.isfinite(self.areas).all()):
             raise InputError(f"{self.variable!r} has no totals: it is a ratio, or its area is not known.")
         return means * self.areas[at] if total else means
@@ -242,6 +256,40 @@ class Inventory:
             in_layer & ((strata != WHOLE) == ("stratum" in by)) & self.targets.reported & self.present
         )
         return at, [", ".join(each for each in (domains[i], strata[i]) if each != WHOLE) or WHOLE for i in at]
+
+
+def joint_estimate(inventories: Mapping[str, Inventory], estimator: str) -> Estimate:
+    """The whole area's means of several variables of the same plots, with their covariance."""
+    return _estimate(
+        [(each, estimator, np.array([0])) for each in inventories.values()], list(inventories), ""
+    )
+
+
+def _estimate(
+    chosen: Sequence[tuple[Inventory, str, np.ndarray]], labels: list[str], notes: list[str] | str
+) -> Estimate:
+    """From inventories of one sample, each with an estimator and some targets."""
+    results = [(each.values, each.results[name]) for each, name, _ in chosen]
+    columns = [np.searchsorted(each.results[name].at, at) for each, name, at in chosen]
+
+    def gathered(figure: Callable[[FieldValues, EstimatorResult], ArrayLike]) -> np.ndarray:
+        found = (np.broadcast_to(figure(values, result), len(result.at)) for values, result in results)
+        return np.concatenate([each[own] for each, own in zip(found, columns, strict=True)])
+
+    def limits(level: float) -> Ends:
+        low = gathered(lambda values, result: values.limits(result, level).low)
+        return low, gathered(lambda values, result: values.limits(result, level).high)
+
+    error = side_by_side(
+        [result.error.picked(own) for (_, result), own in zip(results, columns, strict=True)]
+    )
+    covariance, confidence = error.covariance(), chosen[0][0].confidence
+    np.fill_diagonal(covariance, gathered(lambda _, result: result.variances))
+    means, df = gathered(lambda _, result: result.mean), gathered(lambda _, result: result.df)
+    is_rough = gathered(lambda values, result: values.is_share | (values.limits(result, confidence).se == 0))
+    floor, ceiling = gathered(lambda values, _: values.floor), gathered(lambda values, _: values.ceiling)
+    shape = Shape((Parts(means, covariance, limits, is_rough),), np.eye(len(means)), error, floor, ceiling)
+    return Estimate(means, covariance, labels=labels, df=df, notes=notes, confidence=confidence).shaped(shape)
 
 
 def _ratio(above: EstimatorResult, below: EstimatorResult, name: str) -> EstimatorResult:

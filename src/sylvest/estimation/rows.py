@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from sylvest.estimation.core.intervals import NOISE, intervals
 from sylvest.estimation.core.linearised import MODEL
 from sylvest.estimation.core.poststrata import ENOUGH_PLOTS
 from sylvest.estimation.core.result import EstimatorResult, Remark
 from sylvest.estimation.core.scores import quotient
+from sylvest.estimation.limits import NOISE, FieldValues
 
 COLUMNS = (
     *("variable", "domain", "stratum", "estimator", "recommended", "mean", "se_mean", "total", "se_total"),
-    *("ci_low", "ci_high", "df", "n_plots", "area_ha", "notes"),
+    *("ci_low", "ci_high", "df", "n_plots", "area_ha", "notes", "confidence"),
 )
 DETAILS = ("se_random", "model_share")
 FIGURES = {
@@ -22,10 +22,10 @@ FIGURES = {
 }
 
 
-def rows(result: EstimatorResult, keep: np.ndarray, span: tuple[float, float]) -> pd.DataFrame:
-    """The figures and notes of the targets to `keep`. `span` is the range of the values that plots had."""
+def rows(result: EstimatorResult, keep: np.ndarray, values: FieldValues, confidence: float) -> pd.DataFrame:
+    """The figures and notes of the targets to `keep`."""
     mean, error = result.mean, result.error
-    se, low, high = intervals(result, span)
+    se, low, high, of_limits = values.limits(result, confidence)
     random = np.full(len(se), np.nan)
     if error.variances_if_random is not None:
         random = np.where((se > 0) & ~result.borrowed, np.sqrt(np.abs(error.variances_if_random)), np.nan)
@@ -46,13 +46,13 @@ def rows(result: EstimatorResult, keep: np.ndarray, span: tuple[float, float]) -
         "model_share": share,
     }
     table = pd.DataFrame(columns)
-    table["caveats"] = caveats = joined([*_remarks(result, se, span)], keep)
+    table["caveats"] = caveats = joined([*_remarks(result, se, values), *of_limits], keep)
     figures = [_figures(table[name].where(keep), text) for name, text in FIGURES.items()]
     table["notes"] = joined([(caveats != "", caveats), *figures], keep)
     return table[keep]
 
 
-def _remarks(result: EstimatorResult, se: np.ndarray, span: tuple[float, float]) -> Iterator[Remark]:
+def _remarks(result: EstimatorResult, se: np.ndarray, values: FieldValues) -> Iterator[Remark]:
     units, sampled = result.units, bool(result.error.sources)
     clustered = result.plots > units
     yield units == 0, "no plots"
@@ -72,7 +72,9 @@ def _remarks(result: EstimatorResult, se: np.ndarray, span: tuple[float, float])
         se == 0,
         "the standard error is 0 because the sample shows no variation, which does not make the estimate exact",
     )
-    yield (result.mean < -NOISE * span[1]) & (span[0] >= 0), "below 0 by sampling error, though no plot is"
+    noise = NOISE * np.fmax(values.span[1], 0)
+    yield result.mean < values.floor - noise, "below 0 by sampling error, though no plot is"
+    yield result.mean > values.ceiling + noise, "above the whole by sampling error"
 
 
 def _figures(values: pd.Series, text: str) -> Remark:

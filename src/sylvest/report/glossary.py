@@ -31,7 +31,7 @@ TABLES = {
     "change_matrix.csv": "The number of plots by the class that they were mapped as, in rows, and the class that "
     "was observed, in columns. Each plot was mapped without its own class.",
 }
-HEADINGS = {"se": "std. error", "ci_low": "95% from", "ci_high": "to", "n_plots": "plots"}
+HEADINGS = {"se": "std. error", "ci_low": "interval from", "ci_high": "to", "n_plots": "plots"}
 
 _CJFR = "Canadian Journal of Forest Research"
 # By the words that cite each work in the text.
@@ -42,6 +42,8 @@ REFERENCES = {
     "linearization and residual techniques. Survey Methodology 25: 193–203.",
     "Grafström and Schelin 2014": "Grafström, A. and Schelin, L. 2014. How to select representative samples. "
     "Scandinavian Journal of Statistics 41: 277–290.",
+    "Kott and Liu 2009": "Kott, P.S. and Liu, Y.K. 2009. One-sided coverage intervals for a proportion estimated "
+    "from a stratified simple random sample. International Statistical Review 77: 251–265.",
     "Mandallaz et al. 2013": "Mandallaz, D., Breschan, J. and Hill, A. 2013. New regression estimators in "
     "forest inventories with two-phase sampling and partially exhaustive information: a design-based Monte "
     f"Carlo approach with applications to small-area estimation. {_CJFR} 43: 1023–1031.",
@@ -51,5 +53,7 @@ REFERENCES = {
     "Remote Sensing of Environment 128: 299–314.",
     "Satterthwaite 1946": "Satterthwaite, F.E. 1946. An approximate distribution of estimates of variance "
     "components. Biometrics Bulletin 2: 110–114.",
+    "Wilson 1927": "Wilson, E.B. 1927. Probable inference, the law of succession, and statistical inference. "
+    "Journal of the American Statistical Association 22: 209–212.",
     "Wolter 2007": "Wolter, K.M. 2007. Introduction to Variance Estimation, 2nd edition. Springer, New York.",
 } | {cited: entry for each in ESTIMATORS.values() for cited, entry in each.references.items()}

@@ -216,9 +216,11 @@ def _variances(results: Results) -> Iterator[str]:
         residuals = residuals if held_out else "the fitted model's own residuals"
         yield f"The variance{f' of {series(names)}' * (len(kinds) > 1)} was computed from {residuals}."
     yield (
-        "The 95% intervals use Student's t. Where a variance has several parts, their degrees of freedom are "
-        "combined (Satterthwaite 1946)."
+        f"The {results.level} intervals use Student's t, widened towards the long tail of a skewed variable (Kott and "
+        "Liu 2009). Where a variance has several parts, their degrees of freedom are combined (Satterthwaite 1946)."
     )
+    if any(each.scale == 100 for each in results.quantities.values()):
+        yield "A share has a score interval on its effective sample size (Wilson 1927)."
 
 
 def _derived(results: Results) -> Iterator[str]:

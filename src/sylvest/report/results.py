@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 import shapely
 
-from sylvest.estimation.figures import MULTIPLES, of_whole
+from sylvest.estimation.figures import MULTIPLES, level_of, of_whole
 from sylvest.io.layers import list_layers, read_features
 from sylvest.io.outputs import safe_name
 from sylvest.io.tables import read_table
@@ -36,6 +36,11 @@ class Results:
     def settings(self) -> dict[str, Any]:
         """survey.toml with its defaults. A result that was made in a notebook has none."""
         return self.record.get("settings") or {}
+
+    @property
+    def level(self) -> str:
+        """Of the intervals, as "90%"."""
+        return level_of(self.estimates)
 
     @property
     def title(self) -> str:

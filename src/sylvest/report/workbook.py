@@ -25,10 +25,11 @@ _COLUMNS = {
     "recommended": "TRUE for the one row to quote, of each variable and zone.",
     "mean, se_mean": "The mean, and its standard error.",
     "total, se_total": "The mean times area_ha, and its standard error.",
-    "ci_low, ci_high": "The 95% interval of the mean.",
+    "ci_low, ci_high": "The confidence interval of the mean. It reaches further on the side where the error can be larger.",
     "df": "The degrees of freedom of that interval.",
     "n_plots": "The plots that the estimate rests on.",
     "notes": "What to know before using the row, and why a value is empty.",
+    "confidence": "The level of the interval: 0.95 is 95%.",
 }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, listed
+from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.estimation.estimate import Estimate
 from sylvest.estimation.overlap import NEIGHBOURS, Occasion, overlapping_totals
 from sylvest.frame.inclusion import InclusionZones
@@ -20,6 +21,7 @@ def estimate_coordinated(
     variable: str,
     *,
     neighbours: int = NEIGHBOURS,
+    confidence: float = CONFIDENCE,
 ) -> Estimate:
     """The mean of `variable` "before" and "after", and its "change", from two samples that share some plots.
 
@@ -36,7 +38,7 @@ def estimate_coordinated(
         )
     (old, old_mean), (new, new_mean) = (_linearised(each, variable) for each in samples)
     errors = overlapping_totals(old, new, neighbours=neighbours)
-    return replace(errors, values=np.array([old_mean, new_mean, new_mean - old_mean]))
+    return replace(errors, values=np.array([old_mean, new_mean, new_mean - old_mean]), confidence=confidence)
 
 
 def _linearised(sample: Sample, variable: str) -> tuple[Occasion, float]:

@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 from sylvest.errors import InputError, suggest
 from sylvest.estimation.combining import Draws, SurveyCounts, design_total, inclusion, pooled_weights
 from sylvest.estimation.core.columns import WHOLE
+from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence, quantile
 from sylvest.estimation.core.scores import quotient
-from sylvest.estimation.estimate import half_width
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.tracts import Tract
 from sylvest.frame.zones import PolygonZones
@@ -65,7 +65,12 @@ class _Placement:
 
 
 def combine_surveys(
-    trees: object, surveys: Mapping[str, object], variable: str, *, crs: object = None
+    trees: object,
+    surveys: Mapping[str, object],
+    variable: str,
+    *,
+    crs: object = None,
+    confidence: float = CONFIDENCE,
 ) -> pd.DataFrame:
     """The total of `variable` over all trees, from each survey alone and from all of them together.
 
@@ -102,11 +107,21 @@ def combine_surveys(
             f"{table.index[lost][0] + 1}). "
             "Check their positions, or give each survey's counts in a column of its name."
         )
-    return _table(values, shapely.get_coordinates(table.geometry.to_numpy()), parts, placements)
+    return _table(
+        values,
+        shapely.get_coordinates(table.geometry.to_numpy()),
+        parts,
+        placements,
+        checked_confidence(confidence),
+    )
 
 
 def _table(
-    values: np.ndarray, xy: np.ndarray, parts: dict[str, SurveyCounts], placements: dict[str, _Placement]
+    values: np.ndarray,
+    xy: np.ndarray,
+    parts: dict[str, SurveyCounts],
+    placements: dict[str, _Placement],
+    confidence: float,
 ) -> pd.DataFrame:
     df = {
         key: max(round(sum(n for _, n in each.strata)) - _variance_strata(each), 1)
@@ -142,8 +157,8 @@ def _table(
     table = pd.DataFrame(rows, columns=["estimator", "total", "se_total", "df", "notes"])
     table.loc[table["total"] == 0, ["se_total", "notes"]] = np.nan, "no tree was found"
     table["se_total"] = np.sqrt(table["se_total"].clip(lower=0))
-    half = half_width(table["se_total"].to_numpy(), table["df"].to_numpy())
-    table.insert(3, "ci_low", table["total"] - half)
+    half = table["se_total"] * quantile(table["df"].to_numpy(), confidence)
+    table.insert(3, "ci_low", (table["total"] - half).clip(lower=0 if (values >= 0).all() else None))
     table.insert(4, "ci_high", table["total"] + half)
     return table
 

@@ -1,9 +1,11 @@
-"""The audit: whether a design's 95% intervals hold on populations like the survey's own."""
+"""The audit: whether a design's intervals hold on populations like the survey's own."""
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
 
+from sylvest.estimation.core.intervals import CONFIDENCE, quantile
 from sylvest.simulation.study import Study
 
 UNDECIDED = "cannot tell"
@@ -22,7 +24,13 @@ LIMITS = (
 
 
 def audit(
-    study: Study, stated: pd.DataFrame, *, repeats: int = 500, seed: int = 0, workers: int | None = 1
+    study: Study,
+    stated: pd.DataFrame,
+    *,
+    confidence: float = CONFIDENCE,
+    repeats: int = 500,
+    seed: int = 0,
+    workers: int | None = 1,
 ) -> pd.DataFrame:
     """The study's figures for each of a survey's `stated` estimates, with a `verdict` and any `reason` for it.
 
@@ -33,7 +41,7 @@ def audit(
     for done in range(_MOST_ROUNDS):
         runs.append(study.run(repeats, after=done, seed=seed, workers=workers))
         table = stated.merge(study.table(runs), how="left", on=list(study.labels))
-        found = verdicts(table)
+        found = verdicts(table, confidence)
         faults = {
             "most simulated samples gave no interval": ~(table["answered"] >= 0.5),
             "the simulated standard errors are far from this survey's": _unlike(table),
@@ -47,8 +55,13 @@ def audit(
     return table.assign(verdict=found, reason=np.where(found == UNDECIDED, reason, ""))
 
 
-def verdicts(table: pd.DataFrame) -> NDArray[np.str_]:
+def verdicts(table: pd.DataFrame, confidence: float = CONFIDENCE) -> NDArray[np.str_]:
     """For the rows of a study. Each needs evidence beyond Monte Carlo error, and their limits overlap."""
+    # Each limit is what an interval covers whose 95% twin covers the figure here.
+    at_95 = np.array([0.915, 0.93, 0.975, 0.985])
+    lowest, low, high, highest = (
+        2 * ndtr(quantile(np.inf, confidence) * ndtri((1 + at_95) / 2) / ndtri(0.975)) - 1
+    )
     coverage = table["coverage"]
     ratio = table["se_ratio"]
     factor = np.exp(_MARGIN * table["se_ratio_mc"] / ratio.where(ratio > 0, 1))
@@ -58,11 +71,11 @@ def verdicts(table: pd.DataFrame) -> NDArray[np.str_]:
         least = np.sqrt(limit * (1 - limit) / (table["repeats"] * table["answered"]))
         return _MARGIN * np.fmax(table["coverage_mc"], least)
 
-    safe = (coverage - room(0.915) > 0.915) & (ratio / factor > 0.75)
+    safe = (coverage - room(lowest) > lowest) & (ratio / factor > 0.75)
     found = {
-        "too narrow": (coverage + room(0.93) < 0.93) | (ratio * factor < 0.8),
-        "too wide": safe & ((ratio / factor > 1.2) | (coverage - room(0.975) > 0.975)),
-        "holds": safe & (ratio * factor < 1.35) & (coverage < 0.985),
+        "too narrow": (coverage + room(low) < low) | (ratio * factor < 0.8),
+        "too wide": safe & ((ratio / factor > 1.2) | (coverage - room(high) > high)),
+        "holds": safe & (ratio * factor < 1.35) & (coverage < highest),
     }
     return np.select(list(found.values()), list(found), UNDECIDED)
 

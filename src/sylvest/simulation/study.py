@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, listed, suggest
+from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence
 from sylvest.estimation.registry import ESTIMATORS
 from sylvest.models.fit import fit
 from sylvest.models.formulas.formula import parse_formula
@@ -37,6 +38,7 @@ def simulate(
     variance: str = "loo",
     refit: bool = True,
     fit_in: str | None = None,
+    confidence: float = CONFIDENCE,
     repeats: int = 1000,
     seed: int = 0,
     workers: int | None = 1,
@@ -57,6 +59,7 @@ def simulate(
         variance=variance,
         refit=refit,
         fit_in=fit_in,
+        confidence=checked_confidence(confidence),
     )
     study = Study.of(population, design, procedure, first=first)
     if estimators is not None:

@@ -14,7 +14,7 @@ from scipy import sparse
 from sylvest.errors import InputError, SylvestWarning
 from sylvest.estimation.builder import BaselineRows, PointRows, TallyRows, survey_data
 from sylvest.estimation.core.design import PlotDesign, StripDesign
-from sylvest.estimation.core.intervals import intervals
+from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.estimation.core.predictions import Moments, PlotPredictions
 from sylvest.estimation.core.reporting_units import Location, ReportingUnits
 from sylvest.estimation.core.sample import SampleRows
@@ -42,6 +42,7 @@ class Procedure:
     refit: bool = True
     fit_in: str | None = None
     """A stratum in which the models are fitted on a second sample, in place of the survey's own plots."""
+    confidence: float = CONFIDENCE
 
 
 class Draw(NamedTuple):
@@ -68,7 +69,10 @@ class Figures:
         targets = inventory.targets
         figures = np.full((4, len(inventory.results), targets.size), np.nan)
         for row, result in enumerate(inventory.results.values()):
-            figures[:, row, result.at] = result.mean, *intervals(result, inventory.span)
+            figures[:, row, result.at] = (
+                result.mean,
+                *inventory.values.limits(result, inventory.confidence)[:3],
+            )
         mean, se, low, high = figures[..., targets.reported]
         return cls(tuple(inventory.results), mean, se, low, high, inventory.recommended[targets.reported])
 
@@ -135,7 +139,8 @@ class Trial:
         return Draw(flown, points, plots)
 
     def figures(self, rng: np.random.Generator) -> Figures:
-        return Figures.of(Inventory.of(self.data(rng), estimators=self.procedure.estimators))
+        found = Inventory.of(self.data(rng), estimators=self.procedure.estimators)
+        return Figures.of(found.with_confidence(self.procedure.confidence))
 
     def data(self, rng: np.random.Generator) -> SurveyData:
         """A new sample, with its models, through the builder of every run."""

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from sylvest.errors import InputError, recorded_warnings
+from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence
 from sylvest.io.metric_settings import MetricSettings
 from sylvest.io.raster.reading import open_raster
 from sylvest.io.tables import optional_column
@@ -53,6 +54,7 @@ def estimate(
     variance: str = "loo",
     fallback: float | None = None,
     max_missing: float = MAX_MISSING,
+    confidence: float = CONFIDENCE,
     workers: int | None = None,
 ) -> Result:
     """Estimate a variable for the area, its strata and its domains, from cells and field plots.
@@ -68,6 +70,7 @@ def estimate(
     if domains is not None and not isinstance(domains, Mapping):
         raise InputError('`domains` names each of its layers, as in {"municipality": "municipalities.gpkg"}.')
     survey = SurveyFile.of_sections(
+        confidence=checked_confidence(confidence),
         area=AreaSection.model_construct(boundary=boundary, crs=crs, max_missing=max_missing),
         plots=PlotsSection.checked(plots, "plots"),
         strips=None if strips is None else StripsSection.checked(strips, "strips"),

@@ -29,7 +29,7 @@ def test_estimates_csv_keeps_the_contract(finished):
     table = pd.read_csv(finished.out / "estimates.csv")
     assert ", ".join(table) == (
         "variable, domain, stratum, estimator, recommended, mean, se_mean, total, se_total, "
-        "ci_low, ci_high, df, n_plots, area_ha, notes"
+        "ci_low, ci_high, df, n_plots, area_ha, notes, confidence"
     )
     assert table.groupby(["variable", "domain", "stratum"])["recommended"].sum().tolist() == [1] * 9
     assert set(table["domain"]) == {"all", "town=West", "town=East"}

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from sylvest.estimation.results import Inventory
 
 Out = Annotated[Path | None, option("Also write the rows of estimates.csv to this CSV file.")]
+Confidence = Annotated[float, option("The level of the intervals, such as 0.90.", "LEVEL")]
 CellArea = Annotated[float | None, option("The area of a cell in m², for totals.")]
 Carbon = Annotated[
     float | None, option("Add carbon and CO2e, with this share of carbon in the biomass.", "FRACTION")
@@ -52,6 +53,7 @@ def strips(
     ] = None,
     cell_area: CellArea = None,
     carbon_fraction: Carbon = None,
+    confidence: Confidence = 0.95,
     out: Out = None,
     weighting: Annotated[
         str | None,
@@ -74,6 +76,7 @@ def strips(
         cell_area=cell_area,
         variance=variance,
         weighting=weighting,
+        confidence=confidence,
     )
     result = of_variable(variable=variable, covariance=covariance)
     below = of_variable(variable=per) if per else None
@@ -121,6 +124,7 @@ def phases(
     per: Annotated[str | None, option("Add the ratio to this formula's response.", "FORMULA")] = None,
     cell_area: CellArea = None,
     carbon_fraction: Carbon = None,
+    confidence: Confidence = 0.95,
     out: Out = None,
 ) -> None:
     """Estimate from points with predictors, some of which are field plots."""
@@ -157,10 +161,12 @@ def areas(
     weights: Annotated[str | None, option("Each point's weight.", "COLUMN")] = None,
     probability: Annotated[str | None, option("Each point's inclusion probability.", "COLUMN")] = None,
     cell_area: CellArea = None,
+    confidence: Confidence = 0.95,
     out: Out = None,
 ) -> None:
     """Estimate class areas and a map's accuracy from a reference sample."""
     arguments = {name: value for name, value in locals().items() if name != "out"}
+    from sylvest.estimation.core.intervals import percent
     from sylvest.workflow.tables.areas import estimate_areas
 
     pairs = [pair.partition("=") for pair in names.split(",")] if names else []
@@ -173,6 +179,7 @@ def areas(
     for table in (result.hectares, counts, result.matrix.accuracy):
         print_table(table)
         print()
+    print(f"The intervals are at {percent(confidence)} confidence.")
 
 
 def _means(text: str | None) -> str | dict[str, float] | None:
@@ -195,6 +202,8 @@ def _finish(
 ) -> None:
     import pandas as pd
 
+    from sylvest.estimation.core.intervals import percent
+
     results = [result, *([result.per(below)] if below else [])]
     if carbon_fraction is not None:
         results += [result.carbon(fraction=carbon_fraction), result.co2e(fraction=carbon_fraction)]
@@ -202,7 +211,8 @@ def _finish(
     _write(table, out, inputs)
     idle = [name for name in ("total", "se_total", "area_ha") if table[name].isna().all()]
     idle += ["domain"] * (table["domain"].nunique() == 1) + ["variable"] * (len(results) == 1)
-    print_table(table.drop(columns=idle))
+    print_table(table.drop(columns=[*idle, "confidence"]))
+    print(f"The intervals are at {percent(result.confidence)} confidence.")
 
 
 def _write(table: pd.DataFrame, out: Path | None, inputs: list[str | None]) -> None:

@@ -38,6 +38,9 @@ def simulate(
     correlation: Annotated[
         str | None, option("Correlations to use in place of a table's own.", "FILE")
     ] = None,
+    confidence: Annotated[
+        float | None, option("Of the intervals. Default: the survey's own, or 0.95.", "LEVEL")
+    ] = None,
     repeats: Annotated[int | None, option("Default: 1,000, or the paper study's own.")] = None,
     seed: options.Seed = 0,
     workers: options.Workers = None,

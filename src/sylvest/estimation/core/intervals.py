@@ -1,44 +1,82 @@
-"""Confidence intervals."""
+"""Confidence intervals, as distances below and above an estimate: Student's, skewed, and for shares."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from sylvest.errors import InputError
-from sylvest.estimation.core.result import EstimatorResult
 from sylvest.estimation.core.scores import quotient
 
-NOISE = 1e-11  # of the largest value: a standard error this small is rounding
+CONFIDENCE = 0.95
+FEW = 25  # plots
 
 
-def half_width(se: np.ndarray, df: np.ndarray, level: float = 0.95) -> np.ndarray:
-    """Half the width of Student's confidence interval."""
+class Margins(NamedTuple):
+    """How far an interval reaches below and above its estimate."""
+
+    below: np.ndarray
+    above: np.ndarray
+
+    def or_wider(self, other: "Margins") -> "Margins":
+        return Margins(np.maximum(self.below, other.below), np.maximum(self.above, other.above))
+
+
+def checked_confidence(level: float) -> float:
+    if not 0.5 <= level < 1:
+        cure = f"Write {level / 100:g}." if 50 <= level < 100 else "For 90%, write 0.90."
+        raise InputError(f"A confidence level lies from 0.5 to under 1, and {level:g} does not. {cure}")
+    return level
+
+
+def percent(level: float) -> str:
+    """
+    >>> percent(0.9), percent(0.975)
+    ('90%', '97.5%')
+    """
+    return f"{100 * level:.6g}%"
+
+
+def quantile(df: np.ndarray | float, level: float) -> np.ndarray:
+    """Student's t for a two-sided interval."""
     if not 0 < level < 1:
         raise InputError(f"A confidence level lies between 0 and 1, such as 0.95, and {level} does not.")
-    return stdtrit(df, (1 + level) / 2) * se
+    return stdtrit(df, (1 + level) / 2)
 
 
-def span_of(observed: np.ndarray) -> tuple[float, float]:
-    """The least and the most that a plot can be taken to have."""
-    indicator = ((observed == 0) | (observed == 1)).all()
-    return (0.0, 1.0) if indicator else (observed.min(), observed.max())
+def skewed(se: np.ndarray, df: np.ndarray, level: float, *skewnesses: np.ndarray) -> Margins:
+    """Student's interval, widened towards the long tail that any of `skewnesses` shows (Kott and Liu 2009).
+
+        δ = (1/6 + t²/3) γ se        the tail's side reaches |δ| + √(t² se² + δ²)
+
+    γ = Σ z³ / (Σ z²)^1.5 is the estimate's skewness. A small sample understates it, so it is taken 1 + 5 / n
+    times, and at most 1.2 times.
+
+    >>> np.round(skewed(np.array(1.0), np.array(np.inf), 0.95, np.array(0.2)), 2)
+    array([1.96, 2.27])
+    """
+    t = quantile(df, level)
+    # The expansion does not hold for the large t of a handful of units.
+    factor = (1 / 6 + np.minimum(t, quantile(5, level)) ** 2 / 3) * (1 + 5 / np.maximum(df + 1, FEW))
+    shifts = factor * np.maximum(-np.min(skewnesses, 0), 0), factor * np.maximum(np.max(skewnesses, 0), 0)
+    return Margins(*(se * (shift + np.hypot(t, shift)) for shift in shifts))
 
 
-def intervals(
-    result: EstimatorResult, span: tuple[float, float]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The standard errors as reported, and the ends of the 95% intervals."""
-    mean = result.mean
-    se = np.where(result.se <= NOISE * np.fmax(np.abs(mean), np.fmax(*np.abs(span))), 0, result.se)
-    half = half_width(se, result.df)
-    if not (se == 0).any():
-        return se, mean - half, mean + half
-    low, high = _without_variation(mean, result.units, span)
-    return se, np.where(se == 0, low, mean - half), np.where(se == 0, high, mean + half)
+def wilson(share: np.ndarray, variance: np.ndarray, units: np.ndarray, t: np.ndarray) -> Margins:
+    """Wilson's (1927) interval, on an effective size that stays finite where the units all agree.
+
+    q = (n p + 1) / (n + 2)        n* = q (1 − q) / (V + 1 / (n + 2)²)
+
+    >>> np.round(wilson(np.array(0.0), np.array(0.0), np.array(60), np.array(2.0)), 3)
+    array([0.   , 0.062])
+    """
+    shrunk = (units * share + 1) / (units + 2)
+    pull = t**2 * (variance + 1 / (units + 2) ** 2) / (shrunk * (1 - shrunk))
+    shift = pull * (0.5 - share) / (1 + pull)
+    half = np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+    return Margins(np.maximum(half - shift, 0), np.maximum(half + shift, 0))
 
 
-def _without_variation(
-    mean: np.ndarray, units: np.ndarray, span: tuple[float, float]
-) -> tuple[np.ndarray, ...]:
-    """The interval where n plots all agree: a share of up to 1 − 0.025^(1/n) could differ without showing."""
-    unseen = 1 - 0.025 ** quotient(1.0, units) if span[1] > span[0] else np.nan
-    return mean - unseen * np.maximum(mean - span[0], 0), mean + unseen * np.maximum(span[1] - mean, 0)
+def unseen_share(units: np.ndarray, level: float) -> np.ndarray:
+    """The largest share of the area that so many units could all have missed: 1 − (α / 2)^(1 / n)."""
+    return 1 - ((1 - level) / 2) ** quotient(1.0, units)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
@@ -22,20 +23,34 @@ class Source:
     scores: Scores
     operator: Operator
     df: np.ndarray
+    strata: np.ndarray | None = None  # that each unit was drawn in
+    is_normal: bool = False  # its scores are no sampled units', and say nothing of its skewness
 
     @cached_property
     def variances(self) -> np.ndarray:
         return self.operator.variances(self.scores)
 
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.scores.moments(self.strata)
+
+    @property
+    def third_moments(self) -> np.ndarray:
+        """The skewness of the scores, on the scale of the design's variance."""
+        if self.is_normal:
+            return np.zeros(len(self.df))
+        second, third = (each.sum(axis=0) for each in self.moments)
+        return np.nan_to_num(np.clip(quotient(third, second**1.5), -1, 1) * np.abs(self.variances) ** 1.5)
+
     def __add__(self, other: Source) -> Source:
-        return Source(self.scores + other.scores, self.operator, np.minimum(self.df, other.df))
+        return replace(self, scores=self.scores + other.scores, df=np.minimum(self.df, other.df))
 
     def mixed(self, weights: Matrix) -> Source:
         """Linear combinations of targets that share no units, with Satterthwaite's degrees of freedom."""
         squares = weights * weights
         spread = (self.variances**2 / np.maximum(self.df, 1)) @ (squares * squares)
         df = quotient((self.variances @ squares) ** 2, spread, 1.0)
-        return Source(self.scores.mixed(weights), self.operator, df)
+        return replace(self, scores=self.scores.mixed(weights), df=df)
 
 
 @dataclass(frozen=True)
@@ -85,6 +100,14 @@ class Linearised:
         return sum((source.variances for source in self.sources.values()), np.zeros(len(self.values)))
 
     @cached_property
+    def third_moments(self) -> np.ndarray:
+        return sum((source.third_moments for source in self.sources.values()), np.zeros(len(self.values)))
+
+    @cached_property
+    def skewness(self) -> np.ndarray:
+        return np.clip(quotient(self.third_moments, np.abs(self.variances) ** 1.5), -1, 1)
+
+    @cached_property
     def df(self) -> np.ndarray:
         """Satterthwaite's degrees of freedom, and at least 1."""
         if not self.sources:
@@ -106,9 +129,21 @@ class Linearised:
         ]
         return np.sum(parts, axis=0)
 
-    def covariance(self, columns: np.ndarray) -> np.ndarray:
-        """The covariance matrix of some of the targets."""
+    def picked(self, columns: np.ndarray) -> Linearised:
+        """Some of the targets."""
         count = len(columns)
-        pick = scatter(np.ones(count), columns, np.arange(count), (len(self.values), count))
-        parts = (s.operator.covariance(s.scores.mixed(pick).to_array()) for s in self.sources.values())
-        return sum(parts, np.zeros((count, count)))
+        return self.mixed(scatter(np.ones(count), columns, np.arange(count), (len(self.values), count)))
+
+    def covariance(self) -> np.ndarray:
+        """Of all targets, so pick a few first."""
+        parts = (s.operator.covariance(s.scores.to_array()) for s in self.sources.values())
+        return sum(parts, np.zeros((len(self.values),) * 2))
+
+
+def side_by_side(parts: Sequence[Linearised]) -> Linearised:
+    """The targets of all the parts, in a row. Sources of one name must have the same units."""
+    if len(parts) == 1:
+        return parts[0]
+    ends = np.cumsum([len(each.values) for each in parts])
+    places = np.split(np.eye(ends[-1]), ends[:-1])
+    return reduce(add, (each.mixed(place) for each, place in zip(parts, places, strict=True)))

@@ -196,7 +196,9 @@ class DrawnSample(WeightedRows):
         around = self.over_groups(self.group_sizes)
         small = np.sqrt(quotient(self.counts * (around - 1), (self.counts - 1) * around))
         deviations = self.deviations(values if errors is None else errors) * small[self.entries[1]]
-        source = Source(Scores.of(self.by_unit(deviations)), self.operator, self.df)
+        source = Source(
+            Scores.of(self.by_unit(deviations)), self.operator, self.df, self.of_units(self.pre_stratum)
+        )
         return Linearised(np.where(self.counts > 0, self.average(values), np.nan), {name: source})
 
 

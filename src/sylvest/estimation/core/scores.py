@@ -83,6 +83,19 @@ class Scores:
             shared = tuple((basis, loadings[:, run]) for basis, loadings in self.shared)
             yield Block(_total(dense(matrix[:, run]) * factors[run] for matrix, factors in own), shared)
 
+    def moments(self, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Groups of units × targets: Σ z² and Σ z³ about the group's mean, of the units' own scores z."""
+        units = self.own[0][0].shape[0]
+        groups = np.zeros(units, int) if groups is None else groups
+        member = scatter(np.ones(units), groups, np.arange(units), (groups.max(initial=0) + 1, units))
+        powers = []
+        for own, _ in self.blocks():
+            square = own * own
+            powers.append([dense(member @ each) for each in (own, square, square * own)])
+        first, second, third = np.concatenate(powers, axis=2)
+        mean = quotient(first, np.bincount(groups, minlength=1)[:, None])
+        return np.maximum(second - mean * first, 0), third - 3 * mean * second + 2 * mean**2 * first
+
     def to_array(self) -> np.ndarray:
         own = (dense(matrix) * factors for matrix, factors in self.own)
         return _total([*own, *(basis @ loadings for basis, loadings in self.shared)])

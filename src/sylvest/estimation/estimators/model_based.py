@@ -54,5 +54,5 @@ def coefficient_error(
     scale = np.sqrt(np.diag(covariance))
     spreads, axes = np.linalg.eigh(quotient(covariance, np.outer(scale, scale)))
     scores, targets = Scores.of((axes.T * scale) @ gradients), gradients.shape[1]
-    source = Source(scores, independent(np.maximum(spreads, 0)), np.full(targets, float(df)))
+    source = Source(scores, independent(np.maximum(spreads, 0)), np.full(targets, float(df)), is_normal=True)
     return Linearised(np.zeros(targets), {name: source})

@@ -36,6 +36,7 @@ class Analysis:
     variables: Mapping[str, Variable]
     sizes: pd.DataFrame
     tallied: Mapping[str, Tallied]
+    confidence: float
 
     @cached_property
     def strips(self) -> StripDesign | None:
@@ -94,7 +95,9 @@ class Analysis:
             tables = replace(tables, plots=tables.plots.assign(predicted=0.0))
             estimators.remove("synthetic")
         found = Inventory.of(tables.data(), name, self.frame.grid.cell_area, estimators)
-        return self.variables[name].widened(found)
+        return self.variables[name].widened(
+            found.with_confidence(self.confidence), tables.plots["plot"].to_numpy()
+        )
 
     def inventories(self, ratios: Mapping[str, RatioSection]) -> dict[str, Inventory]:
         """Every variable, with its carbon and CO2e if it has a carbon fraction, and then the ratios."""
@@ -126,7 +129,15 @@ def tally_survey(
     frame = flown_frame(inputs, predictors, predictors_used(variables))
     max_missing = inputs.survey.area.max_missing
     sizes, tallied = tally_cells(frame, predictors, variables, two_phase=sample.two_phase, workers=workers)
-    analysis = Analysis(frame, predictors, sample, {each.name: each for each in variables}, sizes, tallied)
+    analysis = Analysis(
+        frame,
+        predictors,
+        sample,
+        {each.name: each for each in variables},
+        sizes,
+        tallied,
+        inputs.survey.confidence,
+    )
     _report_unclassified(frame, sizes)
     for variable in variables:
         _report_missing_cells(variable, tallied[variable.name], frame, max_missing)

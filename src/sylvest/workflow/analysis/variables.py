@@ -44,9 +44,9 @@ class Variable:
     variance: str = "loo"
     carbon_fraction: float | None = None
     plausible: Plausible = field(default_factory=Plausible)
-    rare_error: float | None = (
-        None  # by how much a misclassified plot is wrong, where the map is one of classes
-    )
+    rare_error: float | None = None  # by how much a plot is wrong if a map of classes has it wrong
+    is_change: bool = False
+    at_stake: np.ndarray | None = None  # of a net change: what each plot held at the first date
 
     @property
     def measured(self) -> np.ndarray:
@@ -67,8 +67,10 @@ class Variable:
             lambda cells: np.nan_to_num(model.evaluate(cells), nan=self.fallback),
         )
 
-    def widened(self, found: Inventory) -> Inventory:
-        """Its estimates, allowing for the errors of class that no plot happened to show."""
+    def widened(self, found: Inventory, plots: np.ndarray | slice = slice(None)) -> Inventory:
+        """Its estimates, allowing for what few plots can miss. `plots` has the plot of each of their rows."""
+        if self.is_change:
+            found = found.as_change(None if self.at_stake is None else self.at_stake[plots])
         return found if self.rare_error is None else allowing_for_rare_errors(found, self.rare_error)
 
 

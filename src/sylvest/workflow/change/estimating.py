@@ -149,7 +149,8 @@ def net_change(analysis: Analysis, change: Change) -> Inventory:
     rows = rows.assign(
         predicted=rows["held_out"], **{key: values[rows["plot"]] for key, values in dates.items()}
     )
-    return overlapping_change(replace(tables, plots=rows), change.name, analysis.frame.grid.cell_area)
+    found = overlapping_change(replace(tables, plots=rows), change.name, analysis.frame.grid.cell_area)
+    return found.with_confidence(analysis.confidence)
 
 
 def map_accuracy(analysis: Analysis, classes: ClassMap) -> ErrorMatrix:
@@ -158,7 +159,7 @@ def map_accuracy(analysis: Analysis, classes: ClassMap) -> ErrorMatrix:
     at = rows["plot"]
     labels = {"mapped": classes.labels(model.held_out)[at], "observed": classes.labels(model.observed)[at]}
     rows = rows.assign(**labels).dropna(subset="mapped").reset_index(drop=True)
-    return error_matrix(rows, classes.names, design=analysis.sample.design)
+    return error_matrix(rows, classes.names, design=analysis.sample.design, confidence=analysis.confidence)
 
 
 def _by_class(analysis: Analysis, change: Change) -> list[Inventory]:
@@ -176,7 +177,10 @@ def _by_class(analysis: Analysis, change: Change) -> list[Inventory]:
     areas: Any = {name: analysis.tallied[name].tally for name in parts}
     changes: Any = {name: analysis.tallied[part.name].tally for name, part in parts.items()}
     name, cell_area = f"{change.name}_by_mapped_class", analysis.frame.grid.cell_area
-    return [*found, by_mapped_class(tables, areas, changes, name, cell_area)]
+    return [
+        *found,
+        by_mapped_class(tables, areas, changes, name, cell_area).with_confidence(analysis.confidence),
+    ]
 
 
 def _derived(change: Inventory, years: float | None, fraction: float | None) -> list[Inventory]:

@@ -106,7 +106,10 @@ class Change:
         return self.model.summary() | counts
 
     def net(self) -> Variable:
-        return Variable(self.name, self.on_plots, self.unit, self._layer(self.values), self.fallback)
+        layer, first = self._layer(self.values), self.model.first
+        return Variable(
+            self.name, self.on_plots, self.unit, layer, self.fallback, is_change=True, at_stake=first
+        )
 
     def parts(self) -> dict[str, Variable]:
         """By class that has plots: the change where the land is of that class, and 0 elsewhere."""
@@ -136,7 +139,7 @@ class Change:
         # In a zone where no plot is of the class, all residuals are 0, however much of it the map shows.
         own, name = on_plots["observed"][observed == code].dropna(), f"{self.name}_{classes.names[code]}"
         error = np.sqrt(np.mean(own**2)) if classes.held_out and len(own) else None
-        return Variable(name, on_plots, self.unit, self._layer(evaluate), rare_error=error)
+        return Variable(name, on_plots, self.unit, self._layer(evaluate), rare_error=error, is_change=True)
 
     def _evaluate(self, arrays: Arrays) -> np.ndarray:
         mapped = {CLASS: self.classes.labels(self.classes.codes(arrays))} if self.classes else {}

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from sylvest.errors import InputError, suggest
+from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence
 from sylvest.io.outputs import safe_name
 from sylvest.io.sheets.delimited import read_text
 from sylvest.io.sources import local_file
@@ -246,6 +247,7 @@ class SurveyFile(Section):
     """A survey.toml with its sections as attributes."""
 
     format: Annotated[int, Field(ge=1, le=FORMAT)] = FORMAT
+    confidence: Number = CONFIDENCE
     area: AreaSection
     lidar: LidarSection | None = None
     rasters: dict[str, RasterSection] = Field(default_factory=dict)
@@ -259,6 +261,11 @@ class SurveyFile(Section):
 
     _path: Path = PrivateAttr()
     _sources: tuple[Any, ...] = PrivateAttr()
+
+    @field_validator("confidence")
+    @classmethod
+    def _a_level(cls, level: float) -> float:
+        return checked_confidence(level)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:

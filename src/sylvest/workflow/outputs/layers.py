@@ -61,12 +61,12 @@ def plot_layer(analysis: Analysis) -> gpd.GeoDataFrame:
 def _joined(rows: pd.DataFrame, names: pd.Series, outlines: dict | None, crs: object) -> pd.DataFrame:
     """A row for each zone, with the recommended estimate of each variable."""
     rows = rows.set_index(pd.Index(names, name="name"))
-    areas = rows.groupby("name", sort=False)[["area_ha"]].first()
+    areas = rows.groupby("name", sort=False)[["area_ha", "confidence"]].first()
     figures = [
         own[list(_JOINED)].add_prefix(f"{name}_") for name, own in rows.groupby("variable", sort=False)
     ]
     # The copy gathers the many columns into a few blocks, which pandas otherwise warns of.
-    layer = pd.concat([areas, *figures], axis="columns").copy().reset_index()
+    layer = pd.concat([areas["area_ha"], *figures, areas["confidence"]], axis="columns").copy().reset_index()
     if outlines is None:
         return layer
     return gpd.GeoDataFrame(layer, geometry=[outlines.get(name) for name in layer["name"]], crs=crs)

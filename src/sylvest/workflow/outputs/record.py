@@ -28,6 +28,7 @@ def describe(analysis: Analysis, inputs: Iterable[object]) -> dict[str, Any]:
         "versions": {"sylvest": __version__, "python": platform.python_version()}
         | {name: version(name) for name in _LIBRARIES},
         "inputs": _files(inputs),
+        "confidence": analysis.confidence,
         "area": {
             "crs": frame.grid.crs and crs_name(frame.grid.crs),
             "area_ha": frame.boundary.area / 1e4,

@@ -1,10 +1,12 @@
 """`sylvest run --audit`: how often each of a survey's intervals would cover the truth."""
 
 import textwrap
+from dataclasses import replace
 
 import pandas as pd
 
 from sylvest.errors import InputError, warn
+from sylvest.estimation.figures import level_of
 from sylvest.simulation.audit import LIMITS, audit
 from sylvest.simulation.study import Study
 from sylvest.workflow.analysis.estimating import Analysis
@@ -16,7 +18,7 @@ KEYS = ["variable", "domain", "stratum", "estimator"]
 COLUMNS = [
     *KEYS,
     *("recommended", "verdict", "coverage", "coverage_mc", "se_ratio", "se_observed", "se_estimated"),
-    *("bias", "bias_mc", "answered", "repeats", "se_ratio_mc", "se_mean", "reason"),
+    *("bias", "bias_mc", "answered", "repeats", "se_ratio_mc", "se_mean", "reason", "confidence"),
 ]
 
 _MOST_LISTED = 12
@@ -49,19 +51,27 @@ def audit_survey(
                 variable = analysis.variables[names[0]]
                 model = population_model_of(analysis, variable, lattice)
                 design = design_of(analysis, variable, lattice, list(model.records))
-                study = Study.of(model, design, procedure_of(variable))
-            tables.append(audit(study, stated, repeats=repeats, seed=seed, workers=workers))
+                study = Study.of(
+                    model, design, replace(procedure_of(variable), confidence=analysis.confidence)
+                )
+            tables.append(
+                audit(
+                    study, stated, confidence=analysis.confidence, repeats=repeats, seed=seed, workers=workers
+                )
+            )
         except InputError as error:
             warn(f"{'The change' if names is of_change else names[0]} was not audited: {error}")
             tables.append(stated.assign(verdict="not audited", reason=str(error)))
-    return pd.concat(tables, ignore_index=True).reindex(columns=COLUMNS)
+    return (
+        pd.concat(tables, ignore_index=True).assign(confidence=analysis.confidence).reindex(columns=COLUMNS)
+    )
 
 
 def audit_summary(table: pd.DataFrame) -> str:
     """The findings on the recommended estimates in words, and what an audit cannot show."""
     chosen = table[table["recommended"]]
     counts = ", ".join(f"{verdict}: {count}" for verdict, count in chosen["verdict"].value_counts().items())
-    lines = [f"Audit of the {len(chosen)} recommended 95% intervals. {counts.capitalize()}."]
+    lines = [f"Audit of the {len(chosen)} recommended {level_of(table)} intervals. {counts.capitalize()}."]
     whole = (chosen["domain"] == "all") & (chosen["stratum"] == "all")
     failing = chosen[~whole & (chosen["verdict"] == "too narrow")].sort_values("coverage")
     for row in pd.concat([chosen[whole], failing[:_MOST_LISTED]]).dropna(subset="coverage").itertuples():

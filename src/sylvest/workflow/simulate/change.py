@@ -10,6 +10,7 @@ from geopandas import GeoDataFrame
 
 from sylvest.errors import InputError, muted
 from sylvest.estimation.core.design import RANDOM
+from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.estimation.core.predictions import PlotPredictions
 from sylvest.estimation.results import Inventory
 from sylvest.models.change import CLASS
@@ -42,6 +43,7 @@ class ChangeTrial:
     section: ChangeSection
     rasters: Sequence[str]
     estimators: Sequence[str]
+    confidence: float = CONFIDENCE
 
     def __call__(self, rng: np.random.Generator) -> np.ndarray:
         """As a Trial, with the variables one after another."""
@@ -72,7 +74,9 @@ class ChangeTrial:
             at_plots = PlotPredictions(*variable.on_plots[["predicted", "held_out"]].to_numpy().T)
             data = self.trials[variable.name].data_of(drawn, variable.filled(), at_plots)
             found[variable.name] = Figures.of(
-                variable.widened(Inventory.of(data, estimators=self.estimators))
+                variable.widened(
+                    Inventory.of(data, estimators=self.estimators).with_confidence(self.confidence)
+                )
             )
         return found
 
@@ -108,7 +112,7 @@ def change_study(analysis: Analysis, fitted: Fitted, lattice: Lattice, estimator
     design = design_of(analysis, leading, lattice, names)
 
     def trial(rng: np.random.Generator) -> ChangeTrial:
-        return ChangeTrial(model.population(rng), design, section, rasters, estimators)
+        return ChangeTrial(model.population(rng), design, section, rasters, estimators, analysis.confidence)
 
     first = trial(np.random.default_rng(0))
     design.check(first.population.cells)

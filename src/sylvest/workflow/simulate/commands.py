@@ -45,6 +45,7 @@ def simulate(
     rasters: Mapping[str, Any] | None = None,
     correlation: Any = None,
     crs: Any = None,
+    confidence: float | None = None,
     repeats: int | None = None,
     seed: int = 0,
     workers: int | None = None,
@@ -71,13 +72,13 @@ def simulate(
 
     There is a row for each design × domain × stratum × estimator, with the `truth`, `bias`, `se_observed`, the
     mean (`se_estimated`), `se_bias` and `se_spread` of the estimated standard error, and the `coverage` of the
-    95% interval. Each figure has its Monte Carlo error in a column that ends in `_mc`.
+    interval, at `confidence`: by default the survey's own, or 0.95. Each figure has its Monte Carlo error in a column that ends in `_mc`.
     """
     check_settings(2 if repeats is None else repeats, seed, workers)
     counts = given(plots=plots, strips=strips, points=points)
     drawing = given(plot_design=plot_design, strip_design=strip_design, analysed_as=analysed_as)
     drawing |= given(spread=spread, allocation=allocation, tract=tract)
-    procedure = given(variance=variance, baseline=baseline)
+    procedure = given(variance=variance, baseline=baseline, confidence=confidence)
     loading = given(formula=formula, link=link, variable=variable, width=width)
     loading |= given(rasters=rasters, correlation=correlation, crs=crs)
     running = given(repeats=repeats) | {"seed": seed, "workers": workers}
@@ -106,7 +107,10 @@ def _compare(
 ) -> pd.DataFrame:
     tried = product(*([(name, count) for count in np.ravel(each).tolist()] for name, each in counts.items()))
     designs = [scenario.design(**drawing, **dict(case)) for case in tried]
-    procedure = {key: getattr(scenario, key) for key in ("formula", "link", "baseline", "variance", "refit")}
+    procedure = {
+        key: getattr(scenario, key)
+        for key in ("formula", "link", "baseline", "variance", "refit", "confidence")
+    }
     tables: list[pd.DataFrame] = []
     if not designs:
         raise InputError("`plots`, `strips` and `points` each need at least one number, or leave them out.")

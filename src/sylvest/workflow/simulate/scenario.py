@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from sylvest.errors import InputError, listed, suggest
+from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.io.sources import is_path, source_name
 from sylvest.io.tables import find_column, numbers, read_table
 from sylvest.models.formulas.formula import parse_formula
@@ -37,6 +38,7 @@ class Scenario:
     baseline: str | Model | None = None
     variance: str = "loo"
     refit: bool = True
+    confidence: float = CONFIDENCE
 
     def design(self, **changes: Any) -> Design:
         """The scenario's own design, with these fields of `Design` changed."""
@@ -102,7 +104,15 @@ def _of_survey(path: Any, name: str | None, width: float | None, workers: int | 
     design = design_of(analysis, variable, lattice, list(model.records))
     own = procedure_of(variable)
     return Scenario(
-        model, design, own.model, "identity", (path, *inputs), own.baseline, own.variance, own.refit
+        model,
+        design,
+        own.model,
+        "identity",
+        (path, *inputs),
+        own.baseline,
+        own.variance,
+        own.refit,
+        analysis.confidence,
     )
 
 

@@ -10,6 +10,7 @@ import shapely
 
 from sylvest.errors import InputError, listed, warn
 from sylvest.estimation.areas import HECTARE, Areas, stratified_areas
+from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence
 from sylvest.frame.class_sizes import MAX_CLASSES, class_hectares
 from sylvest.io.longitudes import at_every_turn
 from sylvest.io.plots import ID_NAMES, explain_outside, read_plots
@@ -40,6 +41,7 @@ def estimate_areas(
     sizes: Any = None,
     weights: str | None = None,
     probability: str | None = None,
+    confidence: float = CONFIDENCE,
 ) -> Areas:
     """The area of each class, from a map and a reference sample drawn at random within strata.
 
@@ -86,7 +88,7 @@ def estimate_areas(
     sample = _answered(design.columns(sample, table, hectares, source), source)
     sample.attrs["source"] = source
     _check_whole(sample, hectares, sizes, source)
-    return stratified_areas(sample, hectares or sum(sizes.values()))
+    return stratified_areas(sample, hectares or sum(sizes.values()), checked_confidence(confidence))
 
 
 def _from_raster(

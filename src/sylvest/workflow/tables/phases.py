@@ -12,6 +12,7 @@ import pandas as pd
 from sylvest.errors import InputError, suggest
 from sylvest.estimation.core.columns import finite
 from sylvest.estimation.core.design import PlotDesign
+from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.inventory import Baseline, SurveyTables
 from sylvest.estimation.results import Inventory
@@ -43,6 +44,7 @@ def estimate_phases(
     cell_area: float | None = None,
     variance: str = "loo",
     fit_to: str | None = None,
+    confidence: float = CONFIDENCE,
 ) -> Inventory:
     """Fit `formula` to the rows with a response, and estimate its mean.
 
@@ -90,7 +92,8 @@ def estimate_phases(
         else:
             models[-1].check_rows(data, weight)
         tables = _with_predictions(tables, models, data, points, known if sizes is None else None)
-    return Inventory.of(tables.data(), formulas[0].target.text, known.cell_area if known else None)
+    found = Inventory.of(tables.data(), formulas[0].target.text, known.cell_area if known else None)
+    return found.with_confidence(confidence)
 
 
 @dataclass(frozen=True)

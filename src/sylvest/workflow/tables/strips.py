@@ -12,6 +12,7 @@ import pandas as pd
 from sylvest.errors import InputError, listed, suggest, warn
 from sylvest.estimation.core.columns import domain_columns, finite
 from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.estimation.core.tally import Tally, without_empty_gradients
 from sylvest.estimation.inventory import inventory
 from sylvest.estimation.results import Inventory
@@ -36,6 +37,7 @@ def estimate_strips(
     cell_area: float | None = None,
     variance: str = "loo",
     weighting: str | None = None,
+    confidence: float = CONFIDENCE,
 ) -> Inventory:
     """Estimate one variable from a tally of the flown strips, the plots, and the cells of each stratum.
 
@@ -70,6 +72,7 @@ def estimate_strips(
         covariance=covariance,
         cell_area=cell_area,
         variance=variance,
+        confidence=confidence,
     )
 
 
