@@ -43,7 +43,7 @@ _SLIVER = 1e-6  # hectares
 def methods(results: Results) -> list[str]:
     """Paragraphs on the design, the predictors and models, and the estimation."""
     paragraphs = (
-        [*_area(results), *_plots(results), *_strips(results.record)],
+        [*_area(results), *_plots(results), *_strips(results.record), *_profiles(results)],
         [*_predictors(results), *change_methods(results), *_models(results)],
         [*_estimators(results), *_variances(results), *_derived(results), assumption(results)],
     )
@@ -139,10 +139,26 @@ def _strips(record: dict[str, Any]) -> Iterator[str]:
         )
 
 
+def _profiles(results: Results) -> Iterator[str]:
+    if (strips := results.settings.get("strips", {})).get("profile"):
+        record = results.record
+        made = (
+            "whose metrics were supplied"
+            if strips.get("segments")
+            else f"{record['area']['cell_size']:.4g} m long, with the echoes in a corridor {strips['corridor']:g} m wide"
+        )
+        yield (
+            f"The strips are the lines of a profiling laser (Gregoire et al. 2011), cut into segments {made}. "
+            f"Cells and plots within {record['strips']['width'] / 2:.4g} m of a line took the metrics of the "
+            "nearest segment."
+        )
+
+
 def _predictors(results: Results) -> Iterator[str]:
     if (lidar := results.record.get("lidar")) and (options := results.settings.get("lidar")):
+        units = "segments" if results.settings.get("strips", {}).get("profile") else "cells and plots"
         yield (
-            f"LiDAR metrics of cells and plots were computed from {counted(lidar['files'], 'file')} with "
+            f"LiDAR metrics of {units} were computed from {counted(lidar['files'], 'file')} with "
             f"{counted(lidar['points'], 'point')}. {_HEIGHTS.get(lidar['heights'], '')}".strip()
         )
         yield f"Echoes at or above {options['min_height']:g} m counted as vegetation."

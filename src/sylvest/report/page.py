@@ -10,12 +10,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from sylvest.estimation.display import printable
-from sylvest.estimation.figures import of_whole, zone_names
+from sylvest.estimation.figures import headline, of_whole, zone_names
 from sylvest.report import glossary, methods, pictures, quantities
 from sylvest.report.change import STEPS, change_classes, change_models, meanings
 from sylvest.report.precision import variance_parts, worth
 from sylvest.report.rasters import Preview
-from sylvest.report.results import Results, plain_notes
+from sylvest.report.results import COMPARISON, Results, plain_notes
 from sylvest.report.zone_tables import zone_table
 from sylvest.sampling.saved.map_panels import MOST_PANELS, views_of
 
@@ -52,7 +52,8 @@ def _contents(results: Results, previews: list[Preview]) -> dict[str, Any]:
         "meanings": meanings(results),
         "changes": change_models(results),
         "steps": STEPS,
-        "tables": {file: _readable(table) for file, table in results.tables.items()},
+        "tables": {file: _readable(table) for file, table in results.tables.items() if file != COMPARISON},
+        "compared": _compared(results.tables.get(COMPARISON)),
         "assumption": methods.assumption(results),
         "methods": paragraphs,
         "references": methods.references(paragraphs),
@@ -99,6 +100,15 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
         square = table.pivot_table("n_plots", "mapped", "observed", aggfunc="sum", sort=False)
         return square.rename_axis(index="mapped as").reset_index()
     return table.dropna(axis="columns", how="all")
+
+
+def _compared(table: pd.DataFrame | None) -> dict[Any, list[dict[str, Any]]]:
+    """By variable and other survey."""
+    if table is None or table.empty:
+        return {}
+    shown = headline(table.assign(recommended=True))
+    groups = shown.assign(zone=zone_names(shown)).groupby(["variable", "other"], sort=False)
+    return {key: rows.to_dict("records") for key, rows in groups}
 
 
 def _audit(table: pd.DataFrame) -> dict[str, Any]:

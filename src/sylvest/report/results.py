@@ -18,6 +18,7 @@ from sylvest.io.vectors import distinct_names
 from sylvest.report.quantities import Quantity
 
 LAYERS = "survey.gpkg"
+COMPARISON = "comparison.csv"
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,10 @@ class Results:
     def tables(self) -> dict[str, pd.DataFrame]:
         """The run's further tables, by file."""
         files = [file for file in self.record.get("tables", []) if file != "audit.csv"]
-        return {file: read_table(self.folder / file) for file in files}
+        return {
+            file: read_table(self.folder / file, text=("variable", "domain", "stratum", "other"))
+            for file in files
+        }
 
     def _quantity(self, name: str) -> Quantity:
         unit, observed = self.record["units"].get(name, ""), self.on_plots(name, "observed")

@@ -6,12 +6,14 @@ from pathlib import Path
 
 from sylvest.errors import InputError, recorded_warnings
 from sylvest.io.outputs import refuse_overwriting, whole_folder
+from sylvest.report.results import COMPARISON
 from sylvest.simulation.audit import LIMITS
 from sylvest.workflow.analyse import analyse
 from sylvest.workflow.analysis.findings import Findings
 from sylvest.workflow.change.estimating import ChangeFindings
 from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.opening import load_inputs
+from sylvest.workflow.inputs.other_surveys import compared
 from sylvest.workflow.inputs.reading import Machine, default_cache
 from sylvest.workflow.outputs.result import AUDIT, Result, warn_of_leftovers, write_outputs
 from sylvest.workflow.simulate.audit import audit_survey
@@ -46,6 +48,9 @@ def run(
         refuse_overwriting([out / name for name in _ALWAYS_WRITTEN], inputs.files)
         with whole_folder(out, inputs=inputs.files) as staging:
             findings = analyse(inputs, Machine(workers, scheduler, cache))
+            if inputs.other_surveys:
+                table = compared(findings.table, inputs.other_surveys)
+                findings = replace(findings, tables={**findings.tables, COMPARISON: table})
             if audit:
                 findings = _audited(findings, workers)
             record = {"survey": settings.path, "settings": settings.model_dump(exclude_none=True)}

@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from sylvest.frame.strips import tile_strips
+from sylvest.frame.strips import Heading, tile_strips
 from sylvest.io.outputs import whole_folder
 from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
 from sylvest.simulation.demo.landscape import Landscape, make_landscape
 from sylvest.simulation.demo.scanner import scan_swath
-from sylvest.simulation.demo.survey_toml import survey_toml
+from sylvest.simulation.demo.survey_toml import profile_tomls, survey_toml
 
 _AZIMUTH = 24.0
 _FLY_EVERY = 4
 _TILE = 750.0
 # More than a cell's diagonal, so that every cell and plot that touches the flown area is whole.
 _OVERSHOOT = 24.0
+_CELL, _SWATH, _LINE_SPACING = 16, 48, 220
+_TRACK, _TRACK_DENSITY = 0.5, 4.0  # a profiler's two pulses a metre, within half a metre across
 
 
 def write_demo(
@@ -29,13 +31,15 @@ def write_demo(
     *,
     seed: int = 0,
     change: bool = False,
+    profiles: bool = False,
     size: float | None = None,
     n_plots: int = 200,
 ) -> pd.DataFrame:
     """Write a survey of a synthetic landscape, and return its truth (`variable, domain, stratum, mean`).
 
     One strip in four is flown, and the plots are a simple random sample of the flown area.
-    With `change` everything is flown twice.
+    With `change` everything is flown twice. With `profiles` a profiling laser and a scanner fly the same
+    lines, the plots lie along those, and scanner.toml is the scanner's survey.
     `size` multiplies the landscape's sides. It is 1 (about 1,000 ha) for strips, and otherwise less,
     so that there are about three million echoes in all.
     """
@@ -47,6 +51,9 @@ def write_demo(
     with whole_folder(Path(folder)) as staging:
         if change:
             flown, population, swaths = None, None, _tiles(landscape)
+        elif profiles:
+            flown, swaths = _fly_profiles(staging, landscape, size, rng)
+            population = None
         else:
             strips = tile_strips(landscape.boundary, azimuth=_AZIMUTH, width=max(32, round(76 * size)))
             chosen = strips.iloc[rng.integers(_FLY_EVERY) :: _FLY_EVERY]
@@ -61,9 +68,36 @@ def write_demo(
         write_csv(landscape.sample_plots(n_plots, within=flown, seed=int(plot_seed)), staging / "plots.csv")
         truth = landscape.truth()
         write_csv(truth, staging / "truth.csv")
-        text = survey_toml(landscape.crs, population=population, change=change)
-        (staging / "survey.toml").write_text(text, encoding="utf-8")
+        texts = {"survey.toml": survey_toml(landscape.crs, population=population, change=change)}
+        for file, text in (profile_tomls(landscape.crs, _SWATH) if profiles else texts).items():
+            (staging / file).write_text(text, encoding="utf-8")
     return truth
+
+
+def profile_lines(landscape: Landscape, spacing: float, rng: np.random.Generator) -> np.ndarray:
+    """Evenly spaced flight lines from a random start, each reaching past the area."""
+    heading, boundary = Heading(_AZIMUTH), landscape.boundary
+    edges = heading.left_edges(boundary, width=1, spacing=spacing, edge=rng.uniform(0, spacing))
+    corners = shapely.get_coordinates(heading.bands(boundary, edges, 1)).reshape(-1, 5, 2)
+    return shapely.intersection(shapely.linestrings(corners[:, [0, 3]]), boundary.buffer(_OVERSHOOT))
+
+
+def _fly_profiles(
+    folder: Path, landscape: Landscape, size: float, rng: np.random.Generator
+) -> tuple[shapely.Geometry, dict[str, shapely.Geometry]]:
+    """Write the lines and the profiler's echoes. Gives the land along the lines, and the scanner's swaths."""
+    lines = profile_lines(landscape, max(2 * _SWATH, _LINE_SPACING * size), rng)
+    named = {f"line_{number:02d}": line for number, line in enumerate(lines, start=1)}
+    _write_zones(folder / "flown.gpkg", "strip", named, landscape)
+    (folder / "profiles").mkdir()
+    for name, line in named.items():
+        track = line.buffer(_TRACK / 2, cap_style="flat")
+        scan_swath(
+            landscape, landscape.dates[0], track, folder / "profiles" / f"{name}.laz", rng, _TRACK_DENSITY
+        )
+    near = landscape.boundary.buffer(_OVERSHOOT)
+    swaths = {name: line.buffer(_SWATH / 2 + _OVERSHOOT).intersection(near) for name, line in named.items()}
+    return shapely.union_all(shapely.buffer(lines, _CELL / 2 - 0.01)), swaths
 
 
 def _tiles(landscape: Landscape) -> dict[str, shapely.Geometry]:

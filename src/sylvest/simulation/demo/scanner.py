@@ -16,10 +16,15 @@ _UNCLASSIFIED, _GROUND = 1, 2
 
 
 def scan_swath(
-    landscape: Landscape, trees: Trees, swath: shapely.Geometry, path: Path, rng: np.random.Generator
+    landscape: Landscape,
+    trees: Trees,
+    swath: shapely.Geometry,
+    path: Path,
+    rng: np.random.Generator,
+    density: float = PULSES_PER_M2,
 ) -> None:
     """Write the echoes from a polygon as LAZ: elevations, one or two echoes a pulse, ground classified."""
-    x, y = _pulses(swath, rng)
+    x, y = _pulses(swath, rng, density)
     top = _canopy(landscape, trees, x, y)
     in_crown = (top > 0) & (rng.random(len(x)) < 0.88)
     first = in_crown * np.maximum(top - rng.exponential(0.5, len(x)), 0.3)
@@ -47,11 +52,11 @@ def _header(landscape: Landscape) -> laspy.LasHeader:
     return header
 
 
-def _pulses(swath: shapely.Geometry, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
+def _pulses(swath: shapely.Geometry, rng: np.random.Generator, density: float) -> tuple[NDArray, NDArray]:
     """Jittered scan lines across the swath, in the order flown."""
     corner, *others = shapely.get_coordinates(shapely.oriented_envelope(swath))[[0, 1, 3]]
     across, along = sorted((other - corner for other in others), key=np.linalg.norm)
-    lines, shots = (int(np.linalg.norm(side) * PULSES_PER_M2**0.5) + 1 for side in (along, across))
+    lines, shots = (int(np.linalg.norm(side) * density**0.5) + 1 for side in (along, across))
     forward = ((np.arange(lines)[:, None] + rng.random((lines, shots))) / lines).ravel()
     sideways = ((np.arange(shots) + rng.random((lines, shots))) / shots).ravel()
     x, y = (corner[axis] + forward * along[axis] + sideways * across[axis] for axis in (0, 1))

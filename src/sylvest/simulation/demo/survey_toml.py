@@ -50,6 +50,19 @@ formula = "forest ~ cover_first + h_p90_first"
 link = "logit"
 """
 
+_LINES = """
+[strips]
+file = "flown.gpkg"          # the flight lines
+design = "systematic"        # evenly spaced, from a random start
+"""
+
+_PROFILER = """\
+profile = true               # segments as long as a cell, and the plots within half a cell of a line
+
+[compare]                    # made by: sylvest run scanner.toml --out scanner
+scanner = "scanner"
+"""
+
 _TWO_DATES = """
 [lidar]
 files = "laz/2015/*.laz"     # the first date, whose ground is the terrain of both
@@ -68,6 +81,18 @@ approach = "direct"          # or "ratio", "difference"
 unit = "Mg/ha"
 carbon_fraction = 0.47
 """
+
+
+def profile_tomls(crs: CRS, swath: float) -> dict[str, str]:
+    """By file, the surveys of a profiler and of a scanner that flew the same lines."""
+    shared = _AREA.format(crs=crs.to_string(), radius=PLOT_RADIUS) + _LINES
+    scanner = shared.replace("survey.toml --out results", "scanner.toml --out scanner")
+    # On these few lines, two predictors would part forest from open land without a single error.
+    models = _ONE_DATE.replace("cover_first + h_p90_first", "cover_first")
+    return {
+        "survey.toml": shared + _PROFILER + models.replace("laz/", "profiles/"),
+        "scanner.toml": f"{scanner}width = {swath}\n{models}",
+    }
 
 
 def survey_toml(crs: CRS, *, population: int | None, change: bool) -> str:

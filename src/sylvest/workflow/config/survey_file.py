@@ -141,6 +141,21 @@ class StripsSection(Section):
     population: Positive | None = None
     probability: str | None = None
     weighting: Literal["design", "strip"] = "design"
+    profile: bool = False
+    corridor: Annotated[Positive, Field(le=1000)] = 4.0
+    segments: Source = None
+
+    @model_validator(mode="after")
+    def _profile_keys(self) -> Self:
+        if not self.profile and (idle := self.model_fields_set & {"corridor", "segments"}):
+            raise ValueError(f"has `{min(idle)}`, which is for a profiling laser. Add `profile = true`.")
+        if self.profile and self.file is None:
+            raise ValueError("has `profile`, which needs the flight lines as its `file`.")
+        if self.segments and "corridor" in self.model_fields_set:
+            raise ValueError(
+                "has `segments` that are measured already, so it takes no `corridor`. Remove it."
+            )
+        return self
 
     @model_validator(mode="after")
     def _layer_or_layout(self) -> Self:
@@ -258,6 +273,7 @@ class SurveyFile(Section):
     variables: dict[str, VariableSection] = Field(default_factory=dict)
     ratios: dict[str, RatioSection] = Field(default_factory=dict)
     change: ChangeSection | None = None
+    compare: dict[str, Source] = Field(default_factory=dict)
 
     _path: Path = PrivateAttr()
     _sources: tuple[Any, ...] = PrivateAttr()
@@ -294,6 +310,11 @@ class SurveyFile(Section):
         """The strata and the layers of domains, by the names that tables and formulas give them."""
         domains = {f"domain_{name}": each for name, each in self.domains.items()}
         return ({"stratum": self.strata} if self.strata else {}) | domains
+
+    @property
+    def profile(self) -> StripsSection | None:
+        """The strips, where they are the lines of a profiling laser."""
+        return self.strips if self.strips and self.strips.profile else None
 
     @property
     def path(self) -> Path:
@@ -338,6 +359,22 @@ class SurveyFile(Section):
                     raise ValueError(
                         f"[ratios.{name}] names no variable {part!r}. {suggest(part, self.variables)}"
                     )
+        return self
+
+    @model_validator(mode="after")
+    def _measured_profile(self) -> Self:
+        if (profile := self.profile) is None:
+            return self
+        if (profile.segments is None) == (self.lidar is None):
+            raise ValueError(
+                "a `profile` needs either its points under [lidar], or `segments` under [strips]."
+            )
+        if not (self.area.cell_size or self.area.cell_area):
+            raise ValueError("a `profile` needs the segments' length in metres, as `cell_size` under [area].")
+        if self.change:
+            raise ValueError(
+                "has both [change] and a `profile`. Profiles are for one date: remove one of them."
+            )
         return self
 
     @model_validator(mode="after")

@@ -24,7 +24,9 @@ from sylvest.workflow.config.survey_file import PlotsSection, SurveyFile
 from sylvest.workflow.inputs.area import Area, load_area, load_frame, load_zones, scanned_area
 from sylvest.workflow.inputs.blocks import stratum_sizes
 from sylvest.workflow.inputs.field_sample import FieldSample, load_plots, with_strata_drawn
+from sylvest.workflow.inputs.other_surveys import estimates_file, load_other_survey
 from sylvest.workflow.inputs.predictors import open_predictor, warped_cell_size
+from sylvest.workflow.inputs.profiles import SegmentPredictors, load_segments
 from sylvest.workflow.inputs.sample_checks import check_strips_given
 from sylvest.workflow.inputs.strips import load_strips
 from sylvest.workflow.inputs.trees import with_tree_values
@@ -44,6 +46,8 @@ class Inputs:
     sample: FieldSample
     catalog: Catalog | None
     rasters: Mapping[str, Raster]
+    segments: SegmentPredictors | None = None
+    other_surveys: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     @cached_property
     def files(self) -> list[object]:
@@ -53,7 +57,7 @@ class Inputs:
         terrain = self.survey.lidar.settings().terrain_model if self.survey.lidar else None
         rasters = [*self.rasters.values(), *zones, *([open_raster(terrain)] if terrain else [])]
         pixels = [file for raster in rasters for file in raster.files]
-        return [*self.survey.sources, *points, *pixels]
+        return [*self.survey.sources, *points, *pixels, *map(estimates_file, self.survey.compare.values())]
 
 
 @dataclass(eq=False)
@@ -66,6 +70,8 @@ class OpenedParts:
     plots: pd.DataFrame | None = None
     sample: FieldSample | None = None
     frame: Frame | None = None
+    segments: SegmentPredictors | None = None
+    other_surveys: dict[str, pd.DataFrame] = field(default_factory=dict)
 
 
 def load_inputs(survey: SurveyFile, *, workers: int | None = None, warp: bool = False) -> Inputs:
@@ -74,7 +80,16 @@ def load_inputs(survey: SurveyFile, *, workers: int | None = None, warp: bool = 
     parts = open_parts(survey, problems, workers=workers, warp=warp)
     problems.refuse_any()
     assert parts.area and parts.frame and parts.sample
-    return Inputs(survey, parts.area, parts.frame, parts.sample, parts.catalog, parts.rasters)
+    return Inputs(
+        survey,
+        parts.area,
+        parts.frame,
+        parts.sample,
+        parts.catalog,
+        parts.rasters,
+        parts.segments,
+        parts.other_surveys,
+    )
 
 
 def open_parts(
@@ -97,10 +112,17 @@ def open_parts(
     parts.rasters = {name: raster for name, raster in opened.items() if raster}
     grid = problems.attempt(_survey_grid, survey, area, parts.rasters, parts.sample, warp)
     parts.frame = frame = _open_frame(survey, area, grid or Grid(_PLAIN_CELL, area.crs), problems)
+    if (profile := survey.profile) and profile.segments and frame.strips:
+        parts.segments = problems.attempt(_load_segments, survey, area, frame)
+    for name, results in survey.compare.items():
+        parts.other_surveys[name] = problems.attempt(
+            load_other_survey, name, results, area.boundary.area / 1e4
+        )
     if sample := parts.sample:
         if sample.drawn_in_strips:
             problems.attempt(check_strips_given, sample.source, survey.strips)
-        if survey.lidar or (grid and parts.rasters and _near_plot_size(grid, sample) != grid):
+        by_area = survey.lidar or (grid and parts.rasters and _near_plot_size(grid, sample) != grid)
+        if by_area and not profile:
             problems.attempt(_check_plot_size, sample, frame.grid)
         if not survey.strata or "stratum" in frame.layers:
             parts.sample = problems.attempt(_in_frame, sample, frame, workers)
@@ -130,8 +152,15 @@ def _open_frame(survey: SurveyFile, area: Area, grid: Grid, problems: Problems) 
     layers = {name: zones for name, zones in opened.items() if zones is not None}
     frame = problems.attempt(load_frame, area, grid, layers) or Frame(grid, area.boundary)
     if survey.strips and survey.strips.file is not None:
-        frame = replace(frame, strips=problems.attempt(load_strips, survey.strips, area))
+        frame = replace(frame, strips=problems.attempt(load_strips, survey.strips, area, grid.cell_size))
     return frame
+
+
+def _load_segments(survey: SurveyFile, area: Area, frame: Frame) -> SegmentPredictors:
+    assert survey.profile
+    named = dict.fromkeys(name for each in survey.variables.values() for name in each.predictors)
+    wanted = [name for name in named if name not in (*survey.rasters, *survey.zone_layers)]
+    return load_segments(survey.profile, area, frame, wanted)
 
 
 def _check_files_alone(survey: SurveyFile, problems: Problems) -> None:

@@ -4,19 +4,25 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
+from sylvest.errors import InputError
 from sylvest.frame.frame import Frame
 from sylvest.frame.grid import CellSource
 from sylvest.io.outputs import is_writable
 from sylvest.io.plots import plot_ids
+from sylvest.io.sources import source_name
 from sylvest.lidar.metrics.coverage import review_coverage
 from sylvest.lidar.metrics.names import COMMON_METRICS, is_metric
+from sylvest.lidar.metrics.units import FootprintLayout, Footprints
 from sylvest.lidar.reading.catalog import Catalog
 from sylvest.lidar.reading.settings import LidarSettings
-from sylvest.lidar.scan import Scan, scan
+from sylvest.lidar.scan import Scan, metrics_to_measure, scan, scan_layouts
 from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.field_sample import FieldSample
 from sylvest.workflow.inputs.opening import Inputs
 from sylvest.workflow.inputs.predictors import JoinedPredictors, RasterPredictors
+from sylvest.workflow.inputs.profiles import SegmentPredictors, segment_ends
 from sylvest.workflow.inputs.strips import lay_out_strips
 
 
@@ -60,6 +66,23 @@ def scan_points(
     return scanned
 
 
+def scan_profiles(inputs: Inputs, metrics: Sequence[str], machine: Machine) -> tuple[SegmentPredictors, Scan]:
+    """The metrics of the echoes abreast of each segment of the flight lines."""
+    section, lidar, frame = inputs.survey.profile, inputs.survey.lidar, inputs.frame
+    assert section and lidar and inputs.catalog
+    ends, settings = segment_ends(section, inputs.area, frame.grid), lidar.settings()
+    layout = FootprintLayout(Footprints(np.column_stack([ends, np.full(len(ends), section.corridor / 2)])))
+    measure = metrics_to_measure(metrics, None, settings)
+    scanned = scan_layouts(inputs.catalog, inputs.area.crs, [layout], measure, settings, **vars(machine))
+    if scanned.plots.isna().all(axis=None):
+        raise InputError(
+            f"{source_name(section.file)}: no echo lies within {section.corridor / 2:g} m of a line. Give the "
+            "lines as they were flown, or a wider `corridor` under [strips]."
+        )
+    middles = (ends[:, :2] + ends[:, 2:]) / 2
+    return SegmentPredictors(frame, middles, frame.grid.cell_size, scanned.plots), scanned
+
+
 def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, FieldSample, Scan | None]:
     """The predictors on cells, and the plots with theirs."""
     survey, sample = inputs.survey, inputs.sample
@@ -68,9 +91,14 @@ def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, Field
     }
     rasters = RasterPredictors(inputs.frame.grid, inputs.rasters, {name for name in named if named[name]})
     sample = with_metric_settings(sample.with_columns(rasters.on_plots(sample)), inputs, named)
+    metrics = [name for name in (*COMMON_METRICS, *named) if is_metric(name) and name not in inputs.rasters]
+    if survey.profile:
+        segments, read = (
+            (inputs.segments, None) if inputs.segments else scan_profiles(inputs, metrics, machine)
+        )
+        return JoinedPredictors((segments, rasters)), sample.with_columns(segments.on_plots(sample)), read
     if not (survey.lidar and inputs.catalog):
         return rasters, sample, None
-    metrics = [name for name in (*COMMON_METRICS, *named) if is_metric(name) and name not in inputs.rasters]
     scanned = scan_points(inputs, inputs.catalog, survey.lidar.settings(), metrics, machine)
     cells = rasters if sample.two_phase else JoinedPredictors((scanned, rasters))
     return cells, sample.with_columns(scanned.plots), scanned
@@ -79,7 +107,7 @@ def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, Field
 def with_metric_settings(sample: FieldSample, inputs: Inputs, names: Iterable[str]) -> FieldSample:
     """The plots, with how each of these predictors was made: in this run, or in the one that wrote its raster."""
     found = {name: each.metric_settings for name, each in inputs.rasters.items() if each.metric_settings}
-    if lidar := inputs.survey.lidar:
+    if (lidar := inputs.survey.lidar) and not inputs.survey.profile:
         own = lidar.settings().of_metrics(radius=sample.radius, cell_area=inputs.frame.grid.cell_area)
         # At two dates a metric's name has an ending, such as `_diff`.
         for name in {*COMMON_METRICS, *names} - inputs.rasters.keys():

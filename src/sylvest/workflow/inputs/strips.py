@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import shapely
+from geopandas import GeoDataFrame
 
 from sylvest.errors import InputError, warn
 from sylvest.frame.frame import Frame
@@ -24,13 +25,20 @@ _PHASES = 36
 _MOST_BLOCKS = 64
 
 
-def load_strips(section: StripsSection, area: Area) -> Strips:
-    """Strips from a layer. One that `sample` wrote brings its own design."""
-    stored = stored_design(section.file)
-    source = layer_of(section.file, stored)
-    layer = read_layer(source, crs=area.crs, assume_crs=section.crs or area.assumed)
+def read_strip_layer(section: StripsSection, area: Area) -> GeoDataFrame:
+    source = layer_of(section.file, stored_design(section.file))
+    return read_layer(source, crs=area.crs, assume_crs=section.crs or area.assumed)
+
+
+def load_strips(section: StripsSection, area: Area, cell_size: float) -> Strips:
+    """Strips from a layer. One that `sample` wrote brings its own design. A profile is one cell wide."""
+    stored, layer = stored_design(section.file), read_strip_layer(section, area)
     name = source_name(section.file, "the strips")
     options = section.model_dump(include={"id", "width", "population", "probability"})
+    if section.profile:
+        if (shapely.get_dimensions(layer.geometry.to_numpy()) != 1).any():
+            raise InputError(f"{name}: profiles need the flight lines as lines, not as points or polygons.")
+        options["width"] = section.width or cell_size
     design: str = section.design or ("pps" if section.probability else "random")
     if stored:
         if stored.kind != "strips":

@@ -39,6 +39,8 @@ def _check_predictor(
         raise InputError(
             f"{where}: a `baseline` is known wall to wall, so {predictor!r} must be in [rasters]."
         )
+    if survey.profile and survey.profile.segments:
+        return  # their columns are checked as they are read
     if (survey.lidar and is_metric(predictor)) or (
         survey.change and survey.change.provides(predictor, survey.rasters)
     ):
