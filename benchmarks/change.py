@@ -1,8 +1,9 @@
 """Bias, coverage and precision of the estimates of change, over repeats of the change demo's plot sample.
 
-Run as `python benchmarks/change.py [REPEATS [PLOTS]]`. Each repeat draws new plots, fits the classes and the models
+Run as `python benchmarks/change.py [REPEATS [PLOTS]] [--paper]`. Each repeat draws new plots, fits the classes and the models
 again, tallies the cells and estimates, all with the code of `sylvest run`. The slower approaches take part in
-every fourth repeat.
+every fourth repeat. With `--paper`, as in Næsset et al. (2013), the class predictors are chosen among nine pairs, and
+the direct approach is fitted by mapped class, and on untouched land by stratum too.
 """
 
 import sys
@@ -23,6 +24,7 @@ from sylvest.workflow.analysis.estimating import tally_survey
 from sylvest.workflow.change.checks import second_catalog
 from sylvest.workflow.change.estimating import fit_section, net_change
 from sylvest.workflow.change.predictors import read_two_dates
+from sylvest.workflow.config.change import ChangeSection
 from sylvest.workflow.inputs.opening import load_inputs
 from sylvest.workflow.inputs.reading import Machine
 from sylvest.workflow.survey import load_survey
@@ -42,9 +44,23 @@ def write_population(folder: Path) -> pd.Series:
     return truth.set_index("variable")["mean"]
 
 
-def repeat_survey(folder: Path, repeats: int, approaches: Sequence[str], plots: int) -> Iterator[dict]:
+def as_in_the_paper(section: ChangeSection) -> ChangeSection:
+    choose = [[f"h_p{n}_first_diff" for n in (70, 80, 90)], [f"d{n}_first_diff" for n in (0, 1, 2)]]
+    classes = section.classes.model_copy(update={"predictors": "", "choose": choose})
+    biomass = section.variables["biomass"].model_copy(
+        update={"by_class": "mapped", "by": {"untouched": "stratum"}}
+    )
+    return section.model_copy(update={"classes": classes, "variables": {"biomass": biomass}})
+
+
+def repeat_survey(
+    folder: Path, repeats: int, approaches: Sequence[str], plots: int, paper: bool
+) -> Iterator[dict]:
     survey = load_survey(folder)
-    inputs = load_inputs(survey.model_copy(update={"strata": None, "domains": {}}))
+    survey = survey.model_copy(
+        update={"change": as_in_the_paper(survey.change)} if paper else {"strata": None}
+    )
+    inputs = load_inputs(survey.model_copy(update={"domains": {}}))
     predictors, places, _ = read_two_dates(inputs, second_catalog(survey), Machine())
     biomass = survey.change.variables["biomass"]
     for repeat in range(repeats):
@@ -70,12 +86,17 @@ def repeat_survey(folder: Path, repeats: int, approaches: Sequence[str], plots: 
 
 
 def measure(
-    repeats: int, approaches: Sequence[str] = ("direct", "ratio", "difference"), plots: int = 200
+    repeats: int,
+    approaches: Sequence[str] = ("direct", "ratio", "difference"),
+    plots: int = 200,
+    paper: bool = False,
 ) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", SylvestWarning)
         truth = write_population(Path(folder))
-        rows = pd.DataFrame(repeat_survey(Path(folder), repeats, approaches, plots))
+        rows = pd.DataFrame(
+            repeat_survey(Path(folder), repeats, approaches[:1] if paper else approaches, plots, paper)
+        )
     rows["truth"] = rows["variable"].map(truth).fillna(truth["biomass_change"])
     rows["covered"] = rows["truth"].between(rows["ci_low"], rows["ci_high"])
     groups = rows.groupby(["variable", "estimator"], sort=False)
@@ -90,5 +111,6 @@ def measure(
 
 
 if __name__ == "__main__":
-    repeats, plots = [*map(int, sys.argv[1:]), *[1000, 200][len(sys.argv) - 1 :]]
-    print(measure(repeats, plots=plots).round(4).to_string())
+    counts = [int(each) for each in sys.argv[1:] if each != "--paper"]
+    repeats, plots = [*counts, *[1000, 200][len(counts) :]]
+    print(measure(repeats, plots=plots, paper="--paper" in sys.argv).round(4).to_string())

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 from sylvest.errors import InputError, SylvestWarning
-from sylvest.models.classes import classify, fit_classes
+from sylvest.models.classes import choose_classes, classify, fit_classes
 
 RULES = {
     "deforestation": "agb_2 < 0.1 * agb_1",
@@ -42,6 +43,47 @@ def test_coefficients_equal_statsmodels():
     peer = sm.MNLogit(model.observed, sm.add_constant(plots[["a", "b"]])).fit(disp=False, tol=1e-12)
     np.testing.assert_allclose(model.coefficients[1:], peer.params.T, rtol=1e-6)
     np.testing.assert_array_equal(model.fitted, peer.predict().argmax(axis=1))
+
+
+def test_the_tests_of_fit_and_of_the_coefficients_equal_statsmodels():
+    plots, observed = make_classes(0.8, n=200)
+    model = fit_classes("a + b", plots, observed)
+    peer = sm.MNLogit(model.observed, sm.add_constant(plots[["a", "b"]])).fit(disp=False, tol=1e-12)
+    expected, tests = np.asarray(peer.predict()), model.goodness
+    pearson = ((np.eye(3)[model.observed.astype(int)] - expected) ** 2 / expected).sum()
+    assert (tests.deviance, tests.pearson, tests.df) == pytest.approx((-2 * peer.llf, pearson, 394))
+    assert (tests.deviance_p, tests.pearson_p) == pytest.approx(stats.chi2.sf([-2 * peer.llf, pearson], 394))
+    table = model.coefficient_table()
+    np.testing.assert_allclose(table["se"], peer.bse.T.to_numpy().ravel(), rtol=1e-5)
+    np.testing.assert_allclose(table["p"], peer.pvalues.T.to_numpy().ravel(), rtol=1e-3)
+
+
+def test_a_cluster_of_copies_says_no_more_of_the_coefficients_than_one_plot():
+    plots, observed = make_classes(0.8, n=600)
+    rows = np.repeat(np.arange(600), 3)
+    copied = fit_classes("a + b", plots.iloc[rows], observed[rows], cluster=rows).errors[1:]
+    np.testing.assert_allclose(copied, fit_classes("a + b", plots, observed).errors[1:], rtol=0.15)
+
+
+def test_the_candidate_with_the_best_held_out_accuracy_is_chosen():
+    plots, observed = make_classes(0.6, n=90)
+    candidates = ["tract", "a + b", "b"]
+    alone = [fit_classes(each, plots, observed) for each in candidates]
+    model = choose_classes(candidates, plots, observed)
+    accuracy = [np.mean(each.held_out == each.observed) for each in alone]
+    np.testing.assert_allclose(model.candidates["accuracy"], accuracy)
+    assert model.candidates["chosen"].tolist() == [False, True, False]
+    np.testing.assert_array_equal(model.held_out, alone[1].held_out)
+
+
+def test_choosing_among_noise_does_not_flatter_the_map():
+    rng, names, winners, reported = np.random.default_rng(2), list("abcdefgh"), [], []
+    for _ in range(12):
+        plots = pd.DataFrame(rng.normal(size=(40, 8)), columns=names)
+        model = choose_classes(names, plots, np.array(["cut", "kept"] * 20, object))
+        winners.append(model.candidates["accuracy"].max())
+        reported.append(np.mean(model.held_out == model.observed))
+    assert np.mean(winners) > 0.55 and np.mean(reported) < np.mean(winners) - 0.04
 
 
 def test_a_weight_counts_as_so_many_plots():

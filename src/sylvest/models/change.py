@@ -1,7 +1,7 @@
 """Models of change between two dates, by the three approaches of Næsset et al. (2013)."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,18 +24,46 @@ CLASS = "change class"
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One of the models behind a change, and the `rows` of the plots that it was fitted to."""
+    """One of the models behind a change, and the `rows` of the plots that it was fitted to.
+
+    A class that is divided further, as by forest class, has a step of its own `within` this one.
+    """
 
     model: Model
     rows: np.ndarray
+    within: Mapping[str, "Step"] = field(default_factory=dict)
+
+    @property
+    def models(self) -> list[Model]:
+        return [self.model, *(each.model for each in self.within.values())]
+
+    def evaluate(self, arrays: Values) -> Floats:
+        predictions = self.model.evaluate(arrays)
+        for name, step in self.within.items():
+            predictions = np.where(
+                _is_class(arrays, name).reshape(predictions.shape), step.evaluate(arrays), predictions
+            )
+        return predictions
+
+    def summary(self) -> dict[str, Any]:
+        return self.model.summary() | {
+            "within": {name: each.model.summary() for name, each in self.within.items()}
+        }
 
     def at_plots(self, values: Values, own_class: np.ndarray, *, held_out: bool) -> Floats:
         """A plot that is mapped to another class than its own meets an equation that never saw it."""
         predictions = self.model.evaluate(values).astype(np.float64)
         if held_out:
-            seen = own_class[self.rows] | (self.model.by is None)
+            seen = own_class[self.rows] | (self.model.by != CLASS)
             predictions[self.rows[seen]] = self.model.held_out[seen]
+        for name, step in self.within.items():
+            own = step.at_plots(values, own_class, held_out=held_out)
+            predictions = np.where(_is_class(values, name), own, predictions)
         return predictions
+
+
+def _is_class(values: Values, name: str) -> np.ndarray:
+    return by_class(as_classes(values[CLASS]), {name: 1}, 0) == 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +72,7 @@ class ChangeModel:
 
     `steps` are `change` (direct), `first` and `ratio` (ratio), or `first` and `second` (difference). The
     direct approach also has a `first` where some plots were measured once. `first` and `second` are the
-    plots' values, and `values` their predictors and observed classes.
+    plots' values, and `values` their predictors and the classes that they were fitted in.
     """
 
     approach: str
@@ -56,16 +84,20 @@ class ChangeModel:
 
     @property
     def predictors(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(n for step in self.steps.values() for n in step.model.predictors))
+        return tuple(
+            dict.fromkeys(n for step in self.steps.values() for each in step.models for n in each.predictors)
+        )
 
     @property
     def categorical(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(n for step in self.steps.values() for n in step.model.categorical))
+        return tuple(
+            dict.fromkeys(n for step in self.steps.values() for each in step.models for n in each.categorical)
+        )
 
     def evaluate(self, arrays: Values) -> Floats:
         """The change of each cell. With an equation for each class, the arrays hold its class as `CLASS`."""
         needed = ["change"] if self.approach == "direct" else list(self.steps)
-        return self._combined({name: self.steps[name].model.evaluate(arrays) for name in needed}, arrays)
+        return self._combined({name: self.steps[name].evaluate(arrays) for name in needed}, arrays)
 
     def at_plots(self, mapped: Any = None, *, held_out: bool) -> tuple[Floats, Floats]:
         """The plots' predicted change under their `mapped` classes, and their predicted first value, or 0."""
@@ -79,7 +111,7 @@ class ChangeModel:
     def summary(self) -> dict[str, Any]:
         return {
             "approach": self.approach,
-            **{name: step.model.summary() for name, step in self.steps.items()},
+            **{name: step.summary() for name, step in self.steps.items()},
         }
 
     def _combined(self, found: Mapping[str, Floats], arrays: Values) -> Floats:
@@ -122,6 +154,7 @@ def fit_change(
     dated: Collection[str],
     approach: str = "direct",
     classes: Any = None,
+    by: str | Mapping[str, str] | None = None,
     max_ratio: float | Mapping[str, float] | None = None,
     weights: np.ndarray | None = None,
     cluster: np.ndarray | None = None,
@@ -132,6 +165,7 @@ def fit_change(
     direct: the change is linear in the terms' differences.
     ratio: it is the first value times (ratio − 1), both multiplicative, the ratio in the terms' ratios.
     difference: it is the difference of two multiplicative models. `options` go to `fit`.
+    `by` names a column that divides the equations further: those of all classes, or by class those of some.
     """
     formulas, source = change_formulas(formula, dated, approach), source_name(plots, "the plots")
     first, second = (observe(formulas[date].target, plots, source=source) for date in ("first", "second"))
@@ -140,20 +174,34 @@ def fit_change(
         names = [*names, "first"]
     values: dict[str, Any] = {} if classes is None else {CLASS: as_classes(classes)}
     table = plots if classes is None else plots.assign(**{CLASS: np.asarray(values[CLASS], object)})
+    undivided, divided = _divisions(by, values.get(CLASS))
+    dividers = [*filter(None, [undivided]), *divided.values()]
+    values |= from_table(plots, dividers, dividers, source=source)
+    link = "identity" if approach == "direct" else "multiplicative"
+
+    def fitted(own: Formula, rows: np.ndarray, by: str | None) -> Step:
+        design: Any = {k: v[rows] for k, v in (("weights", weights), ("cluster", cluster)) if v is not None}
+        return Step(fit(own, table.iloc[rows], link=link, by=by, **design, **options), rows)
+
     steps = {}
     for name in names:
-        own, by = formulas[name], None if classes is None or names == ["change", name] else CLASS
+        own, groups = formulas[name], undivided if classes is None or names == ["change", name] else CLASS
         values |= from_table(plots, own.predictors, own.categorical, source=source)
-        lacking = missing(values, [*own.predictors, *([by] if by else [])], len(plots))
+        lacking = missing(values, [*own.predictors, *([groups] if groups else []), *dividers], len(plots))
         rows = np.flatnonzero(~lacking & ~np.isnan(observe(own.target, plots, source=source)))
         if not rows.size:
             raise InputError(
                 f"{source}: no plot has all that {own.text!r} needs. If no plot was measured at both dates, "
                 'use approach = "difference", without classes.'
             )
-        link = "identity" if approach == "direct" else "multiplicative"
-        design: Any = {k: v[rows] for k, v in (("weights", weights), ("cluster", cluster)) if v is not None}
-        steps[name] = Step(fit(own, table.iloc[rows], link=link, by=by, **design, **options), rows)
+        step = fitted(own, rows, groups)
+        # A class with too few plots for one equation has been warned of, and is not divided.
+        within = {
+            part.stratum: fitted(own, rows[_is_class(values, part.stratum)[rows]], divided[part.stratum])
+            for part in step.model.parts
+            if groups == CLASS and part.stratum and part.stratum in divided
+        }
+        steps[name] = Step(step.model, rows, within)
     caps = check_caps(max_ratio, approach)
     if isinstance(caps, Mapping):
         known = values[CLASS].categories if CLASS in values else ()
@@ -162,6 +210,23 @@ def fit_change(
         if unknown := [name for name in caps if label_positions([name], known)[0] < 0]:
             warn(f"`max_ratio` names {listed(unknown)}, which no plot is. {suggest(unknown[0], known)}")
     return ChangeModel(approach, steps, caps, first, second, values or {"": first})
+
+
+def _divisions(
+    by: str | Mapping[str, str] | None, classes: pd.Categorical | None
+) -> tuple[str | None, dict[str, str]]:
+    """The column that divides all plots where there are no classes, and that which divides each class."""
+    if classes is None:
+        if isinstance(by, Mapping):
+            raise InputError("`by` is given by class, but there are no classes. Give one name.")
+        return by, {}
+    known = classes.categories
+    if not isinstance(by, Mapping):
+        return None, dict.fromkeys(known, by) if by else {}
+    places = dict(zip(by, label_positions(list(by), known), strict=True))
+    if unknown := [name for name, place in places.items() if place < 0]:
+        warn(f"`by` names the class {listed(unknown)}, which no plot is. {suggest(unknown[0], known)}")
+    return None, {known[place]: by[name] for name, place in places.items() if place >= 0}
 
 
 def check_caps(max_ratio: Any, approach: str) -> float | Mapping[str, float]:

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
-from sylvest.errors import InputError, listed, warn
+from sylvest.errors import InputError, listed, muted, warn
 from sylvest.io.sources import source_name
 from sylvest.models.fitting.columns import (
     Column,
@@ -19,7 +21,7 @@ from sylvest.models.fitting.columns import (
     independent_columns,
 )
 from sylvest.models.fitting.field import check_domains, observe, read_units, read_weights
-from sylvest.models.fitting.multinomial import multinomial
+from sylvest.models.fitting.multinomial import Multinomial, multinomial
 from sylvest.models.fitting.training import Observations
 from sylvest.models.formulas.expression import Expression, parse_expression
 from sylvest.models.formulas.formula import Formula, parse_formula
@@ -55,12 +57,33 @@ def parse_predictors(text: str) -> Formula:
     return parse_formula(f"`change class` ~ {text.rpartition('~')[2].strip()}")
 
 
+@dataclass(frozen=True)
+class GoodnessOfFit:
+    """The deviance and Pearson's chi-square, with each plot as a group of its own, and their p-values."""
+
+    deviance: float
+    deviance_p: float
+    pearson: float
+    pearson_p: float
+    df: int
+
+    @classmethod
+    def of(cls, found: Multinomial, weights: Floats) -> "GoodnessOfFit":
+        """With pᵢ the probability of plot i's own class: −2 Σ log pᵢ, and Σ (1 − pᵢ) / pᵢ."""
+        own, weights = np.maximum(found.own, 1e-300), weights / weights.mean()
+        classes, terms = found.coefficients.shape
+        df = (len(own) - terms) * (classes - 1)
+        deviance, pearson = float(-2 * weights @ np.log(own)), float(weights @ (1 / own - 1))
+        return cls(deviance, float(chdtrc(df, deviance)), pearson, float(chdtrc(df, pearson)), df)
+
+
 @dataclass(frozen=True, eq=False)
 class Classifier:
     """Gives each cell its likeliest class, as a position in `classes`.
 
     `observed`, `fitted` and `held_out` are such positions for the plots, and NaN where unknown. A class
     without plots is never predicted. Where a term is undefined, as the log of 0 is, the class is `open_land`.
+    `errors` are the standard errors of the `coefficients`, and `candidates` the models that it was chosen from.
     """
 
     formula: Formula
@@ -72,6 +95,9 @@ class Classifier:
     observed: Floats
     fitted: Floats
     held_out: Floats
+    errors: pd.DataFrame
+    goodness: GoodnessOfFit
+    candidates: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def predictors(self) -> tuple[str, ...]:
@@ -93,12 +119,66 @@ class Classifier:
         classes[missing(values, self.predictors, len(x))] = np.nan
         return classes.reshape(shape)
 
+    @property
+    def right_side(self) -> str:
+        return self.formula.text.partition("~")[2].strip()
+
+    def coefficient_table(self) -> pd.DataFrame:
+        """Each class against the first, with Wald's test of each coefficient (Næsset et al. 2013, Table 4)."""
+        terms = pd.MultiIndex.from_product(
+            [self.coefficients.index[1:], self.coefficients], names=["class", "term"]
+        )
+        value, se = (each.to_numpy()[1:].ravel() for each in (self.coefficients, self.errors))
+        wald = (value / se) ** 2
+        columns = {"coefficient": value, "se": se, "wald": wald, "p": chdtrc(1, wald)}
+        return pd.DataFrame(columns, terms).reset_index().assign(against=self.coefficients.index[0])
+
     def summary(self) -> dict[str, Any]:
         return {
-            "predictors": self.formula.text.partition("~")[2].strip(),
+            "predictors": self.right_side,
+            "candidates": len(self.candidates),
+            "fit": asdict(self.goodness),
             "codes": {name: position + 1 for position, name in enumerate(self.classes)},
             "coefficients": self.coefficients.to_dict(orient="index"),
         }
+
+
+def choose_classes(
+    candidates: Sequence[str],
+    plots: pd.DataFrame,
+    observed: Sequence[str | None] | np.ndarray,
+    *,
+    classes: Sequence[str] = (),
+    weights: np.ndarray | None = None,
+    cluster: np.ndarray | None = None,
+) -> Classifier:
+    """Of the `candidates` for the predictors, that with the best held-out accuracy; of equals, the first.
+
+    The winner's own accuracy flatters it. So a plot's held-out class is that of the candidate which does best
+    on the plots of the other units.
+    """
+    options: dict[str, Any] = {"classes": classes, "weights": weights, "cluster": cluster}
+    # Only what the chosen model warns of concerns the user.
+    with muted() if len(candidates) > 1 else nullcontext():
+        models = [fit_classes(each, plots, observed, **options) for each in candidates]
+    held_out, truth = np.array([each.held_out for each in models]), models[0].observed
+    weights = (np.ones(len(plots)) if weights is None else weights) * ~np.isnan(truth)
+    filled = np.where(np.isnan(held_out), [[each.commonest] for each in models], held_out)
+    right = (filled == truth) * weights / weights.sum()
+    accuracy = right.sum(axis=1)
+    best = int(accuracy.round(12).argmax())
+    table = pd.DataFrame(
+        {"predictors": each.right_side, "chosen": number == best, "accuracy": accuracy[number]}
+        | asdict(each.goodness)
+        for number, each in enumerate(models)
+    )
+    if len(models) == 1:
+        return replace(models[0], candidates=table)
+    unit = np.arange(len(plots)) if cluster is None else pd.factorize(cluster)[0]
+    without = accuracy[:, None] - np.array([np.bincount(unit, each) for each in right])
+    own = filled[without.round(12).argmax(axis=0)[unit], np.arange(len(plots))]
+    chosen = fit_classes(candidates[best], plots, observed, **options)
+    return replace(chosen, held_out=np.where(np.isnan(chosen.fitted), np.nan, own), candidates=table)
 
 
 def fit_classes(
@@ -125,14 +205,24 @@ def fit_classes(
     )
     defined = defined_rows(formula.terms, complete.values, len(complete))
     _check_counts(names, complete[defined], formula, source)
-    columns, coefficients, held_out = _train(formula, names, complete[defined], source)
+    columns, coefficients, found = _train(formula, names, complete[defined], source)
+    errors = pd.DataFrame(found.errors, coefficients.index, coefficients.columns)
+    goodness = GoodnessOfFit.of(found, complete[defined].weights)
     commonest = _commonest(complete, 0)
     open_plots, own = complete[~defined], np.empty(len(complete))
-    own[defined] = held_out
+    own[defined] = found.held_out
     own[~defined] = [_commonest(open_plots[open_plots.units != unit], commonest) for unit in open_plots.units]
     by_row = np.where(codes < 0, np.nan, codes), np.empty(len(plots)), np.empty(len(plots))
     model = Classifier(
-        formula, names, columns, coefficients, _commonest(open_plots, commonest), commonest, *by_row
+        formula,
+        names,
+        columns,
+        coefficients,
+        _commonest(open_plots, commonest),
+        commonest,
+        *by_row,
+        errors,
+        goodness,
     )
     model.fitted[:] = model.held_out[:] = model.evaluate(values)
     model.held_out[used] = own
@@ -141,7 +231,7 @@ def fit_classes(
 
 def _train(
     formula: Formula, names: tuple[str, ...], plots: Observations, source: str
-) -> tuple[tuple[Column, ...], pd.DataFrame, np.ndarray]:
+) -> tuple[tuple[Column, ...], pd.DataFrame, Multinomial]:
     candidates = [column for term in expand(formula.terms, plots.values, plots.weights) for column in term]
     columns = independent_columns([(), *candidates], plots.values, plots.weights)
     present, classes = np.unique(plots.y.astype(int), return_inverse=True)
@@ -153,7 +243,11 @@ def _train(
             "coefficients finite. The map is usable, but the plots may show too few of its errors."
         )
     labels = [names[position] for position in present], [column_name(column) for column in columns]
-    return columns, pd.DataFrame(found.coefficients, *labels), present[found.held_out]
+    return (
+        columns,
+        pd.DataFrame(found.coefficients, *labels),
+        replace(found, held_out=present[found.held_out]),
+    )
 
 
 def _commonest(plots: Observations, otherwise: int) -> int:

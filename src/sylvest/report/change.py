@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from sylvest.report.quantities import counted, percent, series
+from sylvest.report.quantities import counted, number, percent, series, significant
 from sylvest.report.results import Results
 
 STEPS = {"change": "the change", "first": "the first date", "second": "the second date", "ratio": "the ratio"}
@@ -59,10 +59,9 @@ def change_methods(results: Results) -> Iterator[str]:
         yield from _classes(settings["classes"], classes)
     for name, model in change_models(results).items():
         stated = settings["variables"][name.removesuffix("_change")]
-        by_class = any(model[step]["by"] for step in STEPS if step in model)
         yield (
             f"The variable {name} was predicted from {stated['formula']} {_APPROACHES[model['approach']]}"
-            f"{', fitted by class' * by_class} (Næsset et al. 2013)."
+            f"{_fitted_by(stated, model, bool(classes))} (Næsset et al. 2013)."
         )
         if cap := stated.get("max_ratio"):
             caps = (
@@ -76,6 +75,17 @@ def change_methods(results: Results) -> Iterator[str]:
             )
 
 
+def _fitted_by(stated: dict[str, Any], model: dict[str, Any], has_classes: bool) -> str:
+    if not has_classes:
+        return f", fitted by {stated['by']}" if stated.get("by") else ""
+    steps = [model[step] for step in STEPS if step in model]
+    within = {
+        f"within {name} by {each['by']}" for step in steps for name, each in step.get("within", {}).items()
+    }
+    own = f"by the plots' {stated['by_class']} class"
+    return f", fitted {series([own, *sorted(within)])}"
+
+
 def _classes(stated: dict[str, Any], fitted: dict[str, Any]) -> Iterator[str]:
     if stated["rules"]:
         rules = "; ".join(f"{name} where {rule}" for name, rule in stated["rules"].items())
@@ -86,3 +96,15 @@ def _classes(stated: dict[str, Any], fitted: dict[str, Any]) -> Iterator[str]:
         f"Cells took their likeliest class by a multinomial logistic regression on {fitted['predictors']} "
         f"(Næsset et al. 2013), whose cross-validated overall accuracy was {percent(fitted['overall_accuracy'], 1)}."
     )
+    if fitted["candidates"] > 1:
+        yield (
+            f"These predictors had the best cross-validated accuracy of {fitted['candidates']} candidates, and the "
+            "choice was made anew for each plot that was held out."
+        )
+    tests = fitted["fit"]
+    if tests["df"] > 0:
+        yield (
+            f"Its deviance was {significant(tests['deviance'])} (p = {number(tests['deviance_p'], 3)}) and Pearson's "
+            f"chi-square {significant(tests['pearson'])} (p = {number(tests['pearson_p'], 3)}), on {tests['df']:,} "
+            "degrees of freedom."
+        )

@@ -30,8 +30,14 @@ TABLES = {
     "Producer's accuracy is the share of a true class that the map finds.",
     "change_matrix.csv": "The number of plots by the class that they were mapped as, in rows, and the class that "
     "was observed, in columns. Each plot was mapped without its own class.",
+    "class_models.csv": "Each model of the classes that was tried, with its cross-validated accuracy. A p-value "
+    "near 0 in the deviance or Pearson test speaks against a model. With each plot as a group of its own the "
+    "tests are rough: one plot that is mapped wrongly with confidence can fail Pearson's.",
+    "class_coefficients.csv": "The chosen model: the log odds of each class against the first, with Wald's test "
+    "that a coefficient is 0. A model that needed a penalty has no standard errors.",
 }
 HEADINGS = {"se": "std. error", "ci_low": "interval from", "ci_high": "to", "n_plots": "plots"}
+HEADINGS |= {"deviance_p": "its p", "pearson_p": "its p", "pearson": "Pearson χ²", "wald": "Wald χ²"}
 
 _CJFR = "Canadian Journal of Forest Research"
 # By the words that cite each work in the text.

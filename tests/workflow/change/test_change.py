@@ -133,6 +133,39 @@ def test_maps_hold_what_was_tallied(demo, plain):
     assert pd.read_csv(folder / "change_matrix.csv").n_plots.sum() == 150
 
 
+def test_the_papers_choice_of_predictors_and_equations_reaches_the_report(demo):
+    choose = 'choose = [["h_p70_first_diff", "h_p90_first_diff"], ["d0_first_diff", "d2_first_diff"]]'
+    result = demo.run(
+        ('predictors = "h_p70_first_diff + d0_first_diff + d0_first_1"', choose),
+        ('approach = "direct"', 'by_class = "mapped"\nby = { untouched = "stratum" }'),
+        outputs=True,
+    )
+    demo.assert_near_truth(result)
+    models = pd.read_csv(demo.folder / "results" / "class_models.csv")
+    assert len(models) == 4 and models.query("chosen").accuracy.item() == models.accuracy.max()
+    own = result.plots.query("mapped_class == 'untouched' and stratum == 'pine'")
+    terms = [own[f"h_p70_first_{n}"] * own[f"d0_first_{n}"] for n in (1, 2)]
+    x = np.c_[np.ones(len(own)), own.h_p70_first_diff, own.d0_first_diff, terms[1] - terms[0]]
+    fitted = x @ np.linalg.lstsq(x, own.agb_2 - own.agb_1)[0]
+    np.testing.assert_allclose(own.biomass_change_predicted, fitted, atol=1e-3)
+    page = (demo.folder / "results" / "report.html").read_text(encoding="utf-8")
+    for words in ("of 4 candidates", "Its deviance was", "mapped class and within untouched by stratum"):
+        assert words in page
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (('approach = "direct"', 'by = "owner"'), "names 'owner', which is no metric"),
+        (("predictors =", 'choose = [["d0_frist_diff"]]\npredictors ='), "names 'd0_frist_diff'"),
+        (("predictors =", "# predictors ="), "needs `predictors`, or lists"),
+    ],
+)
+def test_unknown_candidates_and_divisions_are_refused(demo, edit, message):
+    with pytest.raises(InputError, match=message):
+        demo.run(edit)
+
+
 def test_rules_other_approaches_and_a_class_with_no_plots(demo):
     rules = 'rules = { cleared = "agb_2 < 0.1 * agb_1", burnt = "agb_2 < -1", thinned = "stems_2 < 0.7 * stems_1" }'
     more = '\n[change.variables.b]\nformula = "agb ~ h_p70_first + d0_first"\napproach = "{}"\n'

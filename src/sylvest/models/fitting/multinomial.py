@@ -12,11 +12,17 @@ from sylvest.models.values import Floats
 
 @dataclass(frozen=True, eq=False)
 class Multinomial:
-    """`coefficients` (classes, p) give log(pⱼ / p₀), so the first row is 0."""
+    """`coefficients` (classes, p) give log(pⱼ / p₀), so the first row is 0.
+
+    `errors` are their standard errors, which a penalised fit lacks. `own` is each plot's fitted probability of
+    its own class.
+    """
 
     coefficients: Floats
     held_out: Codes
     penalised: bool
+    errors: Floats
+    own: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +55,9 @@ def multinomial(x: Floats, classes: Codes, *, weights: Floats, units: Codes) -> 
     """Fit classes numbered from 0, each of which has a plot. The plots of a unit are held out together."""
     count, basis = int(classes.max()) + 1, standardise(x, weights)
     if count == 1:
-        return Multinomial(np.zeros((1, x.shape[1])), classes, False)
+        return Multinomial(
+            np.zeros((1, x.shape[1])), classes, False, np.full((1, x.shape[1]), np.nan), np.ones(len(x))
+        )
     size = (count - 1) * len(basis.z)
     plain = _Problem(basis.z, np.eye(count)[:, classes], weights / weights.mean(), np.zeros((size, size)))
     # Centred over the classes, the penalty does not depend on which is the reference.
@@ -58,7 +66,23 @@ def multinomial(x: Floats, classes: Codes, *, weights: Floats, units: Codes) -> 
     beta, problem = _solve(plain, np.zeros(size), ridge)
     slopes = np.vstack([np.zeros(len(basis.z)), beta.reshape(count - 1, -1)])
     held_out = _held_out(problem, beta, units, ridge)
-    return Multinomial(slopes @ basis.back.T, held_out, problem is not plain)
+    errors = np.full((count, x.shape[1]), np.nan)
+    if problem is plain:
+        back = np.kron(np.eye(count - 1), basis.back)
+        errors[1:] = np.sqrt(np.diag(back @ _covariance(plain, beta, units) @ back.T)).reshape(count - 1, -1)
+    own = np.exp(log_softmax(problem.logits(beta), axis=0)[classes, np.arange(len(classes))])
+    return Multinomial(slopes @ basis.back.T, held_out, problem is not plain, errors, own)
+
+
+def _covariance(problem: _Problem, beta: Floats, units: Codes) -> Floats:
+    """The likelihood's own for plots that count alike, and the sandwich for weights or clusters."""
+    p = problem.cost(beta)[1]
+    inverse, unit = np.linalg.inv(problem.derivatives(p)[1]), np.unique(units, return_inverse=True)[1]
+    if unit.max() + 1 == len(unit) and np.allclose(problem.weights, 1):
+        return inverse
+    scores = (((problem.observed[1:] - p) * problem.weights)[:, None] * problem.z).reshape(len(beta), -1)
+    shifts = inverse @ np.array([np.bincount(unit, each) for each in scores])
+    return shifts @ shifts.T
 
 
 def _solve(problem: _Problem, start: Floats, ridge: Floats) -> tuple[Floats, _Problem]:

@@ -12,7 +12,7 @@ from sylvest.estimation.change import by_mapped_class, overlapping_change
 from sylvest.estimation.error_matrix import ErrorMatrix, error_matrix
 from sylvest.estimation.results import Inventory
 from sylvest.models.change import fit_change
-from sylvest.models.classes import fit_classes
+from sylvest.models.classes import choose_classes
 from sylvest.models.fitting.field import name_rows
 from sylvest.workflow.analysis.estimating import Analysis, tally_survey
 from sylvest.workflow.analysis.findings import Findings, Map, variable_maps
@@ -83,6 +83,8 @@ def analyse_change(inputs: Inputs, machine: Machine) -> Findings:
     if fitted.classes:
         matrix = map_accuracy(analysis, fitted.classes)
         tables = {"change_accuracy.csv": matrix.accuracy, "change_matrix.csv": matrix.table}
+        tables["class_models.csv"] = fitted.classes.classifier.candidates
+        tables["class_coefficients.csv"] = fitted.classes.classifier.coefficient_table()
         record["classes"] = fitted.classes.classifier.summary() | {"overall_accuracy": matrix.overall}
     maps = [*fitted.maps(), *(each for variable in plain for each in variable_maps(variable))]
     files = second.paths if second else ()
@@ -102,12 +104,20 @@ def fit_section(section: ChangeSection, sample: FieldSample, rasters: Sequence[s
                 f"{sample.source}: {unknown.sum():,} of {len(observed):,} plots have no change class "
                 f"({name_rows(sample.plots, unknown)}). The figures by class take them to be like the rest."
             )
-        classifier = fit_classes(stated.predictors, sample.plots, observed, classes=stated.order, **design)
+        classifier = choose_classes(stated.candidates, sample.plots, observed, classes=stated.order, **design)
         classes = ClassMap(classifier, held_out=held_out)
     for name, each in section.variables.items():
         options = {"approach": each.approach, "max_ratio": each.max_ratio, **each.fitting, **design}
+        groups = (
+            classes.labels(classes.classifier.fitted) if classes and each.by_class == "mapped" else observed
+        )
         model = fit_change(
-            each.formula, sample.plots, dated=section.dated(each, rasters), classes=observed, **options
+            each.formula,
+            sample.plots,
+            dated=section.dated(each, rasters),
+            classes=groups,
+            by=each.by,
+            **options,
         )
         changes[name] = Change(name, each.unit, model, classes, sample, held_out=held_out)
         report_unmeasured(sample, np.fmax(model.first, model.second), name)

@@ -1,6 +1,8 @@
 """The [change] table of survey.toml, as docs/change.md describes it."""
 
+import math
 from collections.abc import Collection
+from itertools import product
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -13,10 +15,12 @@ from sylvest.models.formulas.formula import Formula, parse_formula
 from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Sources
 
 ENDINGS = ("1", "2", "diff", "ratio")
+MOST_CANDIDATES = 200
 
 
 class ClassesSection(Section):
-    predictors: str
+    predictors: str = ""
+    choose: list[Annotated[list[str], Field(min_length=1)]] = Field(default_factory=list)
     column: str | None = None
     rules: dict[str, str] = Field(default_factory=dict)
     otherwise: str = "untouched"
@@ -27,8 +31,18 @@ class ClassesSection(Section):
             raise ValueError("needs either `rules`, or the `column` of the plots that holds their classes.")
         for rule in self.rules.values():
             parse_rule(rule)
-        parse_predictors(self.predictors)
+        if not (self.predictors or self.choose):
+            raise ValueError("needs `predictors`, or lists of them to `choose` from.")
+        if (count := math.prod(map(len, self.choose))) > MOST_CANDIDATES:
+            raise ValueError(f"has {count:,} models to `choose` from, and the limit is {MOST_CANDIDATES}.")
+        for candidate in self.candidates:
+            parse_predictors(candidate)
         return self
+
+    @property
+    def candidates(self) -> list[str]:
+        """The `predictors`, with one entry of each list in `choose`, in every way."""
+        return [" + ".join(filter(None, [self.predictors, *each])) for each in product(*self.choose)]
 
     @property
     def order(self) -> list[str]:
@@ -41,6 +55,8 @@ class ChangeVariableSection(Section):
     approach: str = "direct"
     unit: str = ""
     max_ratio: Any = None
+    by: str | dict[str, str] | None = None
+    by_class: Literal["observed", "mapped"] = "observed"
     select: str | None = None
     max_vif: Number = 5.0
     seed: int = 0
@@ -69,12 +85,23 @@ class ChangeSection(Section):
     classes: ClassesSection | None = None
     variables: dict[str, ChangeVariableSection] = Field(default_factory=dict)
 
+    @model_validator(mode="after")
+    def _classes_to_fit_by(self) -> Self:
+        for name, each in self.variables.items():
+            if not self.classes and (each.by_class == "mapped" or isinstance(each.by, dict)):
+                raise ValueError(f"fits {name!r} by class, but has no [change.classes]. Add that section.")
+        return self
+
     def formulas(self, rasters: Collection[str]) -> dict[str, list[Formula]]:
         """By the section that states them, the formulas with their dates written out."""
-        found = {"change.classes": [parse_predictors(self.classes.predictors)]} if self.classes else {}
+        found = (
+            {"change.classes": list(map(parse_predictors, self.classes.candidates))} if self.classes else {}
+        )
         for name, each in self.variables.items():
             steps = change_formulas(each.formula, self.dated(each, rasters), each.approach)
-            found[f"change.variables.{name}"] = list(steps.values())
+            dividers = each.by.values() if isinstance(each.by, dict) else filter(None, [each.by])
+            by = [parse_formula(f"{steps['first'].target.text} ~ C(`{column}`)") for column in dividers]
+            found[f"change.variables.{name}"] = [*steps.values(), *by]
         return found
 
     def dated(self, variable: ChangeVariableSection, rasters: Collection[str]) -> list[str]:
