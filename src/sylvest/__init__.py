@@ -41,6 +41,7 @@ _MODULES = {
     "workflow.demo": ("demo",),
     "workflow.estimate": ("estimate",),
     "workflow.tables.phases": ("estimate_phases",),
+    "workflow.national.fia": ("estimate_fia",),
     "workflow.outputs.result": ("Result",),
     "workflow.run": ("run",),
     "workflow.simulate.commands": ("simulate", "plan"),

@@ -1,5 +1,6 @@
 """How options are declared, those that several commands share, and lists in their text."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -31,6 +32,8 @@ Rasters = Annotated[
 ]
 Crs = Annotated[str | None, option("The CRS of a table of plots. Default: the first raster's.")]
 Seed = Annotated[int, option("One seed gives one result, for any number of workers.")]
+Out = Annotated[Path | None, option("Also write the rows of estimates.csv to this CSV file.")]
+Confidence = Annotated[float, option("The level of the intervals, such as 0.90.", "LEVEL")]
 Workers = Annotated[int | None, option("Processes. Default: one for each core.")]
 
 

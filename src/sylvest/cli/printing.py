@@ -1,8 +1,10 @@
-"""Aligned tables for the terminal."""
+"""Aligned tables for the terminal, and their copies in files."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sylvest.estimation.display import printable
@@ -14,6 +16,16 @@ if TYPE_CHECKING:
 def print_table(frame: pd.DataFrame) -> None:
     """Print every row. Numbers line up on the right, and `notes` become numbered footnotes."""
     print(format_table(frame))
+
+
+def write_table(table: pd.DataFrame, out: Path | None, inputs: Iterable[object]) -> None:
+    """Write a CSV file if one is asked for, but never over an input."""
+    from sylvest.io.outputs import whole_file
+    from sylvest.io.tables import write_csv
+
+    if out:
+        with whole_file(out, inputs=filter(None, inputs)) as path:
+            write_csv(table, path)
 
 
 def format_table(frame: pd.DataFrame) -> str:

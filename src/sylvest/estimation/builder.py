@@ -57,8 +57,12 @@ def survey_data(
     predictions: TallyRows | PointRows | None = None,
     baseline: BaselineRows | None = None,
     variance: str = "loo",
+    pools: bool = True,
 ) -> SurveyData:
-    """`sizes` are the cells of each target. With no `model`, a tally of strips only says where they lie."""
+    """`sizes` are the cells of each target. With no `model`, a tally of strips only says where they lie.
+
+    Strata with too few plots are pooled, unless `pools` is false because the design has settled them.
+    """
     sample, totals = DrawnSample.of(plots, targets), None
     if isinstance(predictions, TallyRows) and predictions.design:
         totals = _strip_totals(predictions, targets, baseline)
@@ -67,7 +71,7 @@ def survey_data(
     clustered = strips is not None and drawn_in(strips.totals.design, plots)
     if model is None and not clustered:
         strips = None
-    if sizes is not None and targets.stratified and not isinstance(predictions, PointRows):
+    if pools and sizes is not None and targets.stratified and not isinstance(predictions, PointRows):
         sample, sizes, strips = _pooled(sample, sizes, strips, plots)
     field = NoPredictions(
         sample=sample, observed=observed, sizes=sizes, clustering_strips=strips if clustered else None

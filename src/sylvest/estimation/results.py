@@ -50,6 +50,9 @@ class Inventory:
     has_totals: bool = True
     conversion: tuple[str, float] | None = None  # "carbon" or "CO2e", and the carbon fraction that made it
     confidence: float = CONFIDENCE
+    per_hectare: float = (
+        1.0  # how many of the unit of area that the means are per, such as acres, make a hectare
+    )
 
     @classmethod
     def of(
@@ -142,7 +145,7 @@ class Inventory:
         table = pd.concat(parts, ignore_index=True).sort_values("target", kind="stable", ignore_index=True)
         at = table["target"].to_numpy()
         domains, strata = self.targets.labels()
-        area = self.areas[at] if self.has_totals else np.nan
+        area = self.areas[at] * self.per_hectare if self.has_totals else np.nan
         own = table["notes"].to_numpy(object)
         remarks: list[Remark] = [(own != "", own), *((True, note) for note in self.notes)]
         return table.assign(
@@ -240,7 +243,7 @@ class Inventory:
         means = _estimate([(self, name, at)], labels, notes)
         if total and not (self.has_totals and np.isfinite(self.areas).all()):
             raise InputError(f"{self.variable!r} has no totals: it is a ratio, or its area is not known.")
-        return means * self.areas[at] if total else means
+        return means * (self.areas[at] * self.per_hectare) if total else means
 
     def _select(self, by: list[str]) -> tuple[np.ndarray, list[str]]:
         layers = [name.removeprefix("domain_") for name in self.targets.layers]

@@ -8,17 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sylvest.cli.options import argument, flag, option
-from sylvest.cli.printing import print_table
+from sylvest.cli.national import national
+from sylvest.cli.options import Confidence, Out, argument, flag, option
+from sylvest.cli.printing import print_table, write_table
 from sylvest.errors import InputError
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from sylvest.estimation.results import Inventory
 
-Out = Annotated[Path | None, option("Also write the rows of estimates.csv to this CSV file.")]
-Confidence = Annotated[float, option("The level of the intervals, such as 0.90.", "LEVEL")]
 CellArea = Annotated[float | None, option("The area of a cell in m², for totals.")]
 Carbon = Annotated[
     float | None, option("Add carbon and CO2e, with this share of carbon in the biomass.", "FRACTION")
@@ -27,6 +24,7 @@ Carbon = Annotated[
 _NOT_SHARED = ("table", "formula", "link", "baseline", "domain", "per", "carbon_fraction", "out")
 
 estimate = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Estimate from tables alone.")
+estimate.add_typer(national)
 
 
 @estimate.command()
@@ -174,7 +172,7 @@ def areas(
         raise InputError(f'--names {names!r} is not a list like "1=forest,2=cleared".')
     arguments["names"] = {code: name for code, _, name in pairs}
     result = estimate_areas(**arguments)
-    _write(result.table, out, [classified, reference, boundary, sizes])
+    write_table(result.table, out, [classified, reference, boundary, sizes])
     counts = result.matrix.counts.rename_axis("mapped \\ observed").reset_index()
     for table in (result.hectares, counts, result.matrix.accuracy):
         print_table(table)
@@ -208,17 +206,8 @@ def _finish(
     if carbon_fraction is not None:
         results += [result.carbon(fraction=carbon_fraction), result.co2e(fraction=carbon_fraction)]
     table = pd.concat([each.table for each in results], ignore_index=True)
-    _write(table, out, inputs)
+    write_table(table, out, inputs)
     idle = [name for name in ("total", "se_total", "area_ha") if table[name].isna().all()]
     idle += ["domain"] * (table["domain"].nunique() == 1) + ["variable"] * (len(results) == 1)
     print_table(table.drop(columns=[*idle, "confidence"]))
     print(f"The intervals are at {percent(result.confidence)} confidence.")
-
-
-def _write(table: pd.DataFrame, out: Path | None, inputs: list[str | None]) -> None:
-    from sylvest.io.outputs import whole_file
-    from sylvest.io.tables import write_csv
-
-    if out:
-        with whole_file(out, inputs=filter(None, inputs)) as path:
-            write_csv(table, path)

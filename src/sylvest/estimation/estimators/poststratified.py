@@ -6,7 +6,8 @@ from sylvest.errors import listed
 from sylvest.estimation.core.linearised import STRIPS, Linearised
 from sylvest.estimation.core.reporting_units import ReportingUnits
 from sylvest.estimation.core.result import EstimatorResult
-from sylvest.estimation.core.scores import quotient, scatter
+from sylvest.estimation.core.sample import DrawnSample
+from sylvest.estimation.core.scores import quotient, scatter, sums_by
 from sylvest.estimation.data import NoPredictions, OnStrips, WallToWall
 from sylvest.estimation.estimator import Estimator
 from sylvest.estimation.estimators import field, model_assisted, ratio
@@ -37,7 +38,11 @@ def poststratified(data: NoPredictions | WallToWall | OnStrips) -> EstimatorResu
     means, shares = base.error, _stratum_shares(targets, sizes)
     is_simple = sample.kind == "random" and np.ptp(sample.weight) == 0 and len(sample.group_sizes) == 1
     if is_simple and not isinstance(data, OnStrips):
-        means = _unconditional(means, targets, shares, base.units)
+        means = _unconditional(means, shares, base.units, np.repeat(base.units[at], targets.width))
+    elif not isinstance(data, OnStrips) and (parent := _parent_samples(sample)) is not None:
+        within = quotient(shares, sums_by(parent, shares, 0)[parent])
+        plots = sums_by(parent, base.units * (shares > 0), 0)[parent]
+        means = _unconditional(means, within, base.units, plots)
     strata = np.flatnonzero(shares)
     mean = means.mixed(scatter(shares[strata], strata, strata // targets.width, (targets.size, len(at))))
     if isinstance(data, OnStrips):
@@ -82,14 +87,28 @@ def _stratum_shares(targets: ReportingUnits, sizes: np.ndarray) -> np.ndarray:
     return shares.ravel()
 
 
+def _parent_samples(sample: DrawnSample) -> np.ndarray | None:
+    """For each target, a number for its domain and pre-stratum, where each of those was post-stratified.
+
+    That takes a simple random sample in each pre-stratum, and no stratum in two (Bechtold and Patterson 2005).
+    """
+    targets, drawn_in, count = sample.targets, sample.pre_stratum, len(sample.group_sizes)
+    if sample.kind != "random" or targets.pooled is not None or sample.units < len(sample.unit):
+        return None
+    column, groups, weights = 1 + sample.location.stratum, np.zeros(targets.width, int), np.zeros(count)
+    groups[column], weights[drawn_in] = drawn_in, sample.weight
+    if (groups[column] != drawn_in).any() or (weights[drawn_in] != sample.weight).any():
+        return None
+    return (np.arange(len(targets.domains))[:, None] * count + groups).ravel()
+
+
 def _unconditional(
-    means: Linearised, targets: ReportingUnits, shares: np.ndarray, counts: np.ndarray
+    means: Linearised, shares: np.ndarray, counts: np.ndarray, plots: np.ndarray
 ) -> Linearised:
     """Means whose post-stratified variance is Σ Wₕ sₕ² / n + Σ (1 − Wₕ) sₕ² / n² (Cochran 1977, eq. 5A.42).
 
     That allows for the chance in how many plots of a simple random sample fall in each stratum.
     """
-    plots = np.repeat(counts[targets.wholes], targets.width)
     return means.error_times(np.sqrt(quotient(counts * (shares * plots + 1 - shares), (plots * shares) ** 2)))
 
 

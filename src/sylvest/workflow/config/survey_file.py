@@ -106,6 +106,7 @@ class PlotsSection(Section):
     probability: str | None = None
     pre_stratum: str | None = None
     two_phase: bool = False
+    evalid: int | None = None
 
     @field_validator("radius")
     @classmethod
@@ -118,6 +119,13 @@ class PlotsSection(Section):
                 f"is {radius!r}, but must be the plots' radius in metres, or a column that holds it."
             )
         return radius
+
+    @model_validator(mode="after")
+    def _design_of_evaluation(self) -> Self:
+        known = ("id", "x", "y", "crs", "cluster", "probability", "pre_stratum", "two_phase")
+        if self.evalid is not None and (stated := [key for key in known if getattr(self, key)]):
+            raise ValueError(f"has `evalid`, and FIA's tables settle `{stated[0]}`. Remove that key.")
+        return self
 
     @model_validator(mode="after")
     def _equal_second_phase(self) -> Self:

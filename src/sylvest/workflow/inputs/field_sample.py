@@ -28,6 +28,7 @@ from sylvest.sampling.saved.sample import Sample
 from sylvest.sampling.saved.stored import StoredDesign, stored_design
 from sylvest.workflow.config.survey_file import PlotsSection
 from sylvest.workflow.inputs.area import Area
+from sylvest.workflow.inputs.fia_plots import warn_of_blurring, with_fia_plots
 from sylvest.workflow.inputs.sample_checks import check_drawn_over, report_doubtful_crs, report_outside
 
 # A raster of strata that was clipped to the boundary leaves a rim of nodata, which was no stratum of the draw.
@@ -113,6 +114,7 @@ class FieldSample:
 
 def load_plots(section: PlotsSection, area: Area) -> FieldSample:
     """Plots from a table or a layer. One that `sample` wrote brings its own design."""
+    section = with_fia_plots(section, area)
     stored = stored_design(section.file)
     if stored and stored.kind != "plots":
         raise InputError(
@@ -128,6 +130,7 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
         **section.model_dump(include={"id", "x", "y"}),
     )
     plots, outlines = split_outlines(plots)
+    warn_of_blurring(plots, section)
     if plots.attrs.get("assumed") and section.crs is None:
         report_doubtful_crs(plots, area)
     if section.values is not None:

@@ -14,6 +14,7 @@ from sylvest.frame.frame import Frame
 from sylvest.frame.grid import Grid, resolve_cell_size
 from sylvest.frame.raster_zones import RasterZones
 from sylvest.io.crs import same_crs
+from sylvest.io.national.fia_tables import table_files
 from sylvest.io.plots import read_plots
 from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.io.sources import is_raster, source_name
@@ -57,7 +58,9 @@ class Inputs:
         terrain = self.survey.lidar.settings().terrain_model if self.survey.lidar else None
         rasters = [*self.rasters.values(), *zones, *([open_raster(terrain)] if terrain else [])]
         pixels = [file for raster in rasters for file in raster.files]
-        return [*self.survey.sources, *points, *pixels, *map(estimates_file, self.survey.compare.values())]
+        tables = table_files(self.survey.plots.file) if self.survey.plots.evalid else []
+        compared = map(estimates_file, self.survey.compare.values())
+        return [*self.survey.sources, *points, *pixels, *tables, *compared]
 
 
 @dataclass(eq=False)
@@ -133,11 +136,12 @@ def _open_plots(survey: SurveyFile, parts: OpenedParts, problems: Problems) -> N
     if (section := survey.plots) is None:
         return
     if parts.area is None:
-        problems.attempt(read_plots, section.file, id=section.id, x=section.x, y=section.y)
+        if section.evalid is None:
+            problems.attempt(read_plots, section.file, id=section.id, x=section.x, y=section.y)
     elif sample := problems.attempt(_load_sample, section, parts.area):
         parts.plots = sample.plots
         parts.sample = replace(sample, field_columns=problems.attempt(lambda: survey.field_columns) or ())
-    if parts.plots is None and not (section.values or section.trees):
+    if parts.plots is None and not (section.values or section.trees or section.evalid):
         # Plots that could not be placed still have columns to check.
         with suppress(InputError):
             parts.plots = read_table(section.file)

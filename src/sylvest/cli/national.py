@@ -1,0 +1,51 @@
+"""`sylvest estimate fia`: estimates from public national data."""
+
+from typing import Annotated
+
+import typer
+
+from sylvest.cli.options import Confidence, Out, argument, option
+from sylvest.cli.printing import print_table, write_table
+from sylvest.errors import InputError
+
+national = typer.Typer()
+
+
+@national.command()
+def fia(
+    folder: Annotated[str, argument("A folder of a state's CSV tables, as FIA publishes them.", "DIR")],
+    evalid: Annotated[
+        int | None, option("The evaluation, such as 441801. Without it, they are listed.", "N")
+    ] = None,
+    units: Annotated[str, option("metric, or us for acres, feet and short tons.")] = "metric",
+    where: Annotated[
+        list[str] | None,
+        option("Only this forest or these trees, such as FORTYPCD=281,201. May be repeated.", "COLUMN=CODES"),
+    ] = None,
+    confidence: Confidence = 0.95,
+    out: Out = None,
+) -> None:
+    """Estimate from the public tables of the US Forest Inventory and Analysis program."""
+    from sylvest.estimation.core.intervals import percent
+    from sylvest.io.national.fia_tables import table_files
+    from sylvest.workflow.national.fia import estimate_fia
+
+    result = estimate_fia(folder, evalid, units=units, where=_codes(where or []), confidence=confidence)
+    write_table(result.table, out, table_files(folder))
+    print_table(result.summary)
+    print(
+        f"The intervals are at {percent(confidence)} confidence. --out also has each estimation unit and stratum."
+    )
+
+
+def _codes(pairs: list[str]) -> dict[str, list[float]]:
+    found: dict[str, list[float]] = {}
+    for pair in pairs:
+        column, _, codes = pair.partition("=")
+        try:
+            found.setdefault(column.strip().upper(), []).extend(map(float, codes.split(",")))
+        except ValueError:
+            raise InputError(
+                f"--where {pair!r} is not a column with its codes, like FORTYPCD=281,201."
+            ) from None
+    return found

@@ -1,0 +1,1 @@
+"""Estimates from the public files of national and global inventories."""
