@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import IO
 
 from sylvest.errors import InputError
-from sylvest.io.sources import is_path, long_path, split_layer
+from sylvest.io.sources import is_path, long_path, real_path, split_layer
 
 # GDAL and SQLite would apply these, left from an earlier file, to the new one of the same name.
 _COMPANIONS = (".aux.xml", ".ovr", ".msk", "-wal", "-shm", "-journal")
@@ -36,7 +36,7 @@ def whole_file(path: str | os.PathLike[str], *, inputs: Iterable[object] = ()) -
     """A temporary path of the same name, which becomes `path` if the block ends without an error."""
     inputs = list(inputs)
     refuse_overwriting([path], inputs)
-    target = Path(path).resolve()
+    target = real_path(Path(path))
     with _transaction(target.parent, _digest(target.name.casefold()), inputs, str(path)) as staging:
         yield staging / target.name
 
@@ -47,7 +47,7 @@ def whole_folder(path: str | os.PathLike[str], *, inputs: Iterable[object] = ())
 
     Other files in `path` stay. While the block runs, a second one for the same folder is refused.
     """
-    with _transaction(Path(path).resolve(), "run", list(inputs), str(path)) as staging:
+    with _transaction(real_path(Path(path)), "run", list(inputs), str(path)) as staging:
         yield staging
 
 
@@ -242,7 +242,7 @@ def _discard(work: Path, folder: Path) -> None:
         if (work / "arriving").exists():
             listed = set((work / "arriving").read_text(encoding="utf-8").split("\0"))
             for name in listed - {str(each) for each in _files_in(work / "new")} - {""}:
-                if (folder / name).resolve().is_relative_to(folder):
+                if real_path(folder / name).is_relative_to(folder):
                     (folder / name).unlink(missing_ok=True)
             (work / "arriving").unlink()
         for each in _files_in(work / "old"):

@@ -107,6 +107,14 @@ def long_path(path: Path, room: int = 0) -> Path:
     return Path(_VERBATIM + (f"UNC{whole[1:]}" if whole.startswith("\\\\") else whole))
 
 
+def real_path(path: Path) -> Path:
+    """With links followed, or only made absolute where the drive cannot tell a file's final name."""
+    try:
+        return path.resolve()
+    except OSError:
+        return Path(os.path.abspath(path))  # noqa: PTH100
+
+
 def choose_layer(wanted: str, known: Sequence[str], source: str, *, kind: str = "layer") -> str:
     """The file's own spelling of a layer, sheet or band."""
     found = [each for each in known if each.strip().casefold() == wanted.strip().casefold()]

@@ -18,6 +18,7 @@ from xarray.core import indexing
 
 from sylvest.errors import InputError
 from sylvest.io.raster.bands import explained, open_dataset
+from sylvest.io.sources import real_path
 
 _MOST_KEPT = 50_000_000
 """Values of an earlier result that are moved into memory when its file is written again."""
@@ -55,7 +56,7 @@ _in_use: weakref.WeakSet[_WrittenBand] = weakref.WeakSet()
 
 def open_lazily(path: Path, names: Sequence[str], attrs: Mapping[str, str] | None = None) -> xr.Dataset:
     """With a variable for each band."""
-    path, variables = path.resolve(), {}
+    path, variables = real_path(path), {}
     with rioxarray.open_rasterio(path, cache=False) as bands:  # type: ignore[union-attr]
         like = bands.isel(band=0, drop=True)
         for index, name in enumerate(names, 1):
@@ -68,7 +69,7 @@ def open_lazily(path: Path, names: Sequence[str], attrs: Mapping[str, str] | Non
 
 def keep_earlier_results(path: Path) -> None:
     """Before `path` is written again: results still in use keep their values, if memory allows."""
-    path = path.resolve()
+    path = real_path(path)
     bands = [band for band in _in_use if band.path == path and band.stamp == _stamp(path)]
     if sum(math.prod(band.shape) for band in bands) <= _MOST_KEPT:
         for band in bands:

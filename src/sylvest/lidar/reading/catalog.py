@@ -16,7 +16,7 @@ from sylvest.io.datums import check_datum_shift
 from sylvest.io.las.crs import metres_per_z
 from sylvest.io.las.header import PointFile, read_header
 from sylvest.io.las.records import with_true_bounds
-from sylvest.io.sources import is_path, local_file
+from sylvest.io.sources import is_path, local_file, real_path
 from sylvest.lidar.reading.findings import Finding, warn_of
 
 Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -121,7 +121,7 @@ def find_point_files(files: Files) -> list[Path]:
         elif not path.exists() and any(sign in str(path) for sign in "*?["):
             matches = _matches(path)
         else:
-            found.add(local_file(path).resolve())
+            found.add(real_path(local_file(path)))
             continue
         # macOS leaves a "._name" beside each file that it copies.
         matches = [each for each in matches if not each.is_dir() and not each.name.startswith("._")]
@@ -129,7 +129,7 @@ def find_point_files(files: Files) -> list[Path]:
             raise InputError(
                 f"{source}: no LAS or LAZ file is there. Check the path; ** also looks in subfolders."
             )
-        found.update(each.resolve() for each in matches)
+        found.update(real_path(each) for each in matches)
     if not found:
         raise InputError("No point files were named. Give LAS or LAZ files, a folder or a pattern.")
     return sorted(found)

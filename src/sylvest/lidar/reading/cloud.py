@@ -113,7 +113,7 @@ class Cloud:
     def _open(self, number: int) -> np.ndarray:
         path = self.pieces[number].points_path
         try:
-            return np.asarray(np.memmap(path, np.int32, "r", shape=(self._lengths[number], COLUMNS)))
+            return np.asarray(np.memmap(str(path), np.int32, "r", shape=(self._lengths[number], COLUMNS)))
         except ValueError:
             raise spoilt(path) from None
 

@@ -17,7 +17,7 @@ from sylvest.errors import InputError
 from sylvest.io.layers import list_layers
 from sylvest.io.plots import ID_NAMES, coordinate_columns, read_plots
 from sylvest.io.raster.reading import Raster, open_raster
-from sylvest.io.sources import RASTER_SUFFIXES, TEXT_SUFFIXES, VECTOR_SUFFIXES, WORKBOOK_SUFFIXES
+from sylvest.io.sources import RASTER_SUFFIXES, TEXT_SUFFIXES, VECTOR_SUFFIXES, WORKBOOK_SUFFIXES, real_path
 from sylvest.io.tables import optional_column, read_table
 from sylvest.io.vectors import read_layer
 
@@ -68,8 +68,8 @@ def look_through(folder: Path) -> FolderContents:
         except InputError as error:
             found.unread[source] = str(error)
     # The tiles of a mosaic are not predictors of their own.
-    tiles = {file.resolve() for raster in found.rasters.values() for file in raster.files[1:]}
-    for source in [each for each in found.rasters if (folder / each).resolve() in tiles]:
+    tiles = {real_path(file) for raster in found.rasters.values() for file in raster.files[1:]}
+    for source in [each for each in found.rasters if real_path(folder / each) in tiles]:
         del found.rasters[source]
     return found
 

@@ -11,7 +11,7 @@ import shapely
 
 from sylvest import __version__
 from sylvest.io.crs import crs_name
-from sylvest.io.sources import is_path, split_layer
+from sylvest.io.sources import is_path, real_path, split_layer
 from sylvest.models.model import Model
 from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.variables import Variable
@@ -80,7 +80,7 @@ def _model(variable: Variable) -> dict[str, Any] | None:
 
 
 def _files(inputs: Iterable[object]) -> list[dict[str, Any]]:
-    paths = dict.fromkeys(split_layer(each)[0].resolve() for each in inputs if is_path(each))
+    paths = dict.fromkeys(real_path(split_layer(each)[0]) for each in inputs if is_path(each))
     states = {path: path.stat() for path in paths if path.is_file()}
     return [
         {
