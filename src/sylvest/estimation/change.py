@@ -115,8 +115,11 @@ def by_mapped_class(
         for name in changes
     ]
     cells, plots = (_post_stratified(table) for table in (pd.concat(parts, ignore_index=True), tables.plots))
+    groups = {_as_domain(column, tables.plots): each for column, each in (tables.groups or {}).items()}
     found = Inventory.of(
-        replace(tables, plots=plots, sizes=None, tally=Tally(cells)).data(), variable, cell_area
+        replace(tables, plots=plots, sizes=None, tally=Tally(cells), groups=groups).data(),
+        variable,
+        cell_area,
     )
     if "model_assisted" in found.preferences and (own := found.results.get("poststratified")):
         results = {**found.results, "poststratified": replace(own, method=BY_MAP_METHOD)}
@@ -124,6 +127,10 @@ def by_mapped_class(
     return replace(found.as_change(), notes=(*found.notes, BY_MAP))
 
 
+def _as_domain(column: str, table: pd.DataFrame) -> str:
+    return "domain_stratum" + "_" * ("domain_stratum" in table) if column == "stratum" else column
+
+
 def _post_stratified(table: pd.DataFrame) -> pd.DataFrame:
-    layer = "domain_stratum" + "_" * ("domain_stratum" in table)
+    layer = _as_domain("stratum", table)
     return table.rename(columns={"stratum": layer}).assign(stratum="mapped as " + table["mapped"].astype(str))

@@ -12,7 +12,7 @@ from sylvest.estimation.core.columns import column, finite, gradient_columns, so
 from sylvest.estimation.core.design import RANDOM, PlotDesign, StripDesign
 from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.estimation.core.predictions import Moments, PlotPredictions
-from sylvest.estimation.core.reporting_units import ReportingUnits
+from sylvest.estimation.core.reporting_units import Groups, ReportingUnits
 from sylvest.estimation.core.sample import SampleRows
 from sylvest.estimation.core.scores import sums_by
 from sylvest.estimation.core.tally import SOURCE as TALLY
@@ -52,12 +52,14 @@ def inventory(
     cell_area: float | None = None,
     variance: str = "loo",
     confidence: float = CONFIDENCE,
+    groups: Groups | None = None,
 ) -> Inventory:
     """Estimate one variable for every domain × stratum, by every estimator that the inputs allow.
 
     Predictions come as a `tally`, wall to wall or of `strips`; as first-phase `points`; or not at all.
     `sizes` holds the `cells` of each stratum × domain, and `cell_area` is in m². `covariance` is that of
-    the model's coefficients. The columns of each table are listed in docs/estimators.md.
+    the model's coefficients. The columns of each table are listed in docs/estimators.md. `groups`
+    joins zones by their column, as in {"stratum": {"forest": ["pine", "spruce"]}}.
 
     >>> plots = pd.DataFrame({"observed": [12.0, 31, 48, 69, 95], "predicted": [10.0, 30, 50, 70, 90]})
     >>> tally = Tally(pd.DataFrame({"cells": [400], "prediction_sum": [22_000]}))
@@ -66,7 +68,7 @@ def inventory(
     1  biomass    all     all  model_assisted  56.0  1.224745        5
     """
     tables = SurveyTables(
-        plots, sizes, tally, strips, design, points, point_design, baseline, covariance, variance
+        plots, sizes, tally, strips, design, points, point_design, baseline, covariance, variance, groups
     )
     return Inventory.of(tables.data(), variable, cell_area).with_confidence(confidence)
 
@@ -85,6 +87,7 @@ class SurveyTables:
     baseline: Baseline | None = None
     covariance: ArrayLike | None = None
     variance: str = "loo"
+    groups: Groups | None = None
 
     def data(self) -> SurveyData:
         plots, sizes, baseline = self.plots, self.sizes, self.baseline
@@ -92,7 +95,7 @@ class SurveyTables:
         if sizes is None and not self.strips and (wall := baseline.wall if baseline else self.tally):
             sizes = wall.table
         labelled = next(table for table in (sizes, self.points, plots) if table is not None)
-        targets = ReportingUnits.of(labelled, SIZES if sizes is not None else PLOTS)
+        targets = ReportingUnits.of(labelled, SIZES if sizes is not None else PLOTS, self.groups)
         rows, inside = SampleRows.from_table(plots, targets, self.design, PLOTS), np.ones(len(plots), bool)
         if self.strips:
             inside, strip = column(plots, "strip", PLOTS).notna().to_numpy(), np.full(len(plots), -1)

@@ -231,11 +231,12 @@ class Inventory:
     ) -> Estimate:
         """Means, or totals, with their covariance: of the whole, or `by` "stratum", a domain layer or both.
 
+        Groups are "stratum_group", and a layer's name with "_group".
+
         The estimator is by default the first that the design prefers and that serves these targets.
         """
         at, labels = self._select([by] if isinstance(by, str) else list(by))
-        serving = [name for name, result in self.results.items() if np.isin(at, result.at).all()]
-        name = estimator or next(each for each in (*self.preferences, "field") if each in serving)
+        serving, name = self._serving(at), estimator or self._preferred(at)
         if name not in serving:
             raise InputError(f"There is no {name!r} estimate of these targets. {suggest(name, serving)}")
         noted = self._rows[self._rows["estimator"] == name].set_index("target")["caveats"]
@@ -245,20 +246,49 @@ class Inventory:
             raise InputError(f"{self.variable!r} has no totals: it is a ratio, or its area is not known.")
         return means * (self.areas[at] * self.per_hectare) if total else means
 
+    def _serving(self, at: np.ndarray) -> list[str]:
+        return [name for name, result in self.results.items() if np.isin(at, result.at).all()]
+
+    def _preferred(self, at: np.ndarray) -> str:
+        return next(each for each in (*self.preferences, "field") if each in self._serving(at))
+
     def _select(self, by: list[str]) -> tuple[np.ndarray, list[str]]:
-        layers = [name.removeprefix("domain_") for name in self.targets.layers]
-        known = ["stratum"] * self.targets.stratified + layers
+        """A layer named together with its groups gives both, side by side."""
+        targets = self.targets
+        domains, strata = targets.labels()
+        plain = [name.removeprefix("domain_") for name in targets.layers]
+        layer = np.full(targets.size, "", object)
+        for name in (*(f"{each}_group" for each in plain), *plain):
+            layer[[each.startswith(f"{name}=") for each in domains]] = name
+        kind = np.where(strata == WHOLE, "", "stratum").astype(object)
+        kind[targets.wholes[strata[targets.wholes] != WHOLE]] = "stratum_group"
+        wanted = targets.reported & self.present
+        of_strata = list(filter(None, dict.fromkeys(kind[targets.reported])))
+        known = [*of_strata, *filter(None, dict.fromkeys(layer))]
         if unknown := [name for name in by if name not in known]:
             raise InputError(f"There are no estimates by {unknown[0]!r}. {suggest(unknown[0], known)}")
-        if len(chosen := [name for name in by if name != "stratum"]) > 1:
+        chosen = [name for name in by if name not in of_strata]
+        if len({name if name in plain else name.removesuffix("_group") for name in chosen}) > 1:
             raise InputError("Domain layers are crossed with strata, not with each other. Name one layer.")
-        domains, strata = self.targets.labels()
-        prefix = f"{chosen[0]}=" if chosen else None
-        in_layer = np.array([each.startswith(prefix) if prefix else each == WHOLE for each in domains])
-        at = np.flatnonzero(
-            in_layer & ((strata != WHOLE) == ("stratum" in by)) & self.targets.reported & self.present
-        )
+        kinds = [name for name in by if name in of_strata]
+        at = np.flatnonzero(np.isin(layer, chosen or [""]) & np.isin(kind, kinds or [""]) & wanted)
         return at, [", ".join(each for each in (domains[i], strata[i]) if each != WHOLE) or WHOLE for i in at]
+
+
+def group_covariances(inventory: Inventory) -> pd.DataFrame:
+    """A row for each pair of groups, of strata or of domains, with the covariance of their means."""
+    targets = inventory.targets
+    domains, strata = (each[targets.wholes] for each in targets.labels())
+    merged = np.arange(len(domains)) >= len(domains) - len(targets.merged)
+    uncrossed = merged & ((domains == WHOLE) | (strata == WHOLE)) & inventory.present[targets.wholes]
+    at, labels = targets.wholes[uncrossed], list(np.where(domains == WHOLE, strata, domains)[uncrossed])
+    estimator = inventory._preferred(at)
+    covariance = _estimate([(inventory, estimator, at)], labels, "").covariance
+    pairs = pd.MultiIndex.from_product(
+        [[inventory.variable], [estimator], labels, labels],
+        names=["variable", "estimator", "first", "second"],
+    )
+    return pairs.to_frame(index=False).assign(covariance=covariance.ravel())
 
 
 def joint_estimate(inventories: Mapping[str, Inventory], estimator: str) -> Estimate:

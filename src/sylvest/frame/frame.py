@@ -1,6 +1,6 @@
 """The frame: the area's cells and plots, each with its strip, stratum and domains."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -26,12 +26,16 @@ _ARC_STEPS = 32
 
 @dataclass(frozen=True)
 class Frame:
-    """The population. `layers` are keyed as the tally's columns are: `stratum` and `domain_<layer>`."""
+    """The population. `layers` are keyed as the tally's columns are: `stratum` and `domain_<layer>`.
+
+    `groups` are keyed so too, and name zones of a layer that are also reported together.
+    """
 
     grid: Grid
     boundary: shapely.Geometry
     strips: Strips | None = None
     layers: Mapping[str, Zones] = field(default_factory=dict)
+    groups: Mapping[str, Mapping[str, Sequence[object]]] = field(default_factory=dict)
 
     @cached_property
     def extent(self) -> Window:

@@ -97,6 +97,16 @@ def _area(results: Results) -> Iterator[str]:
     ]
     divided = f", and is divided into {series(zones)}" if zones else ""
     yield f"The area covers {significant(area['area_ha'], 4)} ha{divided}."
+    groups = [
+        f"“{name}” ({series(list(map(str, zones)))})"
+        for each in area.get("groups", {}).values()
+        for name, zones in each.items()
+    ]
+    if groups:
+        yield (
+            f"Zones were also reported together, as {series(groups)}. Each group was estimated as one zone, so its "
+            "variance includes the covariance between its parts."
+        )
     if results.record["maps"]:
         yield f"Cells are {area['cell_size']:.4g} m square, and one that a border cuts counts by its share."
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.estimation.core.columns import WHOLE
+from sylvest.estimation.core.reporting_units import GROUP
 from sylvest.estimation.figures import headline, of_whole
 from sylvest.report.results import Results, plain_notes
 
@@ -30,15 +31,20 @@ class ZoneTable:
 def zone_table(results: Results, variable: str) -> ZoneTable:
     """Each row gains its zone's `name`, the `marks` of its notes, and its `bar` on a scale of 0 to 100."""
     rows = headline(results.rows[variable])
-    strata = rows[rows["stratum"] != WHOLE]
+    named = results.record["area"].get("groups", {})
+    is_group = rows["stratum"].isin([GROUP + name for name in named.get("stratum", ())])
+    strata, merged = rows[(rows["stratum"] != WHOLE) & ~is_group], rows[is_group]
     layers = [
         ("", of_whole(rows).assign(name="Whole area")),
         ("Strata", strata.assign(name=strata["stratum"])),
+        ("Groups of strata", merged.assign(name=merged["stratum"].str.removeprefix(GROUP))),
     ]
     # Change by mapped class has the survey's strata as a further layer of domains.
     for layer in dict.fromkeys([*results.domain_layers, "stratum"]):
-        own = rows[rows["domain"].str.startswith(f"{layer}=")]
-        layers.append((f"Domains: {layer}", own.assign(name=own["domain"].str.removeprefix(f"{layer}="))))
+        for heading, prefix in ((f"Domains: {layer}", f"{layer}="), (f"Groups: {layer}", f"{layer}_{GROUP}")):
+            own = rows[rows["domain"].str.startswith(prefix)]
+            if prefix == f"{layer}=" or layer in named:
+                layers.append((heading, own.assign(name=own["domain"].str.removeprefix(prefix))))
     ends = pd.concat([zones[:MOST_ZONES] for _, zones in layers])[["mean", "ci_low", "ci_high"]]
     low, high = np.fmin(ends.min().min(), 0), np.fmax(ends.max().max(), 0)
     notes: dict[str, int] = {}

@@ -106,7 +106,7 @@ class Trial:
 
     @cached_property
     def targets(self) -> ReportingUnits:
-        return ReportingUnits.of(self.population.layout.zones, "The zones")
+        return ReportingUnits.of(self.population.layout.zones, "The zones", self.population.layout.groups)
 
     @property
     def labels(self) -> tuple[np.ndarray, ...]:

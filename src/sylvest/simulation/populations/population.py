@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sylvest.errors import InputError, suggest
+from sylvest.estimation.core.reporting_units import Groups
 from sylvest.simulation.populations.copula import Copula
 from sylvest.simulation.populations.fields import Patchiness
 
@@ -36,6 +37,7 @@ class Layout:
     zones: pd.DataFrame
     """With the columns `stratum` and `domain_<layer>`, as far as there are such."""
     strip_rows: int | None = None
+    groups: Groups | None = None
 
     @classmethod
     def from_mask(

@@ -86,6 +86,7 @@ class Analysis:
             baseline=tallied.baseline,
             covariance=regression.covariance if regression else None,
             variance=variable.variance,
+            groups=self.frame.groups,
         )
 
     def inventory(self, name: str, plots: np.ndarray | None = None, *, by_strips: bool = False) -> Inventory:

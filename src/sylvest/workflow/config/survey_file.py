@@ -6,7 +6,15 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    Field,
+    PrivateAttr,
+    StrictInt,
+    StrictStr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from sylvest.errors import InputError, suggest
 from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence
@@ -185,6 +193,9 @@ class ZonesSection(Section):
     file: Source
     field: str | None = None
     crs: Crs = None
+    groups: dict[str, Annotated[list[StrictStr | StrictInt], Field(min_length=1)]] = Field(
+        default_factory=dict
+    )
 
 
 class VariableSection(Section):

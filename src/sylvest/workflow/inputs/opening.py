@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, Problems, warn
+from sylvest.estimation.core.reporting_units import group_members
 from sylvest.frame.frame import Frame
 from sylvest.frame.grid import Grid, resolve_cell_size
 from sylvest.frame.raster_zones import RasterZones
+from sylvest.frame.zones import PolygonZones
 from sylvest.io.crs import same_crs
 from sylvest.io.national.fia_tables import table_files
 from sylvest.io.plots import read_plots
@@ -155,9 +157,22 @@ def _open_frame(survey: SurveyFile, area: Area, grid: Grid, problems: Problems) 
     }
     layers = {name: zones for name, zones in opened.items() if zones is not None}
     frame = problems.attempt(load_frame, area, grid, layers) or Frame(grid, area.boundary)
+    groups = {column: each.groups for column, each in survey.zone_layers.items() if each.groups}
+    frame = replace(frame, groups=groups)
+    for column, zones in layers.items():
+        # A raster's zones are known only once its cells have been counted.
+        if isinstance(zones, PolygonZones) and column in groups:
+            problems.attempt(_check_groups, survey, column, zones)
     if survey.strips and survey.strips.file is not None:
         frame = replace(frame, strips=problems.attempt(load_strips, survey.strips, area, grid.cell_size))
     return frame
+
+
+def _check_groups(survey: SurveyFile, column: str, zones: PolygonZones) -> None:
+    try:
+        group_members(column, survey.zone_layers[column].groups, list(dict.fromkeys(zones.labels)))
+    except InputError as error:
+        raise InputError(f"{survey.path.name}: {error}") from None
 
 
 def _load_segments(survey: SurveyFile, area: Area, frame: Frame) -> SegmentPredictors:

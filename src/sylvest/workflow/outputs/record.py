@@ -35,6 +35,7 @@ def describe(analysis: Analysis, inputs: Iterable[object]) -> dict[str, Any]:
             "cell_size": frame.grid.cell_size,
             "strata": "stratum" in frame.layers,
             "domains": [name.removeprefix("domain_") for name in frame.layers if name != "stratum"],
+            "groups": {column.removeprefix("domain_"): each for column, each in frame.groups.items()},
         },
         "strips": strips
         and {

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from sylvest.errors import InputError, listed, suggest, warn
 from sylvest.estimation.figures import headline, inventory_html, of_whole, plot_inventory
-from sylvest.estimation.results import Inventory
+from sylvest.estimation.results import Inventory, group_covariances
 from sylvest.io.outputs import safe_name, whole_folder
 from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
@@ -111,7 +111,10 @@ class Result:
 def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, workers: int | None) -> None:
     analysis = findings.analysis
     for file, table in (
-        {"estimates.csv": findings.table} | _tally_tables(analysis) | dict(findings.tables)
+        {"estimates.csv": findings.table}
+        | _tally_tables(analysis)
+        | _group_tables(findings)
+        | dict(findings.tables)
     ).items():
         write_csv(table, folder / file)
     for name, variable in analysis.variables.items():
@@ -157,6 +160,11 @@ def _variance_sources(inventory: Inventory) -> dict[str, dict[str, float]]:
         estimator: {source: part.variances[0] for source, part in result.error.sources.items()}
         for estimator, result in inventory.results.items()
     }
+
+
+def _group_tables(findings: Findings) -> dict[str, pd.DataFrame]:
+    tables = [group_covariances(each) for each in findings.inventories.values() if each.targets.merged]
+    return {"group_covariance.csv": pd.concat(tables)} if tables else {}
 
 
 def _tally_tables(analysis: Analysis) -> dict[str, pd.DataFrame]:

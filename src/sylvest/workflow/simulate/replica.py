@@ -65,6 +65,7 @@ def lay_lattice(analysis: Analysis, width: float | None = None) -> Lattice:
         raise InputError("The area is too small, or too scattered, to build a population on.")
     table = _read_at(analysis, xy[inside])
     layout = Layout.from_mask(inside, size, {layer: table[layer].to_numpy() for layer in frame.layers})
+    layout = replace(layout, groups=frame.groups)
     return Lattice(layout.with_strips(width) if width else layout, heading, KDTree(xy[inside]), table)
 
 
