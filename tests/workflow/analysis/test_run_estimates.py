@@ -6,6 +6,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import rioxarray
 import shapely
 import xarray as xr
@@ -448,3 +449,14 @@ def test_a_map_made_elsewhere_gets_the_difference_estimator(county):
     differences = county.plots["agb"] - county.on_plots(county.height)
     expected = [county.height.mean() + differences.mean(), differences.sem()]
     assert row(result.table, "model_assisted", "agb")[["mean", "se_mean"]].tolist() == pytest.approx(expected)
+
+
+def test_coordinates_can_be_predictors(tmp_path):
+    county = County(tmp_path)
+    county.write_plots(county.plots.rename(columns={"x": "easting", "y": "northing"}))
+    result = county.run(variables={"biomass": {"formula": "agb ~ height + northing + easting"}})
+    cells = np.stack([np.ones_like(county.rows), county.height, county.rows, county.cols]).reshape(4, -1).T
+    expected = cells @ np.linalg.lstsq(cells[county.plots["cell"]], county.plots["agb"])[0]
+    assert row(result.table, "synthetic")["mean"] == pytest.approx(expected.mean(), rel=1e-6)
+    with rasterio.open(tmp_path / "out" / "biomass.tif") as mapped:
+        np.testing.assert_allclose(mapped.read(1).ravel(), expected, rtol=1e-5)

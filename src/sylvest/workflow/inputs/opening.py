@@ -28,7 +28,7 @@ from sylvest.workflow.inputs.area import Area, load_area, load_frame, load_zones
 from sylvest.workflow.inputs.blocks import stratum_sizes
 from sylvest.workflow.inputs.field_sample import FieldSample, load_plots, with_strata_drawn
 from sylvest.workflow.inputs.other_surveys import estimates_file, load_other_survey
-from sylvest.workflow.inputs.predictors import open_predictor, warped_cell_size
+from sylvest.workflow.inputs.predictors import COORDINATES, open_predictor, warped_cell_size
 from sylvest.workflow.inputs.profiles import SegmentPredictors, load_segments
 from sylvest.workflow.inputs.sample_checks import check_strips_given
 from sylvest.workflow.inputs.strips import load_strips
@@ -178,7 +178,7 @@ def _check_groups(survey: SurveyFile, column: str, zones: PolygonZones) -> None:
 def _load_segments(survey: SurveyFile, area: Area, frame: Frame) -> SegmentPredictors:
     assert survey.profile
     named = dict.fromkeys(name for each in survey.variables.values() for name in each.predictors)
-    wanted = [name for name in named if name not in (*survey.rasters, *survey.zone_layers)]
+    wanted = [name for name in named if name not in (*survey.rasters, *survey.zone_layers, *COORDINATES)]
     return load_segments(survey.profile, area, frame, wanted)
 
 

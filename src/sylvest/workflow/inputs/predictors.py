@@ -22,6 +22,7 @@ from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.field_sample import FieldSample
 
 _WIDEST_LOCAL_MAP = 3e6  # metres
+COORDINATES = ("easting", "northing")
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,23 @@ def _holds_whole_cells(raster: Raster, grid: Grid) -> bool:
     in_cells = np.array((~grid.transform(Window(0, 0, 1, 1)) @ raster.transform)[:6])
     is_aligned = np.allclose(in_cells, in_cells.round(), rtol=0, atol=1e-4) and in_cells[0].round() != 0
     return is_aligned and same_crs(raster.crs or grid.crs, grid.crs)
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Some of `COORDINATES`, in the working CRS, for a model with a trend (Ringvall et al. 2016, eq. 18)."""
+
+    grid: Grid
+    names: tuple[str, ...]
+
+    def read(self, window: Window) -> dict[str, np.ndarray]:
+        return self._named(*np.meshgrid(*self.grid.centres(window)))
+
+    def on_plots(self, sample: FieldSample) -> pd.DataFrame:
+        return pd.DataFrame(self._named(*sample.drawn[["x", "y"]].to_numpy().T), index=sample.plots.index)
+
+    def _named(self, *places: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: places[COORDINATES.index(name)] for name in self.names}
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from sylvest.lidar.scan import Scan, metrics_to_measure, scan, scan_layouts
 from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.field_sample import FieldSample
 from sylvest.workflow.inputs.opening import Inputs
-from sylvest.workflow.inputs.predictors import JoinedPredictors, RasterPredictors
+from sylvest.workflow.inputs.predictors import COORDINATES, Coordinates, JoinedPredictors, RasterPredictors
 from sylvest.workflow.inputs.profiles import SegmentPredictors, segment_ends
 from sylvest.workflow.inputs.strips import lay_out_strips
 
@@ -89,8 +89,15 @@ def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, Field
     named = {
         name: is_class for each in survey.variables.values() for name, is_class in each.predictors.items()
     }
-    rasters = RasterPredictors(inputs.frame.grid, inputs.rasters, {name for name in named if named[name]})
-    sample = with_metric_settings(sample.with_columns(rasters.on_plots(sample)), inputs, named)
+    given = RasterPredictors(inputs.frame.grid, inputs.rasters, {name for name in named if named[name]})
+    sample = with_metric_settings(sample.with_columns(given.on_plots(sample)), inputs, named)
+    rasters: CellSource = given
+    # First-phase points bring columns of their own.
+    if (
+        axes := tuple(n for n in COORDINATES if n in named and n not in given.names)
+    ) and not sample.two_phase:
+        places = Coordinates(given.grid, axes)
+        rasters, sample = JoinedPredictors((given, places)), sample.with_columns(places.on_plots(sample))
     metrics = [name for name in (*COMMON_METRICS, *named) if is_metric(name) and name not in inputs.rasters]
     if survey.profile:
         segments, read = (

@@ -11,6 +11,7 @@ from sylvest.lidar.metrics.names import is_metric, parse_metric
 from sylvest.models.fitting.field import observe
 from sylvest.models.formulas.formula import parse_formula
 from sylvest.workflow.config.survey_file import SurveyFile
+from sylvest.workflow.inputs.predictors import COORDINATES
 
 
 def check_variable(name: str, survey: SurveyFile, plots: pd.DataFrame, source: str) -> None:
@@ -28,7 +29,8 @@ def _check_predictor(
     predictor: str, variable: str, survey: SurveyFile, plots: pd.DataFrame, source: str
 ) -> None:
     where, baseline = f"{survey.path.name}: [variables.{variable}]", survey.variables[variable].baseline
-    everywhere = [*survey.rasters, *survey.zone_layers]
+    places = () if survey.change or survey.plots.two_phase else COORDINATES
+    everywhere = [*survey.rasters, *survey.zone_layers, *places]
     if predictor.casefold() in {column.casefold() for column in survey.field_columns}:
         raise InputError(
             f"{where}: {predictor!r} names both a predictor and a field value. Rename the column."
