@@ -171,5 +171,5 @@ if __name__ == "__main__":
         )
     if word in "rare class":
         print(
-            "rare class", *(f"{key} {value:.1%}" for key, value in rare_class(count // 2).items()), sep=" | "
+            "rare class", *(f"{key} {value:.1%}" for key, value in rare_class(count // 4).items()), sep=" | "
         )
