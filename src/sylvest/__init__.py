@@ -42,6 +42,7 @@ _MODULES = {
     "workflow.estimate": ("estimate",),
     "workflow.tables.phases": ("estimate_phases",),
     "workflow.national.fia": ("estimate_fia",),
+    "workflow.national.gedi": ("estimate_gedi",),
     "workflow.outputs.result": ("Result",),
     "workflow.run": ("run",),
     "workflow.simulate.commands": ("simulate", "plan"),

@@ -1,10 +1,10 @@
-"""`sylvest estimate fia`: estimates from public national data."""
+"""`sylvest estimate fia` and `gedi`: estimates from public national data."""
 
 from typing import Annotated
 
 import typer
 
-from sylvest.cli.options import Confidence, Out, argument, option
+from sylvest.cli.options import Confidence, Out, argument, flag, option
 from sylvest.cli.printing import print_table, write_table
 from sylvest.errors import InputError
 
@@ -36,6 +36,32 @@ def fia(
     print(
         f"The intervals are at {percent(confidence)} confidence. --out also has each estimation unit and stratum."
     )
+
+
+@national.command()
+def gedi(
+    granules: Annotated[list[str], argument("Granules of GEDI L4A, or their folder.", "FILE...")],
+    boundary: Annotated[str, option("The polygons of the area.", "FILE")],
+    domain: Annotated[str | None, option("Estimate each value of this column of them too.", "COLUMN")] = None,
+    quality: Annotated[
+        str,
+        option("The flag that must be 1: l4_quality_flag, l2_quality_flag or algorithm_run_flag.", "FLAG"),
+    ] = "l4_quality_flag",
+    min_sensitivity: Annotated[float | None, option("The least sensitivity of a shot, such as 0.98.")] = None,
+    drop_degraded: Annotated[bool, flag("--drop-degraded", "Leave out shots with a degrade_flag.")] = False,
+    crs: Annotated[str | None, option("The CRS of a boundary that declares none.")] = None,
+    confidence: Confidence = 0.95,
+    out: Out = None,
+) -> None:
+    """Estimate biomass from the footprints of NASA's spaceborne laser, GEDI."""
+    arguments = {name: value for name, value in locals().items() if name != "out"}
+    from sylvest.estimation.core.intervals import percent
+    from sylvest.workflow.national.gedi import estimate_gedi, granule_paths
+
+    table = estimate_gedi(**arguments).table
+    write_table(table, out, [*granule_paths(granules), boundary])
+    print_table(table.drop(columns=["stratum", "recommended", "confidence"]))
+    print(f"The intervals are at {percent(confidence)} confidence.")
 
 
 def _codes(pairs: list[str]) -> dict[str, list[float]]:

@@ -23,7 +23,7 @@ from sylvest.estimation.data import OnPoints, SurveyData
 from sylvest.estimation.estimate import Estimate
 from sylvest.estimation.figures import inventory_html, plot_inventory
 from sylvest.estimation.limits import FieldValues
-from sylvest.estimation.registry import ESTIMATORS, preferences, recommend
+from sylvest.estimation.registry import ESTIMATORS, LAST_RESORTS, preferences, recommend
 from sylvest.estimation.rows import COLUMNS, DETAILS, joined, rows
 from sylvest.estimation.shape import Ends, Parts, Shape
 
@@ -133,7 +133,7 @@ class Inventory:
         chosen = self.recommended.copy()
         # A target with no estimate at all keeps one empty row, which says why.
         empty = chosen == ""
-        chosen[empty] = "synthetic" if "synthetic" in self.results else "field"
+        chosen[empty] = next((name for name in (*LAST_RESORTS, *self.results) if name in self.results), "")
         wanted, parts = self.present & self.targets.reported, []
         for name, result in self.results.items():
             best = chosen[result.at] == name

@@ -23,6 +23,7 @@ class PlotPredictions:
     held_out: np.ndarray | None = None
     gradients: np.ndarray | None = None  # coefficients × plots
     covariance: np.ndarray | None = None  # of the coefficients
+    df: float | None = None  # of that covariance, where it is not from these plots
 
     @property
     def coefficients(self) -> int:
@@ -39,7 +40,7 @@ class PlotPredictions:
         held_out, gradients = (
             None if each is None else spread(each) for each in (self.held_out, self.gradients)
         )
-        return PlotPredictions(spread(self.predicted), held_out, gradients, self.covariance)
+        return PlotPredictions(spread(self.predicted), held_out, gradients, self.covariance, self.df)
 
     def columns(self, name: str = "predicted", prefix: str = "") -> dict[str, np.ndarray]:
         """As columns of a table of plots."""

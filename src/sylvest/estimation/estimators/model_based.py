@@ -28,9 +28,8 @@ def model_based(data: WallToWall | OnStrips | OnPoints) -> EstimatorResult | Non
     gradients, covariance = data.sums.mean_gradients, data.model.covariance
     if gradients is None or covariance is None:
         return None
-    mean = data.mean_prediction + coefficient_error(
-        gradients, covariance, data.sample.units - len(covariance)
-    )
+    df = data.model.df or data.sample.units - len(covariance)
+    mean = data.mean_prediction + coefficient_error(gradients, covariance, df)
     return on_plots(data, mean, (np.isnan(mean.values), NO_PREDICTIONS), (True, TRUSTS_MODEL))
 
 
