@@ -75,9 +75,11 @@ class FieldValues:
 
     def limits(self, result: EstimatorResult, level: float) -> Limits:
         """An estimate beyond what is possible gets the interval of the nearest possible value."""
+        if not result.error.sources:
+            return Limits(result.se, result.se, result.se, ())  # all unknown
         largest = np.fmax(np.abs(result.mean), np.fmax(*np.abs(self.span)))
         se = np.where(result.se <= NOISE * largest, 0, result.se)
-        centre, remarks = np.clip(result.mean, self.floor, self.ceiling), []
+        centre, remarks = np.minimum(np.maximum(result.mean, self.floor), self.ceiling), []
         if self.is_share:
             margins = self._of_share(result, centre, se, level).or_wider(self._if_all_agree(result, centre))
         else:
@@ -88,7 +90,10 @@ class FieldValues:
             missed = self._missed_clearing(result, level)
             remarks.append((missed > margins.below, MISSED_CLEARING))
             margins = margins._replace(below=np.maximum(margins.below, missed))
-        low, high = np.clip([centre - margins.below, centre + margins.above], self.floor, self.ceiling)
+        low, high = (
+            np.maximum(centre - margins.below, self.floor),
+            np.minimum(centre + margins.above, self.ceiling),
+        )
         return Limits(se, low, high, tuple(remarks))
 
     def _of_amount(self, result: EstimatorResult, mean: np.ndarray, se: np.ndarray, level: float) -> Margins:

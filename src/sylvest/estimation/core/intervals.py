@@ -1,5 +1,6 @@
 """Confidence intervals, as distances below and above an estimate: Student's, skewed, and for shares."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ def skewed(se: np.ndarray, df: np.ndarray, level: float, *skewnesses: np.ndarray
     t = quantile(df, level)
     # The expansion does not hold for the large t of a handful of units.
     factor = (1 / 6 + np.minimum(t, quantile(5, level)) ** 2 / 3) * (1 + 5 / np.maximum(df + 1, FEW))
-    shifts = factor * np.maximum(-np.min(skewnesses, 0), 0), factor * np.maximum(np.max(skewnesses, 0), 0)
+    shifts = factor * -reduce(np.minimum, skewnesses, 0.0), factor * reduce(np.maximum, skewnesses, 0.0)
     return Margins(*(se * (shift + np.hypot(t, shift)) for shift in shifts))
 
 

@@ -34,13 +34,17 @@ class Source:
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self.scores.moments(self.strata)
 
-    @property
-    def third_moments(self) -> np.ndarray:
-        """The skewness of the scores, on the scale of the design's variance."""
+    @cached_property
+    def skewness(self) -> np.ndarray:
         if self.is_normal:
             return np.zeros(len(self.df))
         second, third = (each.sum(axis=0) for each in self.moments)
-        return np.nan_to_num(np.clip(quotient(third, second**1.5), -1, 1) * np.abs(self.variances) ** 1.5)
+        return np.fmin(np.fmax(quotient(third, second * np.sqrt(second)), -1), 1)
+
+    @property
+    def third_moments(self) -> np.ndarray:
+        """The skewness of the scores, on the scale of the design's variance."""
+        return self.skewness * np.fmax(self.variances, 0) ** 1.5
 
     def __add__(self, other: Source) -> Source:
         return replace(self, scores=self.scores + other.scores, df=np.minimum(self.df, other.df))
@@ -105,6 +109,8 @@ class Linearised:
 
     @cached_property
     def skewness(self) -> np.ndarray:
+        if len(self.sources) == 1:
+            return next(iter(self.sources.values())).skewness
         return np.clip(quotient(self.third_moments, np.abs(self.variances) ** 1.5), -1, 1)
 
     @cached_property

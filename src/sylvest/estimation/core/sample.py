@@ -196,9 +196,8 @@ class DrawnSample(WeightedRows):
         around = self.over_groups(self.group_sizes)
         small = np.sqrt(quotient(self.counts * (around - 1), (self.counts - 1) * around))
         deviations = self.deviations(values if errors is None else errors) * small[self.entries[1]]
-        source = Source(
-            Scores.of(self.by_unit(deviations)), self.operator, self.df, self.of_units(self.pre_stratum)
-        )
+        strata = self.of_units(self.pre_stratum) if len(self.group_sizes) > 1 else None
+        source = Source(Scores.of(self.by_unit(deviations)), self.operator, self.df, strata)
         return Linearised(np.where(self.counts > 0, self.average(values), np.nan), {name: source})
 
 

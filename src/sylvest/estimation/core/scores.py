@@ -86,14 +86,15 @@ class Scores:
     def moments(self, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Groups of units × targets: Σ z² and Σ z³ about the group's mean, of the units' own scores z."""
         units = self.own[0][0].shape[0]
-        groups = np.zeros(units, int) if groups is None else groups
-        member = scatter(np.ones(units), groups, np.arange(units), (groups.max(initial=0) + 1, units))
+        member = np.ones((1, units))
+        if groups is not None:
+            member = scatter(member[0], groups, np.arange(units), (groups.max(initial=0) + 1, units))
         powers = []
         for own, _ in self.blocks():
             square = own * own
             powers.append([dense(member @ each) for each in (own, square, square * own)])
         first, second, third = np.concatenate(powers, axis=2)
-        mean = quotient(first, np.bincount(groups, minlength=1)[:, None])
+        mean = first / np.maximum(member.sum(axis=1), 1)[:, None]
         return np.maximum(second - mean * first, 0), third - 3 * mean * second + 2 * mean**2 * first
 
     def to_array(self) -> np.ndarray:
