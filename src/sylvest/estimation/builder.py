@@ -10,6 +10,8 @@ from sylvest.estimation.core.poststrata import pool
 from sylvest.estimation.core.predictions import Moments, PlotPredictions, PredictionSums
 from sylvest.estimation.core.reporting_units import Location, ReportingUnits
 from sylvest.estimation.core.sample import DrawnSample, SampleRows
+from sylvest.estimation.core.scores import quotient
+from sylvest.estimation.core.spacing import Spacing, VariogramRows
 from sylvest.estimation.core.strips import StripPlots, StripTotals, drawn_in
 from sylvest.estimation.data import NoPredictions, OnPoints, OnStrips, SecondSource, SurveyData, WallToWall
 
@@ -26,6 +28,7 @@ class TallyRows:
     gradients: np.ndarray | None = None  # coefficients × rows
     design: StripDesign | None = None
     strip: np.ndarray | int = 0
+    variogram: VariogramRows | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +111,8 @@ def _with_predictions(
         return OnPoints(**shared, sums=sums, second=second, points=points, at_points=values)
     if strips:
         sums = PredictionSums(strips.totals.size, strips.totals.total, _gradient_sums(predictions, targets))
-        return OnStrips(**shared, sums=sums, second=second, strips=strips)
+        spacing = _spacing(baseline.sampled if baseline else predictions, strips.totals, field)
+        return OnStrips(**shared, sums=sums, second=second, strips=strips, spacing=spacing)
     return WallToWall(**shared, sums=_sums(predictions, targets))
 
 
@@ -163,6 +167,18 @@ def _strip_totals(
             raise InputError("The baseline's tally of the strips must hold the same cells as the model's.")
         predictions -= under.predictions
     return StripTotals(tally.design, cells, predictions)
+
+
+def _spacing(tally: TallyRows | PointRows, totals: StripTotals, field: NoPredictions) -> Spacing | None:
+    """With a second source, its tally holds the variogram of the difference between the two models."""
+    design, targets = totals.design, field.targets
+    if not (isinstance(tally, TallyRows) and tally.variogram and design.is_spaced and design.width):
+        return None
+    assert field.sizes is not None
+    rows, everywhere = tally.variogram, tally.variogram.population_across.copy()
+    targets.fill_pools(everywhere)
+    places = _strip_totals(replace(tally, predictions=rows.sums["across_sum"]), targets)
+    return Spacing(totals, places, quotient(everywhere, field.sizes), rows, tally.location.stratum, targets)
 
 
 def _moments(points: DrawnSample, model: PointRows, variables: np.ndarray | None) -> Moments | None:

@@ -9,8 +9,9 @@ import numpy as np
 from sylvest.estimation.core.linearised import Linearised
 from sylvest.estimation.core.predictions import Moments, PlotPredictions, PredictionSums
 from sylvest.estimation.core.reporting_units import ReportingUnits
-from sylvest.estimation.core.result import EstimatorResult
+from sylvest.estimation.core.result import EstimatorResult, Remark
 from sylvest.estimation.core.sample import DrawnSample
+from sylvest.estimation.core.spacing import NO_VARIOGRAM, Spacing
 from sylvest.estimation.core.strips import StripPlots
 
 
@@ -76,10 +77,19 @@ class OnStrips(Sampled):
     """The cells of the flown strips have predictions. Plots outside the strips serve `field` alone."""
 
     strips: StripPlots
+    spacing: Spacing | None = None  # of systematic strips whose tally has a variogram
 
     @cached_property
     def mean_prediction(self) -> Linearised:
-        return self.offset + self.strips.totals.mean
+        return self.offset + self.evened(self.strips.totals.mean)[0]
+
+    def evened(self, mean: Linearised, *, with_plots: bool = False) -> tuple[Linearised, tuple[Remark, ...]]:
+        """A mean less the error that systematic strips cancel, with remarks where no variogram can tell."""
+        if self.spacing is None:
+            return mean, ((self.strips.totals.design.is_spaced, NO_VARIOGRAM),)
+        return self.spacing.corrected(
+            mean, self.strips.residuals(self.errors, self.sample) if with_plots else None
+        )
 
     @cached_property
     def residuals(self) -> np.ndarray:

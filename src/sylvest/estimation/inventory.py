@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 
 from sylvest.errors import InputError, warn
 from sylvest.estimation.builder import BaselineRows, PointRows, TallyRows, survey_data
-from sylvest.estimation.core.columns import column, finite, gradient_columns, source_of
+from sylvest.estimation.core.columns import column, finite, gradient_columns, source_of, variogram_columns
 from sylvest.estimation.core.design import RANDOM, PlotDesign, StripDesign
 from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.estimation.core.predictions import Moments, PlotPredictions
 from sylvest.estimation.core.reporting_units import Groups, ReportingUnits
 from sylvest.estimation.core.sample import SampleRows
 from sylvest.estimation.core.scores import sums_by
+from sylvest.estimation.core.spacing import VariogramRows
 from sylvest.estimation.core.tally import SOURCE as TALLY
 from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.data import OnStrips, Predicted, SurveyData, WallToWall
@@ -126,9 +127,21 @@ class SurveyTables:
         self, targets: ReportingUnits, tally: Tally | None, name: str = "predicted", prefix: str = ""
     ) -> TallyRows | PointRows | None:
         if self.points is None:
-            return _tally_rows(tally, targets, self.strips) if tally else None
+            return tally and replace(
+                _tally_rows(tally, targets, self.strips), variogram=self._variogram(tally, targets)
+            )
         rows = SampleRows.from_table(self.points, targets, self.point_design, POINTS)
         return PointRows(rows, finite(self.points, name, POINTS), _gradients(self.points, POINTS, prefix))
+
+    def _variogram(self, tally: Tally, targets: ReportingUnits) -> VariogramRows | None:
+        sizes, names = self.sizes, variogram_columns(tally.table)
+        if "line_cells" not in names or sizes is None or "across_sum" not in sizes:
+            return None
+        lags = {"0", "1", "2", *(name.rpartition("_")[2] for name in names if "products" in name)}
+        twice = ["beside_squares", *(f"products_{lag}" for lag in sorted(lags))]
+        wanted = ["line_cells", "across_sum", "beside_pairs", *twice, *(f"stratum_{name}" for name in twice)]
+        everywhere = targets.sums(targets.locate(sizes, SIZES), finite(sizes, "across_sum", SIZES))
+        return VariogramRows({name: finite(tally.table, name, TALLY) for name in wanted}, everywhere)
 
     def _baseline(self, targets: ReportingUnits) -> BaselineRows | None:
         baseline = self.baseline
@@ -179,7 +192,8 @@ def _gradients(table: pd.DataFrame, source: str, prefix: str = "") -> np.ndarray
 
 
 def _tally_rows(tally: Tally, targets: ReportingUnits, strips: StripDesign | None = None) -> TallyRows:
-    cells, predictions, *gradients = (tally.table[name].to_numpy(float) for name in tally.sums)
+    names = "cells", "prediction_sum", *gradient_columns(tally.table)
+    cells, predictions, *gradients = (tally.table[name].to_numpy(float) for name in names)
     location, strip = targets.locate(tally.table, TALLY), strips.locate(tally.table, TALLY) if strips else 0
     return TallyRows(location, cells, predictions, np.array(gradients) if gradients else None, strips, strip)
 

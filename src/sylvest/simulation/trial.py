@@ -26,6 +26,7 @@ from sylvest.models.plot_predictions import CellModel, parametric, predict_plots
 from sylvest.sampling.designs.classic import simple_random
 from sylvest.simulation.design import Design, Plots
 from sylvest.simulation.populations.population import Population
+from sylvest.simulation.transects import PopulationLines
 
 RECOMMENDED = "recommended"
 """Stands for whichever estimator the rule picks in each sample."""
@@ -157,7 +158,7 @@ class Trial:
             )
             wall = self._tally(second, self._wall_counts, self._zones, gradients=True)
             moments = self._moments(model, second, drawn)
-            baseline = BaselineRows(second_at_plots, wall, self._predictions(second, drawn), moments)
+            baseline = BaselineRows(second_at_plots, wall, self._predictions(second, drawn, model), moments)
         return self.data_of(drawn, model, at_plots, baseline, plots)
 
     def data_of(
@@ -266,8 +267,10 @@ class Trial:
         # The error of a model that is kept is the same in every repeat, so they cannot judge its covariance.
         return model, at_plots if self.procedure.refit else replace(at_plots, covariance=None)
 
-    def _predictions(self, model: CellModel | None, drawn: Draw) -> TallyRows | PointRows:
-        """Over the area, the strips or the points."""
+    def _predictions(
+        self, model: CellModel | None, drawn: Draw, main: CellModel | None = None
+    ) -> TallyRows | PointRows:
+        """Over the area, the strips or the points. `main` is the model that this one is the baseline of."""
         if model and drawn.points is not None:
             found = predict_plots(model, self.population.columns(drawn.points), with_gradients=True)[0]
             points = SampleRows(self._zones.take(self.population.layout.zone[drawn.points]))
@@ -278,7 +281,11 @@ class Trial:
         names = list(map(str, range(len(drawn.flown))))
         kind = self.design.analysed_as or self.design.strip_design
         design = StripDesign(
-            names, kind=kind, probabilities=self._probabilities[drawn.flown], weighting=self.design.weighting
+            names,
+            kind=kind,
+            probabilities=self._probabilities[drawn.flown],
+            weighting=self.design.weighting,
+            width=self.population.layout.strip_rows,
         )
         tally = self._tally(
             model,
@@ -287,7 +294,16 @@ class Trial:
             gradients=self._uses_gradients,
             cells=self._cells[drawn.flown].ravel(),
         )
+        if model and design.is_spaced and (main or not self.procedure.baseline):
+            variogram = self._lines.variogram(
+                drawn.flown, design.inclusion.mean(), main or model, main and model
+            )
+            tally = replace(tally, variogram=variogram)
         return replace(tally, design=design, strip=strip)
+
+    @cached_property
+    def _lines(self) -> PopulationLines:
+        return PopulationLines(self.population, self.targets, self._zones)
 
     def _tally(
         self,

@@ -45,6 +45,8 @@ SURVEYS = {
     "tracts on a grid": (Design(plots=90, tract=TRACT, plot_design="systematic"), LIDAR),
     "random strips": (Design(plots=80, strips=6), LIDAR),
     "systematic strips": (Design(plots=80, strips=5, strip_design="systematic"), LIDAR),
+    "many systematic strips": (Design(plots=90, strips=10, strip_design="systematic"), LIDAR),
+    "systematic strips with a baseline": (Design(plots=90, strips=10, strip_design="systematic"), BOTH),
     "pps strips": (Design(plots=80, strips=6, strip_design="pps"), LIDAR),
     "strips and plots everywhere": (Design(plots=150, strips=8, plots_everywhere=True), LIDAR),
     "strips with tracts": (Design(plots=90, strips=8, tract=TRACT), LIDAR),

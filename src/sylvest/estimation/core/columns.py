@@ -9,6 +9,7 @@ from sylvest.errors import InputError, suggest
 
 ABOVE_ZERO = 1e-300
 LONG = 100_000  # rows
+VARIOGRAM = "across_sum|line_cells|beside_pairs|(stratum_)?(beside_squares|products_(0|[1-9][0-9]*))"
 WHOLE = "all"
 OUTSIDE = "(none)"  # the label of what lies in no zone of a layer
 
@@ -20,6 +21,10 @@ def domain_columns(table: pd.DataFrame) -> list[str]:
 def gradient_columns(table: pd.DataFrame, prefix: str = "") -> list[str]:
     names = [name for name in map(str, table.columns) if re.fullmatch(prefix + "gradient_[0-9]+", name)]
     return sorted(names, key=lambda name: int(name.rpartition("_")[2]))
+
+
+def variogram_columns(table: pd.DataFrame) -> list[str]:
+    return [name for name in map(str, table.columns) if re.fullmatch(VARIOGRAM, name)]
 
 
 def source_of(table: pd.DataFrame, otherwise: str) -> str:

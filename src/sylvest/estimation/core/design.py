@@ -27,6 +27,7 @@ class StripDesign:
 
     `weighting` is how the plots' residuals are averaged: by the plots' own "design" weights, or within each
     "strip" first, as in the papers. By default it is "design" where the plots' probabilities are given.
+    `width` is the strips', in cells, which a tally's variogram needs.
 
     >>> StripDesign(["a", "b", "c"], population=12, kind="systematic").inclusion
     array([0.25, 0.25, 0.25])
@@ -38,6 +39,7 @@ class StripDesign:
     kind: str = "random"
     probabilities: Sequence[float] | np.ndarray | None = None
     weighting: str | None = None
+    width: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "strips", tuple(str(strip) for strip in self.strips))
@@ -47,6 +49,8 @@ class StripDesign:
             raise InputError(
                 f"`weighting` cannot be {self.weighting!r}. {suggest(self.weighting, WEIGHTINGS)}"
             )
+        if self.width is not None and not 0 < self.width < np.inf:
+            raise InputError(f"The strips' width must be a number of cells above 0, and {self.width} is not.")
         if not flown:
             raise InputError("The design has no flown strips.")
         if len(set(self.strips)) < flown:
@@ -72,6 +76,11 @@ class StripDesign:
         if self.probabilities is not None:
             return np.asarray(self.probabilities, float)
         return np.full(len(self.strips), len(self.strips) / (self.population or np.nan))
+
+    @property
+    def is_spaced(self) -> bool:
+        """Whether the strips are systematic, with land left between them."""
+        return self.kind == "systematic" and bool(self.inclusion.min() < 1)
 
     @cached_property
     def operator(self) -> variance.Operator:

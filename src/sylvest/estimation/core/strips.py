@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from sylvest.estimation.core.design import StripDesign
-from sylvest.estimation.core.linearised import STRIPS, Linearised, Source
+from sylvest.estimation.core.linearised import PLOTS, STRIPS, Linearised, Source
 from sylvest.estimation.core.sample import DrawnSample, SampleRows, WeightedRows
 from sylvest.estimation.core.scores import Matrix, Scores, quotient, scatter, sums_by
 from sylvest.estimation.core.variance import independent
@@ -53,6 +53,15 @@ class StripTotals:
         """Values whose error is the variance between the strips' scores, of which so many `strips` count."""
         operator = self.design.operator
         return Linearised(values, {STRIPS: Source(scores, operator, (strips - 1) * operator.df_share)})
+
+
+@dataclass(frozen=True, eq=False)
+class StripResiduals:
+    """How the plots' residuals vary, by target."""
+
+    strips: Scores  # each strip's part in the error of their mean
+    plots: Linearised  # the error from measuring only some of the flown cells
+    variances: np.ndarray  # of one residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +189,22 @@ class StripPlots:
             "single plots": Source(Scores.of(sample.by_unit(borrowed)), squares, sample.counts - 1),
         }
         return Linearised(np.zeros(sample.targets.size), sources)
+
+    def residuals(self, errors: np.ndarray, whole: DrawnSample) -> StripResiduals:
+        """`whole` is the sample that these plots are of, whose design gives their variance."""
+        sample, totals, counts = self.sample, self.totals, self.sample.counts
+        row, target = sample.entries
+        means = self.means(errors)
+        mean = self.in_targets(self.shares * means)
+        left = np.maximum(1 - quotient(counts, totals.design.inclusion @ totals.cells), 0)
+        scale = np.sqrt(left * quotient(counts * (whole.units - 1), (counts - 1) * whole.units))
+        own = self.shares[self.part] * self._within_part * (errors[row] - mean[target]) * scale[target]
+        scores = Scores.of(scatter(own, whole.unit[self.rows[row]], target, (whole.units, len(counts))))
+        source = Source(scores, whole.operator, np.minimum(whole.df, counts - 1))
+        variances = self.in_targets(self.shares * self.means(errors**2)) - mean**2
+        return StripResiduals(
+            self.deviations(means), Linearised(np.zeros(len(counts)), {PLOTS: source}), variances
+        )
 
     @cached_property
     def _within_part(self) -> np.ndarray:

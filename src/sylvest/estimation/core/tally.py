@@ -10,7 +10,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sylvest.errors import InputError, listed
-from sylvest.estimation.core.columns import domain_columns, factorize, finite, gradient_columns, source_of
+from sylvest.estimation.core.columns import (
+    domain_columns,
+    factorize,
+    finite,
+    gradient_columns,
+    source_of,
+    variogram_columns,
+)
 from sylvest.estimation.core.design import StripDesign
 
 FORMAT = 2  # format 1 has no `weighting` and no variogram, and reads as a tally without them
@@ -23,7 +30,7 @@ class Tally:
 
     The keys of `table` are `strip` (absent when wall to wall), `stratum` and one `domain_<layer>` for each
     layer, all optional. Its sums are `cells`, `prediction_sum` and any `gradient_0`, `gradient_1`, ...
-    Tallies add:
+    A run's tally of systematic strips has the variogram's sums too. Tallies add:
 
     >>> tile = Tally.from_cells([10.0, 20.0, 60.0], {"stratum": ["poor", "poor", "rich"]})
     >>> (tile + tile).table
@@ -45,7 +52,7 @@ class Tally:
 
     @property
     def sums(self) -> list[str]:
-        return ["cells", "prediction_sum", *gradient_columns(self.table)]
+        return ["cells", "prediction_sum", *gradient_columns(self.table), *variogram_columns(self.table)]
 
     @property
     def strips(self) -> list[str]:
@@ -101,7 +108,8 @@ class Tally:
             table = table.assign(probability=strips.inclusion[place], design=strips.kind).iloc[
                 np.argsort(place, kind="stable")
             ]
-            table = table.assign(weighting=strips.weighting) if strips.weighting else table
+            stated = {"weighting": strips.weighting, "width_cells": "line_cells" in table and strips.width}
+            table = table.assign(**{name: value for name, value in stated.items() if value})
         table = table.assign(variable=variable, format=FORMAT).reset_index(drop=True)
         return table[["variable", *table.columns.drop("variable")]]
 
@@ -120,5 +128,6 @@ class Tally:
 
 
 def without_empty_gradients(table: pd.DataFrame) -> pd.DataFrame:
-    """Variables share one table, but not the number of their coefficients."""
-    return table.drop(columns=[name for name in gradient_columns(table) if table[name].isna().all()])
+    """Variables share one table, but not the number of their coefficients, and some have no variogram."""
+    optional = gradient_columns(table) + variogram_columns(table)
+    return table.drop(columns=[name for name in optional if table[name].isna().all()])

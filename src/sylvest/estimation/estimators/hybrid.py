@@ -24,6 +24,7 @@ def hybrid(data: OnStrips | OnPoints) -> EstimatorResult | None:
         seen, is_sample = data.points.counts, True
     alone = (seen < 2) & is_sample
     remarks = (*result.remarks, (alone, "one strip or point cannot show the sampling error"))
+    remarks += data.evened(data.strips.totals.mean)[1] if isinstance(data, OnStrips) else ()
     return replace(result, available=result.available & (seen > 0), blind=alone, remarks=remarks)
 
 

@@ -23,6 +23,7 @@ def ratio(data: OnStrips) -> EstimatorResult:
 
     Both sums are taken apart into the predictions' part and the residuals', so that a strip with no plots
     can take the mean residual of the others. The variance is that which held-out `errors` show.
+    For systematic strips, `Spacing` then takes off what their even spacing cancels.
 
     Below, t̂ is 4,300 and 17,700, and R̂ is 44,000 / 800. B gives 11,520,000 and the plots 257,200.
 
@@ -39,7 +40,8 @@ def ratio(data: OnStrips) -> EstimatorResult:
     deviations = totals.deviations + strips.deviations(strips.means(data.errors))
     counting = np.minimum(totals.effective_strips, strips.effective_strips)
     between = totals.between(mean_prediction + mean_residual, deviations, counting)
-    return on_strips(data, between + strips.within(data.errors))
+    error, remarks = data.evened(between + strips.within(data.errors), with_plots=True)
+    return on_strips(data, error, *remarks)
 
 
 ESTIMATOR = Estimator(

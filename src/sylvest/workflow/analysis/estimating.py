@@ -48,6 +48,7 @@ class Analysis:
             kind=flown.design,
             probabilities=flown.probabilities,
             weighting=flown.weighting,
+            width=flown.width / self.frame.grid.cell_size,
         )
 
     @cached_property

@@ -11,12 +11,14 @@ import pandas as pd
 
 from sylvest.estimation.core.predictions import Moments
 from sylvest.estimation.core.tally import Tally
+from sylvest.estimation.core.variogram import Transects
 from sylvest.estimation.inventory import Baseline
 from sylvest.frame.frame import Frame
 from sylvest.frame.grid import BLOCK, CellSource, Window
 from sylvest.frame.raster_zones import RasterZones
 from sylvest.frame.zoned_cells import ZonedCells
 from sylvest.models.plot_predictions import parametric
+from sylvest.workflow.analysis.transects import GridLines
 from sylvest.workflow.analysis.variables import Variable, predictors_used
 from sylvest.workflow.inputs.area import check_group_count
 from sylvest.workflow.inputs.blocks import over_blocks
@@ -52,8 +54,8 @@ def tally_cells(
     models |= {(each.name, "baseline"): each.baseline for each in variables if each.baseline}
     keys = list(frame.layers)
     seen: dict[str, set[str]] = {column: set() for column in keys}
-    blocks = []
-    work = partial(_tally_block, frame, source, models)
+    blocks, lines = [], GridLines.of(frame)
+    work = partial(_tally_block, frame, source, models, lines)
     for block in over_blocks(frame, work, workers, _block_side(frame, source)):
         if len(block.zones):
             blocks.append(block)
@@ -62,15 +64,16 @@ def tally_cells(
             check_group_count({column: len(names) for column, names in seen.items()})
     zones = pd.concat([block.zones for block in blocks], ignore_index=True)
     sums = {key: pd.concat([block.sums[key] for block in blocks], ignore_index=True) for key in models}
+    if lines:
+        sums = {key: each.assign(**_variogram(lines, blocks, zones, *key)) for key, each in sums.items()}
     tallied = {}
     for name in (each.name for each in variables):
         moments = [each for block in blocks for each in block.moments.get(name, ())]
         tallied[name] = _tallied(
             frame, zones, sums.get((name, "main")), sums.get((name, "baseline")), moments
         )
-    sizes = (
-        zones.groupby(keys, as_index=False)["cells"].sum() if keys else zones[["cells"]].sum().to_frame().T
-    )
+    counts = list(zones.filter(["cells", "across_sum"]))
+    sizes = zones.groupby(keys, as_index=False)[counts].sum() if keys else zones[counts].sum().to_frame().T
     return sizes, tallied
 
 
@@ -85,6 +88,21 @@ class _BlockSums:
     zones: pd.DataFrame
     sums: dict[tuple[str, str], pd.DataFrame]
     moments: dict[str, list[Moments]]
+    transects: Transects | None
+    along: dict[tuple[str, str], np.ndarray]  # the predictions in the transects' cells
+
+
+def _variogram(
+    lines: GridLines, blocks: Sequence[_BlockSums], zones: pd.DataFrame, name: str, role: str
+) -> dict[str, np.ndarray]:
+    """Lines run through many blocks. Beside a baseline, the strips estimate the model less the baseline."""
+    firsts = np.cumsum([0, *(len(block.zones) for block in blocks[:-1])])
+    parts = [
+        (first, block.transects, own - block.along[name, role] if role == "baseline" else own)
+        for first, block in zip(firsts, blocks, strict=True)
+        if block.transects and (own := block.along.get((name, "main"))) is not None
+    ]
+    return lines.sums(parts, zones) if parts else {}
 
 
 def _block_side(frame: Frame, source: CellSource) -> int:
@@ -124,26 +142,34 @@ def _tally(zones: pd.DataFrame, sums: pd.DataFrame) -> Tally:
 
 
 def _tally_block(
-    frame: Frame, source: CellSource, models: Mapping[tuple[str, str], Variable], window: Window
+    frame: Frame,
+    source: CellSource,
+    models: Mapping[tuple[str, str], Variable],
+    lines: GridLines | None,
+    window: Window,
 ) -> _BlockSums:
     cells = frame.cells(window)
     zones = cells.zones.assign(cells=cells.runs.cells(len(cells.zones)))
     is_flown = zones["strip"].notna().any() if frame.strips else len(zones) > 0
+    if lines:
+        zones["across_sum"] = lines.across_sums(cells, window)
+    picked, transects = lines.cells(cells, window) if lines and is_flown else (np.arange(0), None)
     wanted = {key: each for key, each in models.items() if is_flown or (key[1] == "baseline" and len(zones))}
     layers = zone_predictors(frame, list(wanted.values()))
     values = cell_values(source, window, cells, layers) if wanted else {}
     if layers:
         values, cells = with_parts_apart(values, cells, layers)
     unread = dict.fromkeys(("prediction_sum", "missing", "excess"), np.zeros(len(zones)))
-    sums = {
-        key: pd.DataFrame(_sums(each, values, cells) if key in wanted else unread)
-        for key, each in models.items()
-    }
+    found = {key: _sums(each, values, cells, picked) for key, each in wanted.items()}
+    sums = {key: pd.DataFrame(found[key][0] if key in found else unread) for key in models}
     moments = {each.name: _moments(each, values, cells) for each in wanted.values() if each.baseline}
-    return _BlockSums(zones, sums, moments)
+    return _BlockSums(zones, sums, moments, transects, {key: along for key, (_, along) in found.items()})
 
 
-def _sums(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> dict[str, np.ndarray]:
+def _sums(
+    variable: Variable, values: Mapping[str, Any], cells: ZonedCells, picked: np.ndarray
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The sums by zone, and the predictions in the `picked` cells."""
     assert variable.model is not None
     regression, keys = parametric(variable.model), len(cells.zones)
     predictions, gradient = (
@@ -153,7 +179,8 @@ def _sums(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> d
     sums = {"prediction_sum": total + variable.fallback * missing, "missing": missing}
     excess = variable.plausible.excess(predictions)
     sums["excess"] = np.zeros(keys) if excess is None else cells.runs.sums(excess, keys)[0]
-    return sums | {f"gradient_{j}": cells.runs.sums(row, keys)[0] for j, row in enumerate(gradient)}
+    sums |= {f"gradient_{j}": cells.runs.sums(row, keys)[0] for j, row in enumerate(gradient)}
+    return sums, np.nan_to_num(predictions[picked].astype(float), nan=variable.fallback)
 
 
 def _moments(variable: Variable, values: Mapping[str, Any], cells: ZonedCells) -> list[Moments]:

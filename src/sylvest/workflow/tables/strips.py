@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, listed, suggest, warn
-from sylvest.estimation.core.columns import domain_columns, finite
+from sylvest.estimation.core.columns import VARIOGRAM, domain_columns, finite
 from sylvest.estimation.core.design import StripDesign
 from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.estimation.core.tally import Tally, without_empty_gradients
@@ -22,7 +22,17 @@ from sylvest.io.tables import match_labels, numbers, optional_column, read_table
 Table: TypeAlias = pd.DataFrame | str | PathLike[str]
 
 LABELS = ("variable", "design", "weighting", "strip", "stratum", "domain", "plot", "cluster", "pre_stratum")
-NUMBERS = ("cells", "prediction_sum", "observed", "predicted", "held_out", "probability", "share", "format")
+NUMBERS = (
+    "cells",
+    "prediction_sum",
+    "observed",
+    "predicted",
+    "held_out",
+    "probability",
+    "share",
+    "format",
+    "width_cells",
+)
 
 
 def estimate_strips(
@@ -100,7 +110,8 @@ def _read(source: Table, *spellings: pd.DataFrame) -> pd.DataFrame:
     table = read_table(source, text=[*LABELS, "domain_*"], zones=["stratum", "domain", "domain_*"])
     name = table.attrs["source"]
     found = {each: optional_column(table, each, source=name) for each in LABELS + NUMBERS}
-    found |= {str(each).lower(): each for each in table if re.fullmatch("gradient_[0-9]+", str(each).lower())}
+    sums = re.compile(f"gradient_[0-9]+|{VARIOGRAM}")
+    found |= {str(each).lower(): each for each in table if sums.fullmatch(str(each).lower())}
     found |= {f"domain_{each[7:]}": each for each in map(str, table) if each.lower().startswith("domain_")}
     known = pd.DataFrame(index=pd.RangeIndex(len(table)))
     for ours, theirs in found.items():
@@ -154,8 +165,12 @@ def _design(
             f"{source}: 'strip' is empty in some rows. Only cells inside the flown strips count."
         )
     kind = kind or (table["design"].iloc[0] if "design" in table and len(table) else "random")
-    weighting = weighting or next(iter(table.get("weighting", pd.Series()).dropna()), None)
-    laid_out = partial(StripDesign, tally.strips, population=population, kind=kind, weighting=weighting)
+    own, width = (
+        next(iter(table.get(name, pd.Series()).dropna()), None) for name in ("weighting", "width_cells")
+    )
+    laid_out = partial(
+        StripDesign, tally.strips, population=population, kind=kind, weighting=weighting or own, width=width
+    )
     if "probability" not in table:
         return laid_out()
     by_strip = pd.Series(finite(table, "probability", source)).groupby(table["strip"].array, sort=False)
