@@ -37,6 +37,10 @@ _WEIGHTINGS = {
     "design": "by their inclusion probabilities, across all strips",
     "strip": "so that each strip's plots stand for that strip",
 }
+_VARIOGRAM = (
+    "It was then reduced to the share that even spacing leaves, by the variogram of the predictions along the "
+    "strips, except where a row's notes say otherwise, and a term was added for any trend across them."
+)
 _SLIVER = 1e-6  # hectares
 
 
@@ -222,6 +226,8 @@ def _variances(results: Results) -> Iterator[str]:
     }
     if strips and "strips" in sources and strips["flown"] < strips["population"]:
         yield f"The variance between strips was estimated {_BETWEEN_STRIPS[strips['design']]}."
+        if "trend" in sources:
+            yield _VARIOGRAM
     if strips and "within strips" in sources:
         yield f"The plots' residuals were weighted {_WEIGHTINGS[strips.get('weighting', 'strip')]}."
     if record["plots"]["design"] in ("systematic", "spread") and "plots" in sources:

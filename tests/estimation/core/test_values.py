@@ -91,6 +91,13 @@ def test_format_1_opens_and_a_newer_one_is_refused():
         Tally.from_table(table.assign(format=3))
 
 
+def test_format_2_opens_with_its_variogram():
+    table = read_table(Path(__file__).parents[2] / "formats" / "tally-2.csv", text=["strip"])
+    tally = Tally.from_table(table)["biomass"]
+    assert {"across_sum", "beside_squares", "products_0", "stratum_products_16"} <= set(tally.sums)
+    assert (tally + tally).table["products_1"].sum() == pytest.approx(2 * table["products_1"].sum())
+
+
 def test_the_local_mean_variance_by_its_definition():
     rng = np.random.default_rng(1)
     places, (x, y) = rng.random((40, 3)), rng.normal(size=(2, 40))

@@ -15,7 +15,7 @@ FIGURES = ["mean", "se_mean", "df"]
 
 
 def strips(azimuth):
-    return {"azimuth": azimuth, "width": 40, "spacing": 120, "origin": [WEST + CELL, NORTH]}
+    return {"azimuth": azimuth, "width": 40, "spacing": 120, "origin": [WEST + 9 * CELL, NORTH]}
 
 
 @pytest.mark.parametrize("azimuth", [0, 30, 115])
