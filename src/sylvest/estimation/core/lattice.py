@@ -16,19 +16,23 @@ def on_grid(positions: np.ndarray, neighbours: int, groups: np.ndarray | None = 
     """`local_mean`, plus Σ (sum of x along a straight run of edge plots)² / 6, for x that are deviations.
 
     Local means cancel a trend. But the whole grid moves with its random start, and where the area has straight
-    edges along the grid, that carries the trend into the estimate. An edge plot's own noise is in both terms,
-    so its local one gives up 1/6 for each open side. That matters in a fragmented area, which is mostly edge.
+    edges along the grid, that carries the trend into the estimate. A short run is more likely a curved or
+    ragged edge, which adds and drops its plots one by one, so each counts by its length over the longest on its
+    side. An edge plot's own noise is in both terms, so its local one gives up what its runs take.
     """
     operator = local_mean(positions, neighbours, groups)
     places = _places(positions) if positions.shape[1] == 2 and len(positions) > 3 else None
     if places is None:
         return operator
-    runs = sparse.vstack(
-        [_edge_runs(each, step) for each in (places, places[:, ::-1]) for step in (-1, 1)]
-    ).tocsr()
+    sides = [_edge_runs(each, step) for each in (places, places[:, ::-1]) for step in (-1, 1)]
+    lengths = [side.sum(axis=1) for side in sides]
+    runs, edges = (
+        sparse.vstack(sides).tocsr(),
+        EDGE_WEIGHT * np.hstack([each / each.max() for each in lengths]),
+    )
     ((weights, contrasts),) = operator.parts
-    local = weights * (1 - EDGE_WEIGHT * runs.sum(axis=0)), contrasts
-    return replace(operator, parts=(local, (np.full(runs.shape[0], EDGE_WEIGHT), runs)))
+    local = weights * (1 - edges @ runs), contrasts
+    return replace(operator, parts=(local, (edges, runs)))
 
 
 def _places(positions: np.ndarray) -> np.ndarray | None:
