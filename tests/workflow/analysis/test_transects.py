@@ -44,6 +44,16 @@ def test_a_runs_tables_repeat_it_and_those_without_a_variogram_say_so(tmp_path):
     assert without["mean"] == pytest.approx(row(again, "ratio")["mean"])
 
 
+def test_the_random_sampling_figure_is_that_of_random_strips(tmp_path):
+    county = County(tmp_path)
+    spaced, random = (
+        county.findings(strips=strips(0) | {"design": design}).inventories["biomass"].details
+        for design in ("systematic", "random")
+    )
+    for estimator in ("ratio", "poststratified"):
+        assert row(spaced, estimator)["se_random"] == pytest.approx(row(random, estimator)["se_mean"])
+
+
 def test_the_spectrum_gives_the_variances_that_the_covariances_do():
     """Strips 4 cells wide and 16 apart, on a ring of 20 spacings, under a nugget and a Gaussian of range 8."""
     lags, lines = np.array([0, 1, 2, 4, 8, 16, 32]), np.arange(320)

@@ -68,12 +68,18 @@ class Linearised:
     values: np.ndarray
     sources: Mapping[str, Source] = field(default_factory=dict)
     most_df: np.ndarray | float = np.inf
+    uncorrected: Linearised | None = None  # before any correction for even spacing, for `variances_if_random`
 
     def __add__(self, other: Linearised) -> Linearised:
         sources = dict(self.sources)
         for name, source in other.sources.items():
             sources[name] = sources[name] + source if name in sources else source
-        return Linearised(self.values + other.values, sources, np.minimum(self.most_df, other.most_df))
+        uncorrected = None
+        if self.uncorrected or other.uncorrected:
+            uncorrected = (self.uncorrected or self) + (other.uncorrected or other)
+        return Linearised(
+            self.values + other.values, sources, np.minimum(self.most_df, other.most_df), uncorrected
+        )
 
     def __mul__(self, factors: np.ndarray | float) -> Linearised:
         return replace(self.error_times(factors), values=self.values * factors)
@@ -88,13 +94,16 @@ class Linearised:
     def error_times(self, factors: np.ndarray | float) -> Linearised:
         """The same values, with each target's standard error times its factor."""
         sources = {name: replace(s, scores=s.scores.scaled(factors)) for name, s in self.sources.items()}
-        return replace(self, sources=sources)
+        return replace(
+            self, sources=sources, uncorrected=self.uncorrected and self.uncorrected.error_times(factors)
+        )
 
     def mixed(self, weights: Matrix) -> Linearised:
         """Linear combinations of the targets, one for each column of `weights`."""
         values = np.nan_to_num(self.values) @ weights
         values[np.isnan(self.values) @ abs(weights) > 0] = np.nan
-        return Linearised(values, {name: source.mixed(weights) for name, source in self.sources.items()})
+        sources = {name: source.mixed(weights) for name, source in self.sources.items()}
+        return Linearised(values, sources, uncorrected=self.uncorrected and self.uncorrected.mixed(weights))
 
     def with_df(self, name: str, df: np.ndarray) -> Linearised:
         return replace(self, sources={**self.sources, name: replace(self.sources[name], df=df)})
@@ -127,7 +136,7 @@ class Linearised:
     @cached_property
     def variances_if_random(self) -> np.ndarray | None:
         """The variances by the random-sampling formulas, where the design uses others."""
-        sources = self.sources.values()
+        sources = (self.uncorrected or self).sources.values()
         if all(source.operator.if_random is None for source in sources):
             return None
         parts = [

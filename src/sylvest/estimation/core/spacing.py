@@ -71,7 +71,7 @@ class Spacing:
         The remarks say where ρ is left at 1.
         """
         kept, remarks = self._kept(residuals)
-        source = error.sources[STRIPS]
+        uncorrected, source = error, error.sources[STRIPS]
         scores, slope = self._detrended(source.scores)
         error = replace(error, sources={**error.sources, STRIPS: replace(source, scores=scores)})
         error = error.error_times(np.sqrt(kept))
@@ -80,7 +80,8 @@ class Spacing:
         shift = slope * np.nan_to_num(self.places.mean.values - self.centres)
         either_way = Scores.of(np.array([shift, -shift]) / np.sqrt(2))  # a shift that has no skew
         trend = Source(either_way, independent(np.ones(2)), np.full(len(shift), np.inf))
-        return error + Linearised(np.zeros(len(shift)), {TREND: trend}), remarks
+        error += Linearised(np.zeros(len(shift)), {TREND: trend})
+        return replace(error, uncorrected=uncorrected), remarks
 
     def _kept(self, residuals: StripResiduals | None) -> tuple[np.ndarray, tuple[Remark, ...]]:
         """ρ of each target, and the remarks."""
