@@ -8,6 +8,7 @@ from sylvest.errors import InputError, SylvestWarning
 from sylvest.estimation.core import scores
 from sylvest.estimation.core.design import StripDesign
 from sylvest.estimation.core.predictions import PredictionSums
+from sylvest.estimation.core.spacing import NO_VARIOGRAM
 from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.inventory import Baseline
 from tests.estimation.surveys import of_strips, recommended, row, strip_survey
@@ -126,7 +127,7 @@ def test_systematic_strips_keep_the_random_formula_beside_their_own():
     assert ours.se_random == pytest.approx(random.se_mean)
     assert f"{random.se_mean:.4g}" in ours.notes
     assert ours.df < random.df
-    assert of_strips(*survey, kind="systematic").estimate(by="stratum", total=True).sum().notes == ("",)
+    assert NO_VARIOGRAM in ours.notes
 
 
 @pytest.mark.parametrize("kind", ["random", "systematic"])

@@ -19,6 +19,7 @@ from sylvest.estimation.core.variogram import IsotropicVariances, isotropic_vari
 
 TREND = "trend"
 LEAST_STRIPS = 5  # effective ones, for a slope across them and for the spacing to count
+ROUGH_STRIPS = 18  # effective ones; about 20 in an area that narrows
 CHANCE = (
     0.1  # a sign of direction that is this likely by chance counts for nothing; at a tenth of it, in full
 )
@@ -28,6 +29,8 @@ NO_VARIOGRAM = f"the tables hold no variogram, {_DIFFERENCES}"
 FEW_STRIPS = f"few strips cross it, {_DIFFERENCES}"
 UNEVEN = f"the strips are not evenly spaced, {_DIFFERENCES}"
 DIRECTED = f"the area varies otherwise across the strips than along them, {_DIFFERENCES}"
+ROUGH = "with so few systematic strips the standard error is rough, and more often too large than too small"
+TRENDING = "a trend across the strips gives much of the variance, and the interval errs on the safe side"
 FLAT = f"the predictions show no patches, {_DIFFERENCES}"
 
 
@@ -68,7 +71,7 @@ class Spacing:
 
         Of the patches' variance that the differences show, even spacing leaves the share ρ, and the noise of the
         plots stays whole. T = b² (x̄ of the strips − x̄ of the area)² is what a slope b across the strips adds.
-        The remarks say where ρ is left at 1.
+        The remarks say where ρ is left at 1, or the result is rough.
         """
         kept, remarks = self._kept(residuals)
         uncorrected, source = error, error.sources[STRIPS]
@@ -81,6 +84,7 @@ class Spacing:
         either_way = Scores.of(np.array([shift, -shift]) / np.sqrt(2))  # a shift that has no skew
         trend = Source(either_way, independent(np.ones(2)), np.full(len(shift), np.inf))
         error += Linearised(np.zeros(len(shift)), {TREND: trend})
+        remarks += ((shift**2 > error.variances / 3, TRENDING),)
         return replace(error, uncorrected=uncorrected), remarks
 
     def _kept(self, residuals: StripResiduals | None) -> tuple[np.ndarray, tuple[Remark, ...]]:
@@ -92,7 +96,8 @@ class Spacing:
         doubt = np.where(patchy, self._directed(residuals), 1.0)
         kept = np.minimum(quotient(isotropic.true, isotropic.differences), 1.0)
         remarks = (~crossed, FEW_STRIPS), (crossed & ~patchy, FLAT), (patchy & (doubt > 0.5), DIRECTED)
-        return kept + doubt * (1 - kept), remarks
+        rough = (doubt <= 0.5) & (self.totals.effective_strips < ROUGH_STRIPS)
+        return kept + doubt * (1 - kept), (*remarks, (rough, ROUGH))
 
     def _directed(self, residuals: StripResiduals | None) -> np.ndarray:
         """From 0 to 1, how far beyond chance strips, or lines side by side, differ from what the variogram implies."""
