@@ -127,7 +127,9 @@ class SurveyTables:
         self, targets: ReportingUnits, tally: Tally | None, name: str = "predicted", prefix: str = ""
     ) -> TallyRows | PointRows | None:
         if self.points is None:
-            return tally and replace(
+            if tally is None:
+                return None
+            return replace(
                 _tally_rows(tally, targets, self.strips), variogram=self._variogram(tally, targets)
             )
         rows = SampleRows.from_table(self.points, targets, self.point_design, POINTS)

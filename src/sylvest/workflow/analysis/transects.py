@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from sylvest.estimation.core.scores import sums_by
 from sylvest.estimation.core.variogram import Transects, kept_lines
 from sylvest.frame.frame import Frame
 from sylvest.frame.grid import Window
@@ -59,7 +60,7 @@ class GridLines:
                 + self.right * (rows * width * (width - 1) + rest * (rest - 1)) / 2
             )
 
-        return np.bincount(runs.key, runs.share * (up_to(runs.stop) - up_to(runs.start)), len(cells.zones))
+        return sums_by(runs.key, runs.share * (up_to(runs.stop) - up_to(runs.start)), len(cells.zones))
 
     def cells(self, cells: ZonedCells, window: Window) -> tuple[NDArray[np.int64], Transects]:
         """Those of the window's flown cells that the variogram uses, and where they lie."""

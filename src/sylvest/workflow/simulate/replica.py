@@ -177,7 +177,11 @@ def _with_strips(design: Design, data: SurveyData, lattice: Lattice) -> Design:
         _differs("strips are drawn in proportion to their area, as the others' probabilities are unknown")
     count = min(len(flown.strips), len(lattice.layout.strip_starts) - 1)
     return replace(
-        design, strips=count, strip_design=flown.kind, weighting=flown.weighting, plots_everywhere=everywhere
+        design,
+        strips=count,
+        strip_design=flown.kind,
+        weighting=flown.weighting or "design",
+        plots_everywhere=everywhere,
     )
 
 
