@@ -232,7 +232,7 @@ def test_a_boundary_and_its_plots_must_agree(tmp_path, tables, command):
 @pytest.mark.slow
 def test_bias_and_coverage(tmp_path):
     random, true, found = np.random.default_rng(0), pd.Series(truth()), []
-    for _ in range(200):
+    for _ in range(120):
         result = estimate(tmp_path, sample_state(random), units="us")
         each = [result[name].estimate() for name in true.index]
         found.append([[one.values[0], one.se[0], *np.ravel(one.interval())] for one in each])

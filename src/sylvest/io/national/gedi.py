@@ -60,8 +60,8 @@ class ShotFilter:
 class BeamShots:
     """The shots of one beam that lie in a zone and pass the filter. `model` is each one's place in `models`.
 
-    `left` counts the shots in the zones, and then those that are left after each test. `outermost` has
-    the longitudes and latitudes of the farthest in each direction, before the filter.
+    `left` counts the shots in the zones, and then those that are left after each test. `places` are
+    the longitudes and latitudes of a few before the filter, among them the farthest in each direction.
     """
 
     number: np.ndarray
@@ -71,7 +71,7 @@ class BeamShots:
     model: np.ndarray
     models: list[FootprintModel]
     left: dict[str, int]
-    outermost: np.ndarray
+    places: np.ndarray
 
 
 def read_beams(
@@ -105,7 +105,7 @@ def _beam(
     if not len(rows := np.flatnonzero(zone >= 0)):
         return None
     run, places = slice(rows[0], rows[-1] + 1), places[:, rows]
-    outermost = places[:, [*places.argmin(axis=1), *places.argmax(axis=1)]]
+    few = [*range(0, len(rows), len(rows) // 50 + 1), *places.argmin(axis=1), *places.argmax(axis=1)]
 
     def read(name: str) -> np.ndarray:
         return _dataset(beam, name, path)[run]
@@ -125,7 +125,9 @@ def _beam(
         if not (xvar[model == place, : len(each.par) - 1] > -9999).all():
             raise InputError(f"{path.name}: some shots have `agbd` but no `xvar`. Use NASA's own granule.")
     agbd = read("agbd")[keep].astype(float)
-    return BeamShots(number.astype(np.int64), zone[run][keep], agbd, xvar, model, models, left, outermost)
+    return BeamShots(
+        number.astype(np.int64), zone[run][keep], agbd, xvar, model, models, left, places[:, few]
+    )
 
 
 def _model(table: np.ndarray, stratum: bytes, path: Path) -> FootprintModel:

@@ -74,12 +74,12 @@ class TrackSums:
     models: dict[FootprintModel, int] = field(default_factory=dict)
     seen: dict[int, np.ndarray] = field(default_factory=dict)
     left: Counter[str] = field(default_factory=Counter)
-    outermost: list[np.ndarray] = field(default_factory=list)
+    places: list[np.ndarray] = field(default_factory=list)
 
     def add(self, shots: BeamShots) -> int:
         """Count the shots in, and say how many were counted before."""
         self.left.update(shots.left)
-        self.outermost.append(shots.outermost)
+        self.places.append(shots.places)
         track, new = shots.number // TRACK, np.ones(len(shots.number), bool)
         for each in np.unique(track).tolist():
             before = self.seen.get(each, shots.number[:0])
@@ -182,7 +182,7 @@ def _warn_of_gaps(sums: TrackSums, area: GediArea, name: str) -> None:
             f"{name}: all its footprints are of one pass, whose tracks lie within 4.2 km of each other. For a "
             "wider area the standard error is too small: add granules of other orbits."
         )
-    elif (share := area.share_among(np.hstack(sums.outermost))) < 0.5:
+    elif (share := area.share_among(np.hstack(sums.places))) < 0.5:
         warn(
             f"{name}: the shots span only {share:.0%} of it, and the estimate takes the rest to be alike. Add "
             "granules, and check that they were not cut down to a smaller area."
