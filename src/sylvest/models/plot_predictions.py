@@ -7,13 +7,18 @@ from typing import Any, Protocol
 import numpy as np
 
 from sylvest.estimation.core.predictions import PlotPredictions
-from sylvest.models.applying import HasPredictors
 from sylvest.models.model import Model
 from sylvest.models.values import Values
 
 
-class CellModel(HasPredictors, Protocol):
+class CellModel(Protocol):
     """What a run needs of a model."""
+
+    @property
+    def predictors(self) -> tuple[str, ...]: ...
+
+    @property
+    def categorical(self) -> tuple[str, ...]: ...
 
     def evaluate(self, arrays: Mapping[str, Any]) -> np.ndarray: ...
 

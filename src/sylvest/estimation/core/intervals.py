@@ -59,7 +59,8 @@ def skewed(se: np.ndarray, df: np.ndarray, level: float, *skewnesses: np.ndarray
     t = quantile(df, level)
     # The expansion does not hold for the large t of a handful of units.
     factor = (1 / 6 + np.minimum(t, quantile(5, level)) ** 2 / 3) * (1 + 5 / np.maximum(df + 1, FEW))
-    shifts = factor * -reduce(np.minimum, skewnesses, 0.0), factor * reduce(np.maximum, skewnesses, 0.0)
+    none = np.zeros(())
+    shifts = factor * -reduce(np.minimum, skewnesses, none), factor * reduce(np.maximum, skewnesses, none)
     return Margins(*(se * (shift + np.hypot(t, shift)) for shift in shifts))
 
 

@@ -93,14 +93,11 @@ def load_segments(
     section: StripsSection, area: Area, frame: Frame, wanted: Iterable[str]
 ) -> SegmentPredictors:
     """Segments that were measured elsewhere, as lines or as their middles, with the `wanted` columns they have."""
-    source, options = (
-        source_name(section.segments),
-        {"crs": area.crs, "assume_crs": section.crs or area.assumed},
-    )
+    source, assumed = source_name(section.segments), section.crs or area.assumed
     if split_layer(section.segments)[0].suffix.lower() in VECTOR_SUFFIXES:
-        table = read_layer(section.segments, **options)
+        table = read_layer(section.segments, crs=area.crs, assume_crs=assumed)
     else:
-        table = read_plots(section.segments, may_coincide=True, **options)
+        table = read_plots(section.segments, may_coincide=True, crs=area.crs, assume_crs=assumed)
     columns = {name: optional_column(table, name, source=source) for name in wanted}
     if lacking := [name for name, column in columns.items() if column is None]:
         known = [str(each) for each in table if each != "geometry" and holds_numbers(table[each])]
