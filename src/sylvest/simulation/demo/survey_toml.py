@@ -87,8 +87,7 @@ def profile_tomls(crs: CRS, swath: float) -> dict[str, str]:
     """By file, the surveys of a profiler and of a scanner that flew the same lines."""
     shared = _AREA.format(crs=crs.to_string(), radius=PLOT_RADIUS) + _LINES
     scanner = shared.replace("survey.toml --out results", "scanner.toml --out scanner")
-    # On these few lines, two predictors would part forest from open land without a single error.
-    models = _ONE_DATE.replace("cover_first + h_p90_first", "cover_first")
+    models = _ONE_DATE.partition("\n[variables.forest]")[0]
     return {
         "survey.toml": shared + _PROFILER + models.replace("laz/", "profiles/"),
         "scanner.toml": f"{scanner}width = {swath}\n{models}",
