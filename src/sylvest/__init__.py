@@ -47,6 +47,7 @@ _MODULES = {
     "workflow.run": ("run",),
     "workflow.simulate.commands": ("simulate", "plan"),
     "workflow.survey": ("Survey", "load_survey"),
+    "workflow.tables.small_areas": ("estimate_small_areas",),
     "workflow.tables.strips": ("estimate_strips",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}

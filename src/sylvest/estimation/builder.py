@@ -13,7 +13,15 @@ from sylvest.estimation.core.sample import DrawnSample, SampleRows
 from sylvest.estimation.core.scores import quotient
 from sylvest.estimation.core.spacing import Spacing, VariogramRows
 from sylvest.estimation.core.strips import StripPlots, StripTotals, drawn_in
-from sylvest.estimation.data import NoPredictions, OnPoints, OnStrips, SecondSource, SurveyData, WallToWall
+from sylvest.estimation.data import (
+    ByArea,
+    NoPredictions,
+    OnPoints,
+    OnStrips,
+    SecondSource,
+    SurveyData,
+    WallToWall,
+)
 
 VARIANCES = ("loo", "g", "residual", "gregoire")
 
@@ -61,10 +69,13 @@ def survey_data(
     baseline: BaselineRows | None = None,
     variance: str = "loo",
     pools: bool = True,
+    small_areas: str | None = None,
+    direct_se: np.ndarray | None = None,
 ) -> SurveyData:
     """`sizes` are the cells of each target. With no `model`, a tally of strips only says where they lie.
 
     Strata with too few plots are pooled, unless `pools` is false because the design has settled them.
+    `small_areas` asks for a model-based estimate of every domain. With `direct_se`, the `plots` are domains.
     """
     sample, totals = DrawnSample.of(plots, targets), None
     if isinstance(predictions, TallyRows) and predictions.design:
@@ -81,7 +92,13 @@ def survey_data(
     )
     if model is None or predictions is None:
         return field
-    return _with_predictions(field, strips, model, predictions, baseline, variance)
+    data = _with_predictions(field, strips, model, predictions, baseline, variance)
+    if small_areas is None or not isinstance(data, WallToWall):
+        return data
+    if direct_se is None:
+        return replace(data, small_areas=small_areas)
+    shared = {key: getattr(data, key) for key in ("sample", "observed", "sizes", "model", "sums", "variance")}
+    return ByArea(**shared, small_areas=small_areas, direct_se=direct_se)
 
 
 def _with_predictions(

@@ -32,7 +32,8 @@ def allowing_for_rare_errors(share: Inventory, size: float = 1.0) -> Inventory:
         if name == "field" or not result.error.sources:
             continue
         at, df = np.arange(len(result.at)), result.error.df
-        scores = Scores.of(scatter(size * np.sqrt(2) / (result.units + 2), at, at, (len(at), len(at))))
+        units = np.full(len(at), share.sample.units) if name == "eblup" else result.units
+        scores = Scores.of(scatter(size * np.sqrt(2) / (units + 2), at, at, (len(at), len(at))))
         unseen = Source(scores, independent(np.ones(len(at))), df, is_normal=True)
         error = result.error + Linearised(np.zeros(len(at)), {"unseen errors": unseen}, df)
         results[name] = replace(result, error=error, remarks=(*result.remarks, (True, RARE_ERRORS)))
@@ -69,7 +70,8 @@ def overlapping_change(
     either = estimated(plots.assign(observed=plots["second"].fillna(plots["first"])), tally)
     results = {}
     # `two_stage` expands each strip by its own plots, so its two dates would have no units in common.
-    for name in (each for each in either.results if each != "two_stage"):
+    # Nor does `eblup` know how an area's effects at the two dates covary.
+    for name in (each for each in either.results if each not in ("two_stage", "eblup")):
         before, after = first.results[name], second.results[name]
         results[name] = replace(
             either.results[name],

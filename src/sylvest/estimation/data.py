@@ -14,6 +14,8 @@ from sylvest.estimation.core.sample import DrawnSample
 from sylvest.estimation.core.spacing import NO_VARIOGRAM, Spacing
 from sylvest.estimation.core.strips import StripPlots
 
+AVERAGED, PRASAD_RAO = "averaged", "prasad-rao"  # the variances of small areas
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FieldData:
@@ -41,6 +43,7 @@ class Predicted(FieldData):
     model: PlotPredictions
     sums: PredictionSums
     variance: str
+    small_areas: str | None = None  # where all domains are to be taken as small: their variance
 
 
 class WallToWall(Predicted):
@@ -49,6 +52,13 @@ class WallToWall(Predicted):
     @cached_property
     def mean_prediction(self) -> Linearised:
         return self.sums.mean
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ByArea(Predicted):
+    """Each row is no plot, but a domain's direct estimate."""
+
+    direct_se: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,4 +124,4 @@ class OnPoints(Sampled):
         return self.offset + self.points.mean(self.at_points, "first phase")
 
 
-SurveyData: TypeAlias = NoPredictions | WallToWall | OnStrips | OnPoints
+SurveyData: TypeAlias = NoPredictions | WallToWall | OnStrips | OnPoints | ByArea

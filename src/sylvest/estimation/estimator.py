@@ -29,6 +29,7 @@ class Estimator:
     rank: Mapping[type, int] = field(default_factory=dict)  # where it may be recommended; 1 is best
     assisted: bool = False  # whether plots correct its predictions
     trusts_model: bool = False  # whether it rests on the model, and so needs no probability sample
+    of_small_areas: bool = False  # whether it serves those alone, and never the whole
 
     @property
     def name(self) -> str:

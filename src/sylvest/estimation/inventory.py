@@ -89,6 +89,7 @@ class SurveyTables:
     covariance: ArrayLike | None = None
     variance: str = "loo"
     groups: Groups | None = None
+    small_areas: str | None = None
 
     def data(self) -> SurveyData:
         plots, sizes, baseline = self.plots, self.sizes, self.baseline
@@ -111,6 +112,10 @@ class SurveyTables:
             predictions=self._predictions(targets, self.tally),
             baseline=self._baseline(targets),
             variance=self.variance,
+            small_areas=self.small_areas,
+            direct_se=finite(plots, "direct_se", PLOTS)
+            if self.small_areas and "direct_se" in plots
+            else None,
         )
         _check_agreement(data, self)
         return data

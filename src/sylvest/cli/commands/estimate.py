@@ -180,6 +180,30 @@ def areas(
     print(f"The intervals are at {percent(confidence)} confidence.")
 
 
+@estimate.command("small-areas")
+def small_areas(
+    plots: Annotated[str, argument("One row for each plot, or with --direct-se for each area.")],
+    formula: Annotated[str, option('A linear model, such as "volume ~ height + cover".')],
+    domain: Annotated[str, option("The small area of each row.", "COLUMN")],
+    means: Annotated[
+        str | None, option("Each small area, with its `cells` and each predictor's mean.", "FILE")
+    ] = None,
+    direct_se: Annotated[
+        str | None, option("In a table of areas, the standard error of each one's estimate.", "COLUMN")
+    ] = None,
+    variance: Annotated[str, option("averaged, or prasad-rao to match other programs.")] = "averaged",
+    cell_area: CellArea = None,
+    carbon_fraction: Carbon = None,
+    confidence: Confidence = 0.95,
+    out: Out = None,
+) -> None:
+    """Estimate areas that have few plots or none, by a model."""
+    arguments = {name: value for name, value in locals().items() if name not in ("carbon_fraction", "out")}
+    from sylvest.workflow.tables.small_areas import estimate_small_areas
+
+    _finish(estimate_small_areas(**arguments), None, carbon_fraction, out, [plots, means])
+
+
 def _means(text: str | None) -> str | dict[str, float] | None:
     if text is None or "=" not in text or "|" in text or Path(text).is_file():
         return text

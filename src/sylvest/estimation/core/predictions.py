@@ -29,6 +29,12 @@ class PlotPredictions:
     def coefficients(self) -> int:
         return 0 if self.gradients is None else len(self.gradients)
 
+    def take(self, rows: np.ndarray) -> PlotPredictions:
+        held_out, gradients = (
+            None if each is None else each[..., rows] for each in (self.held_out, self.gradients)
+        )
+        return PlotPredictions(self.predicted[rows], held_out, gradients, self.covariance)
+
     def placed(self, known: np.ndarray) -> PlotPredictions:
         """As the `known` ones among more plots, the others having no predictions."""
 

@@ -159,6 +159,7 @@ def _variance_sources(inventory: Inventory) -> dict[str, dict[str, float]]:
     return {
         estimator: {source: part.variances[0] for source, part in result.error.sources.items()}
         for estimator, result in inventory.results.items()
+        if result.at[0] == 0
     }
 
 

@@ -66,9 +66,9 @@ def estimate_phases(
     weights = numbers(data, share, source=data.attrs["source"]) if share else 1.0
     known = None
     if wall_to_wall:
-        known = _KnownZones(points[list(zones)].assign(cells=weights), data, cell_area)
+        known = KnownZones(points[list(zones)].assign(cells=weights), data, cell_area)
     elif means is not None or sizes is not None:
-        known = _KnownZones.read(sizes if means is None else means, zones, cell_area)
+        known = KnownZones.read(sizes if means is None else means, zones, cell_area)
         respell(points, known.sizes)
     check_zones(known.sizes if known else points)
     plots = _plots(data, points, formulas[0], probability, design)
@@ -97,7 +97,7 @@ def estimate_phases(
 
 
 @dataclass(frozen=True)
-class _KnownZones:
+class KnownZones:
     """The zones' keys and `cells`, and row by row their predictors."""
 
     sizes: pd.DataFrame
@@ -105,12 +105,12 @@ class _KnownZones:
     cell_area: float | None
 
     @classmethod
-    def read(cls, given: Any, zones: dict[str, str], cell_area: float | None) -> _KnownZones:
+    def read(cls, given: Any, zones: dict[str, str], cell_area: float | None) -> KnownZones:
         listed_means = isinstance(given, Mapping)
         table = read_table(pd.DataFrame([given]) if listed_means else given, text=zones.values())
         if listed_means:
             table.attrs["source"] = "The list of means"
-        source, sizes = table.attrs["source"], _keys(table, zones)
+        source, sizes = table.attrs["source"], zone_keys(table, zones)
         if cells := optional_column(table, "cells", source=source):
             return cls(sizes.assign(cells=numbers(table, cells, source=source)), table, cell_area)
         if hectares := optional_column(table, "area_ha", source=source):
@@ -156,7 +156,7 @@ def _check_options(
         )
 
 
-def _keys(table: pd.DataFrame, keys: dict[str, str]) -> pd.DataFrame:
+def zone_keys(table: pd.DataFrame, keys: dict[str, str]) -> pd.DataFrame:
     source = table.attrs["source"]
     columns = {
         ours: labels(table[find_column(table, theirs, source=source)]) for ours, theirs in keys.items()
@@ -167,7 +167,7 @@ def _keys(table: pd.DataFrame, keys: dict[str, str]) -> pd.DataFrame:
 
 
 def _points(data: pd.DataFrame, keys: dict[str, str], design: str) -> pd.DataFrame:
-    points, source = _keys(data, keys), data.attrs["source"]
+    points, source = zone_keys(data, keys), data.attrs["source"]
     if design == "systematic":
         for name, spellings in COORDINATES.items():
             points[name] = numbers(data, find_column(data, spellings, source=source), source=source)
@@ -190,7 +190,7 @@ def _plots(
     return plots.dropna(subset="observed")
 
 
-def _plot_design(plots: pd.DataFrame, design: str, known: _KnownZones | None) -> PlotDesign:
+def _plot_design(plots: pd.DataFrame, design: str, known: KnownZones | None) -> PlotDesign:
     if design != "stratified":
         return PlotDesign(kind=design)
     if "probability" in plots:
@@ -207,7 +207,7 @@ def _with_predictions(
     models: list[PointModel],
     data: pd.DataFrame,
     points: pd.DataFrame,
-    known: _KnownZones | None,
+    known: KnownZones | None,
 ) -> SurveyTables:
     first, plots = models[0], tables.plots.assign(held_out=models[0].model.held_out)
     if len(models) > 1 and known:

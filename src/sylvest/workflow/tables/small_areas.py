@@ -1,0 +1,104 @@
+"""Model-based estimates of small areas, from a table of plots or of the areas' direct estimates."""
+
+import numpy as np
+import pandas as pd
+
+from sylvest.errors import InputError, listed, suggest
+from sylvest.estimation.core.intervals import CONFIDENCE
+from sylvest.estimation.data import AVERAGED, PRASAD_RAO
+from sylvest.estimation.inventory import SurveyTables
+from sylvest.estimation.results import Inventory
+from sylvest.io.tables import numbers, optional_column, read_table, row_name
+from sylvest.models.fitting.field import observe
+from sylvest.models.formulas.formula import Formula, parse_formula
+from sylvest.workflow.tables.phases import KnownZones, zone_keys
+from sylvest.workflow.tables.point_models import PointModel
+from sylvest.workflow.tables.strips import Table, check_zones, respell
+
+VARIANCES = (AVERAGED, PRASAD_RAO)
+
+
+def estimate_small_areas(
+    plots: Table,
+    formula: str,
+    *,
+    domain: str,
+    means: Table | None = None,
+    direct_se: str | None = None,
+    variance: str = AVERAGED,
+    cell_area: float | None = None,
+    confidence: float = CONFIDENCE,
+) -> Inventory:
+    """Estimate the mean of each value of the column `domain`, borrowing strength from the others.
+
+    `means` has that column, the `cells` or `area_ha` of each domain, and each predictor's mean, and gives
+    `eblup`. With `direct_se` in its place, a row of `plots` is an area, with a direct estimate as its response
+    and that column as its standard error, which gives `fay_herriot`. `variance="prasad-rao"` matches other
+    programs. See docs/stands.md.
+    """
+    if variance not in VARIANCES:
+        raise InputError(f"{variance!r} is not a variance of small areas. {suggest(variance, VARIANCES)}")
+    if (means is None) == (direct_se is None):
+        raise InputError(
+            "Give either `means`, the table of domains for a table of plots, or `direct_se`, the column of "
+            "standard errors in a table of areas."
+        )
+    parsed, zones = parse_formula(formula), {f"domain_{domain}": domain}
+    data = read_table(plots, text=[domain, *parsed.categorical]).reset_index(drop=True)
+    source, rows = data.attrs["source"], zone_keys(data, zones)
+    rows["observed"] = observe(parsed.target, data, source=source)
+    if direct_se is None:
+        known = KnownZones.read(means, zones, cell_area)
+        respell(rows, known.sizes)
+        _refuse(
+            data, rows["observed"].isna(), f"has no {parsed.target.text!r}. Fill it in, or remove the row"
+        )
+    else:
+        known = _areas(data, zones, cell_area)
+        rows["direct_se"] = numbers(data, direct_se, source=source)
+        wrong = rows["observed"].notna() & ~(rows["direct_se"] > 0)
+        _refuse(data, wrong, f"needs a {direct_se!r} above 0. If it has none, leave its estimate empty too")
+    check_zones(known.sizes)
+    rows = rows.dropna(subset="observed")
+    model = _model(parsed, data, rows.index, known, is_of_means=direct_se is None)
+    tables = SurveyTables(
+        rows.assign(held_out=model.model.held_out, **model.columns(data.loc[rows.index])),
+        known.sizes,
+        known.tally(model),
+        covariance=model.model.covariance,
+        small_areas=variance,
+    )
+    found = Inventory.of(tables.data(), parsed.target.text, known.cell_area).with_confidence(confidence)
+    if direct_se is not None:
+        return found
+    if not found.results["eblup"].available.any():
+        raise InputError(
+            f"{source}: {len(rows)} plots are too few for {formula!r}. Add plots, or take fewer predictors."
+        )
+    return found.only(["field", "model_assisted", "synthetic", "eblup"])
+
+
+def _areas(data: pd.DataFrame, zones: dict[str, str], cell_area: float | None) -> KnownZones:
+    keys, source = zone_keys(data, zones), data.attrs["source"]
+    _refuse(data, keys.duplicated(), "repeats an area. With `direct_se`, give each area one row")
+    if optional_column(data, ["cells", "area_ha"], source=source):
+        return KnownZones.read(data, zones, cell_area)
+    return KnownZones(keys.assign(cells=1.0), data, None)
+
+
+def _model(
+    formula: Formula, data: pd.DataFrame, rows: pd.Index, known: KnownZones, *, is_of_means: bool
+) -> PointModel:
+    if formula.transform:
+        raise InputError(f"{formula.text!r} transforms its response, but a small area's model is linear.")
+    model = PointModel.fit(formula, data.loc[rows], np.ones(len(rows)), None, "identity", None)
+    lack = f"lacks one of {listed(model.model.predictors)}. Fill it in, or remove the row"
+    _refuse(data, ~model.covers(data), lack)
+    if is_of_means:
+        model.check_means(known.predictors)
+    return model
+
+
+def _refuse(data: pd.DataFrame, wrong: pd.Series | np.ndarray, problem: str) -> None:
+    if wrong.any():
+        raise InputError(f"{data.attrs['source']}: {row_name(data, int(np.argmax(wrong)))} {problem}.")
