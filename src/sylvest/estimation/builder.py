@@ -12,9 +12,11 @@ from sylvest.estimation.core.reporting_units import Location, ReportingUnits
 from sylvest.estimation.core.sample import DrawnSample, SampleRows
 from sylvest.estimation.core.scores import quotient
 from sylvest.estimation.core.spacing import Spacing, VariogramRows
+from sylvest.estimation.core.stand_layout import StandLayout
 from sylvest.estimation.core.strips import StripPlots, StripTotals, drawn_in
 from sylvest.estimation.data import (
     ByArea,
+    InStands,
     NoPredictions,
     OnPoints,
     OnStrips,
@@ -49,6 +51,14 @@ class PointRows:
 
 
 @dataclass(frozen=True, eq=False)
+class StandRows:
+    """A model's sums over stands, which may be too many for a tally, and may overlap."""
+
+    layout: StandLayout
+    sums: PredictionSums
+
+
+@dataclass(frozen=True, eq=False)
 class BaselineRows:
     """A second model: at the plots, wall to wall, and on the same strips or points as the first."""
 
@@ -65,7 +75,7 @@ def survey_data(
     observed: np.ndarray,
     *,
     model: PlotPredictions | None = None,
-    predictions: TallyRows | PointRows | None = None,
+    predictions: TallyRows | PointRows | StandRows | None = None,
     baseline: BaselineRows | None = None,
     variance: str = "loo",
     pools: bool = True,
@@ -105,13 +115,15 @@ def _with_predictions(
     field: NoPredictions,
     strips: StripPlots | None,
     model: PlotPredictions,
-    predictions: TallyRows | PointRows,
+    predictions: TallyRows | PointRows | StandRows,
     baseline: BaselineRows | None,
     variance: str,
 ) -> SurveyData:
     targets = field.targets
     shared = {key: getattr(field, key) for key in ("sample", "observed", "sizes", "clustering_strips")}
     shared |= {"model": model, "variance": variance}
+    if isinstance(predictions, StandRows):
+        return InStands(**shared, sums=predictions.sums, stands=predictions.layout)
     second = (
         SecondSource(baseline.at_plots, _sums(baseline.wall, targets), baseline.moments) if baseline else None
     )

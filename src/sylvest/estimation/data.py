@@ -11,7 +11,9 @@ from sylvest.estimation.core.predictions import Moments, PlotPredictions, Predic
 from sylvest.estimation.core.reporting_units import ReportingUnits
 from sylvest.estimation.core.result import EstimatorResult, Remark
 from sylvest.estimation.core.sample import DrawnSample
+from sylvest.estimation.core.scores import quotient
 from sylvest.estimation.core.spacing import NO_VARIOGRAM, Spacing
+from sylvest.estimation.core.stand_layout import StandLayout
 from sylvest.estimation.core.strips import StripPlots
 
 AVERAGED, PRASAD_RAO = "averaged", "prasad-rao"  # the variances of small areas
@@ -59,6 +61,28 @@ class ByArea(Predicted):
     """Each row is no plot, but a domain's direct estimate."""
 
     direct_se: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InStands(Predicted):
+    """The `sums` are those of stands, over their cells that have predictors. Stands are no targets of the sample."""
+
+    stands: StandLayout
+
+    @cached_property
+    def no_data(self) -> np.ndarray:
+        """The share without predictors of each stand, and then of each group."""
+        stands = self.stands
+        known = stands.and_groups(self.sums.cells * stands.cell_area)
+        return np.where(
+            known > 0, np.clip(1 - quotient(known, stands.and_groups(stands.areas)), 0, 1 - 1e-9), 1
+        ).round(9)
+
+    @cached_property
+    def weight_in_group(self) -> np.ndarray:
+        """By area, among the stands that have predictors."""
+        stands, areas = self.stands, self.stands.areas * (self.sums.cells > 0)
+        return quotient(areas, np.append(stands.by_group(areas), 0)[stands.group])
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,4 +148,4 @@ class OnPoints(Sampled):
         return self.offset + self.points.mean(self.at_points, "first phase")
 
 
-SurveyData: TypeAlias = NoPredictions | WallToWall | OnStrips | OnPoints | ByArea
+SurveyData: TypeAlias = NoPredictions | WallToWall | OnStrips | OnPoints | ByArea | InStands

@@ -50,6 +50,7 @@ class Inventory:
     has_totals: bool = True
     conversion: tuple[str, float] | None = None  # "carbon" or "CO2e", and the carbon fraction that made it
     confidence: float = CONFIDENCE
+    multiple_of: tuple[str, float] | None = None  # the variable that it was scaled from, and the factor
     per_hectare: float = (
         1.0  # how many of the unit of area that the means are per, such as acres, make a hectare
     )
@@ -168,7 +169,14 @@ class Inventory:
         results = {name: replace(each, error=each.error * factor) for name, each in self.results.items()}
         note = note or f"{self.variable} × {factor:.6g}, a factor taken as exact"
         values = self.values.scaled(factor)
-        return replace(self, variable=variable, results=results, values=values, notes=(*self.notes, note))
+        return replace(
+            self,
+            variable=variable,
+            results=results,
+            values=values,
+            notes=(*self.notes, note),
+            multiple_of=(self.variable, factor),
+        )
 
     def carbon(self, *, fraction: float = CARBON_FRACTION, variable: str = "carbon") -> Inventory:
         """Carbon, from dry biomass."""
@@ -212,6 +220,7 @@ class Inventory:
                 f"{self.variable} / {other.variable}: a ratio has no total",
             ),
             has_totals=False,
+            multiple_of=None,
         )
 
     def _check_same_sample(self, other: Inventory) -> None:

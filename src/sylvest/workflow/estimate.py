@@ -19,13 +19,14 @@ from sylvest.models.plot_predictions import CellFunction
 from sylvest.models.training_plots import own_held_out
 from sylvest.models.values import from_table
 from sylvest.workflow.analysis.estimating import tally_survey
-from sylvest.workflow.analysis.findings import Findings, variable_maps
+from sylvest.workflow.analysis.findings import Findings, variable_maps, with_stands
 from sylvest.workflow.analysis.variables import Variable, modelled, report_unmeasured
 from sylvest.workflow.config.survey_file import (
     MAX_MISSING,
     AreaSection,
     PlotsSection,
     RasterSection,
+    StandsSection,
     StripsSection,
     SurveyFile,
     ZonesSection,
@@ -48,6 +49,7 @@ def estimate(
     strips: Any = None,
     strata: Any = None,
     domains: Mapping[str, Any] | None = None,
+    stands: Any = None,
     variable: str | None = None,
     unit: str = "",
     crs: Any = None,
@@ -62,7 +64,7 @@ def estimate(
     cells: the model's predictions, as a DataArray or a raster's path; or its predictors, as a Dataset or a
         raster with named bands, which adds the model-based estimators and the maps of error.
     model: the fitted model; or the plots' column of field values, if the map was made without these plots.
-    plots, strips, strata: a path or a GeoDataFrame; or a dict with the keys of that section of survey.toml,
+    plots, strips, strata, stands: a path or a GeoDataFrame; or a dict with the keys of that section of survey.toml,
         such as `{"file": "flown.gpkg", "design": "systematic"}`. `domains` has one of these for each layer.
 
     The other arguments are those of survey.toml.
@@ -75,6 +77,7 @@ def estimate(
         plots=PlotsSection.checked(plots, "plots"),
         strips=None if strips is None else StripsSection.checked(strips, "strips"),
         strata=None if strata is None else ZonesSection.checked(strata, "strata"),
+        stands=None if stands is None else StandsSection.checked(stands, "stands"),
         domains={name: ZonesSection.checked(each, name) for name, each in (domains or {}).items()},
     )
     with recorded_warnings() as warnings:
@@ -94,6 +97,7 @@ def estimate(
             inputs=[cells, *inputs.files],
             with_metrics=_MAPPED not in inputs.rasters,
         )
+        findings = with_stands(findings, inputs, workers)
     return Result(findings, warnings, workers)
 
 

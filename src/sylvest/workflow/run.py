@@ -9,7 +9,7 @@ from sylvest.io.outputs import refuse_overwriting, whole_folder
 from sylvest.report.results import COMPARISON
 from sylvest.simulation.audit import LIMITS
 from sylvest.workflow.analyse import analyse
-from sylvest.workflow.analysis.findings import Findings
+from sylvest.workflow.analysis.findings import Findings, with_stands
 from sylvest.workflow.change.estimating import ChangeFindings
 from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.opening import load_inputs
@@ -47,7 +47,7 @@ def run(
         inputs = load_inputs(settings, workers=workers)
         refuse_overwriting([out / name for name in _ALWAYS_WRITTEN], inputs.files)
         with whole_folder(out, inputs=inputs.files) as staging:
-            findings = analyse(inputs, Machine(workers, scheduler, cache))
+            findings = with_stands(analyse(inputs, Machine(workers, scheduler, cache)), inputs, workers)
             if inputs.other_surveys:
                 table = compared(findings.table, inputs.other_surveys)
                 findings = replace(findings, tables={**findings.tables, COMPARISON: table})

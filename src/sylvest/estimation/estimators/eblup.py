@@ -7,20 +7,21 @@ import numpy as np
 from sylvest.estimation.core.poststrata import ENOUGH_PLOTS
 from sylvest.estimation.core.result import EstimatorResult
 from sylvest.estimation.core.scores import sums_by
-from sylvest.estimation.data import PRASAD_RAO, WallToWall
+from sylvest.estimation.data import PRASAD_RAO, InStands, WallToWall
 from sylvest.estimation.estimator import Estimator
 from sylvest.estimation.mixed.averaging import LEAST_DF, ON_AVERAGE, AreaMeans
 from sylvest.estimation.mixed.nested import NestedError
 from sylvest.estimation.mixed.regression import AreaRegression
+from sylvest.estimation.mixed.stands import of_groups, stand_result
 
 BLIND = "few plots share an area, so they cannot show how much areas differ, and the interval is wide"
 PLUGGED_IN = "Prasad and Rao's error, which is too small where few areas have plots"
 
 
-def eblup(data: WallToWall) -> EstimatorResult | None:
+def eblup(data: WallToWall | InStands) -> EstimatorResult | None:
     """X̄'β + γ (ȳ − x̄'β), with γ = n λ / (1 + n λ), averaged over λ = var u / var e by its likelihood.
 
-    It serves the domains with under 5 plots, and all of them where the plots are purposive.
+    It serves stands, the domains with under 5 plots, and all domains where the plots are purposive.
 
     >>> plots = pd.DataFrame({"observed": [12.0, 31, 48, 69, 75, 99], "predicted": [10.0, 30, 50, 66, 80, 95]})
     >>> tally = sv.Tally(pd.DataFrame({"domain_farm": [*"abc"], "cells": 400, "prediction_sum": 22_000}))
@@ -28,6 +29,8 @@ def eblup(data: WallToWall) -> EstimatorResult | None:
     >>> found.values.round(1), found.se.round(1)
     (array([55.2, 55.8, 55.5]), array([2.2, 2.2, 4.9]))
     """
+    if isinstance(data, InStands):
+        return _of_stands(data)
     sample, partitions = data.sample, list(_partitions(data))
     if not partitions:
         return None
@@ -58,7 +61,7 @@ def eblup(data: WallToWall) -> EstimatorResult | None:
 
 ESTIMATOR = Estimator(
     eblup,
-    needs=(WallToWall,),
+    needs=(WallToWall, InStands),
     position=85,
     rank={WallToWall: 0},
     trusts_model=True,
@@ -72,6 +75,20 @@ ESTIMATOR = Estimator(
         "Association 83: 28–36."
     },
 )
+
+
+def _of_stands(data: InStands) -> EstimatorResult:
+    """Stands' effects are taken as independent, which those of one owner are not. So groups get effects too."""
+    stands, model = data.stands, AreaRegression.of(data.observed, data.model, data.sums)
+    nested = NestedError(model, stands.plot, stands.stand)
+    found = [nested.averaged()]
+    if stands.groups:
+        groups = NestedError(of_groups(model, data)[0], *stands.plots_in_groups).averaged()
+        own = found[0].variance - (found[0].shared ** 2).sum(axis=1)
+        found.append(
+            groups._replace(variance=groups.variance + stands.by_group(data.weight_in_group**2 * own))
+        )
+    return stand_result(data, AreaMeans.joined(found), model.df, (nested.is_blind, BLIND))
 
 
 def _partitions(data: WallToWall) -> Iterator[np.ndarray]:

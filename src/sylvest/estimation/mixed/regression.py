@@ -11,6 +11,7 @@ from sylvest.estimation.core.scores import quotient, sums_by
 
 _PLOTS_IN_A_CLASS, _MOST_CLASSES = 20, 5
 _BORROWED = 2  # plots' worth of the overall variance, so that no class of predictions is taken as exact
+_EVEN = 0.25  # of an area's variance, which is the model's misfit and does not shrink with the plots' scatter
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,8 @@ class AreaRegression:
         own = np.interp(model.predicted, knots, scales)
         x = x / own[:, None]
         basis = _orthonormal_basis(x)
-        return cls(y / own, x @ basis, offset, means @ basis, np.interp(offset, knots, scales), sums.cells)
+        scale = np.sqrt((1 - _EVEN) * np.interp(offset, knots, scales) ** 2 + _EVEN)
+        return cls(y / own, x @ basis, offset, means @ basis, scale, sums.cells)
 
     @property
     def df(self) -> int:

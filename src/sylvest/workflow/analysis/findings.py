@@ -1,7 +1,7 @@
 """All that an analysis found: its estimates, and the maps that can be drawn of it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,9 @@ from sylvest.estimation.results import Inventory
 from sylvest.io.outputs import safe_name
 from sylvest.models.model import Model
 from sylvest.workflow.analysis.estimating import Analysis
+from sylvest.workflow.analysis.stands import StandTables, estimate_stands
 from sylvest.workflow.analysis.variables import Variable
+from sylvest.workflow.inputs.opening import Inputs
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,15 @@ class Findings:
     record: Mapping[str, Any] = field(default_factory=dict)
     inputs: Sequence[object] = ()
     with_metrics: bool = True
+    stands: StandTables | None = None
 
     @cached_property
     def table(self) -> pd.DataFrame:
         return pd.concat([each.table for each in self.inventories.values()], ignore_index=True)
+
+
+def with_stands(findings: Findings, inputs: Inputs, workers: int | None) -> Findings:
+    if inputs.stands is None or (section := inputs.survey.stands) is None:
+        return findings
+    stands = estimate_stands(inputs.stands, section, findings.analysis, findings.inventories, workers)
+    return replace(findings, stands=stands, record={**findings.record, "stands": stands.record})

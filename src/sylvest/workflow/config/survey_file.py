@@ -198,6 +198,15 @@ class ZonesSection(Section):
     )
 
 
+class StandsSection(Section):
+    file: Source
+    id: str | None = None
+    crs: Crs = None
+    group: str | None = None
+    add_up: bool = False
+    estimator: Literal["kriged", "eblup"] | None = None
+
+
 class VariableSection(Section):
     formula: str | None = None
     model: Source = None
@@ -289,6 +298,7 @@ class SurveyFile(Section):
     strips: StripsSection | None = None
     strata: ZonesSection | None = None
     domains: dict[str, ZonesSection] = Field(default_factory=dict)
+    stands: StandsSection | None = None
     variables: dict[str, VariableSection] = Field(default_factory=dict)
     ratios: dict[str, RatioSection] = Field(default_factory=dict)
     change: ChangeSection | None = None
@@ -369,6 +379,10 @@ class SurveyFile(Section):
             raise ValueError("[area] needs a `cell_size` in metres, or a `cell_area` in square metres.")
         if self.strips and self.plots.two_phase:
             raise ValueError("has both [strips] and `two_phase`. The first phase is either strips or points.")
+        if self.stands and self.stands.add_up and self.plots.design == "purposive":
+            raise ValueError(
+                "[stands] has `add_up`, but purposive plots give no design-based total. Remove it."
+            )
         for name, variable in self.variables.items():
             if variable.baseline and not (self.strips or self.plots.two_phase):
                 raise ValueError(f"[variables.{name}] has a `baseline`, which needs [strips] or `two_phase`.")

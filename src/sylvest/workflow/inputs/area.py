@@ -16,9 +16,11 @@ from sylvest.io import limits
 from sylvest.io.crs import horizontal, parse_crs, working_crs
 from sylvest.io.raster.reading import open_raster
 from sylvest.io.sources import is_raster, source_name
+from sylvest.io.stands import StandLayer, read_stands
+from sylvest.io.tables import find_column
 from sylvest.io.vectors import read_layer, read_polygons, working_crs_of
 from sylvest.lidar.reading.catalog import Catalog, boxes_in
-from sylvest.workflow.config.survey_file import ZonesSection
+from sylvest.workflow.config.survey_file import StandsSection, ZonesSection
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,17 @@ def load_zones(section: ZonesSection, area: Area, grid: Grid) -> Zones:
     is_one_band = is_raster(section.file) and len(open_raster(section.file).band_names) == 1
     field = None if is_one_band else section.field or None
     return open_zones(section.file, field, grid, area.boundary, assume_crs=section.crs or area.assumed)
+
+
+def load_stands(section: StandsSection, area: Area) -> StandLayer:
+    layer = read_stands(section.file, crs=area.crs, assume_crs=section.crs or area.assumed, id=section.id)
+    if section.group:
+        find_column(layer.table, section.group, source=layer.source)
+    shapely.prepare(area.boundary)
+    meeting = layer.polygons[shapely.intersects(area.boundary, layer.polygons)]
+    if all(area.boundary.intersection(each).area < 1e-3 for each in meeting):
+        raise InputError(f"{layer.source}: no stand lies in the area. Check the layer, and its CRS.")
+    return layer
 
 
 def load_frame(area: Area, grid: Grid, layers: Mapping[str, Zones]) -> Frame:

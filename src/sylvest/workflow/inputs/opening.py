@@ -20,11 +20,12 @@ from sylvest.io.national.fia_tables import table_files
 from sylvest.io.plots import read_plots
 from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.io.sources import is_raster, source_name
+from sylvest.io.stands import StandLayer
 from sylvest.io.tables import find_column, read_table
 from sylvest.io.vectors import read_layer, read_polygons
 from sylvest.lidar.reading.catalog import Catalog, open_catalog
 from sylvest.workflow.config.survey_file import PlotsSection, SurveyFile
-from sylvest.workflow.inputs.area import Area, load_area, load_frame, load_zones, scanned_area
+from sylvest.workflow.inputs.area import Area, load_area, load_frame, load_stands, load_zones, scanned_area
 from sylvest.workflow.inputs.blocks import stratum_sizes
 from sylvest.workflow.inputs.field_sample import FieldSample, load_plots, with_strata_drawn
 from sylvest.workflow.inputs.other_surveys import estimates_file, load_other_survey
@@ -51,6 +52,7 @@ class Inputs:
     rasters: Mapping[str, Raster]
     segments: SegmentPredictors | None = None
     other_surveys: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    stands: StandLayer | None = None
 
     @cached_property
     def files(self) -> list[object]:
@@ -77,6 +79,7 @@ class OpenedParts:
     frame: Frame | None = None
     segments: SegmentPredictors | None = None
     other_surveys: dict[str, pd.DataFrame] = field(default_factory=dict)
+    stands: StandLayer | None = None
 
 
 def load_inputs(survey: SurveyFile, *, workers: int | None = None, warp: bool = False) -> Inputs:
@@ -94,6 +97,7 @@ def load_inputs(survey: SurveyFile, *, workers: int | None = None, warp: bool = 
         parts.rasters,
         parts.segments,
         parts.other_surveys,
+        parts.stands,
     )
 
 
@@ -119,6 +123,8 @@ def open_parts(
     parts.frame = frame = _open_frame(survey, area, grid or Grid(_PLAIN_CELL, area.crs), problems)
     if (profile := survey.profile) and profile.segments and frame.strips:
         parts.segments = problems.attempt(_load_segments, survey, area, frame)
+    if survey.stands:
+        parts.stands = problems.attempt(load_stands, survey.stands, area)
     for name, results in survey.compare.items():
         parts.other_surveys[name] = problems.attempt(
             load_other_survey, name, results, area.boundary.area / 1e4

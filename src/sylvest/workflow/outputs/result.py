@@ -41,6 +41,7 @@ class Result:
         variables = findings.analysis.variables
         self._models = {name: each.model for name, each in variables.items() if isinstance(each.model, Model)}
         self._plots = plot_layer(findings.analysis)
+        self._stands = findings.stands
         self.warnings = tuple(warnings)
 
     @property
@@ -56,6 +57,16 @@ class Result:
     def plots(self) -> GeoDataFrame:
         """The plots with their predictors, zones and predictions."""
         return self._plots.copy()
+
+    @property
+    def stands(self) -> GeoDataFrame | None:
+        """The rows of stands.csv with their polygons, if the survey has stands."""
+        return self._stands and self._stands.stands.copy()
+
+    @property
+    def stand_groups(self) -> pd.DataFrame | None:
+        """The rows of stand_groups.csv, if the stands have a `group`."""
+        return None if self._stands is None or self._stands.groups is None else self._stands.groups.copy()
 
     @property
     def audit(self) -> pd.DataFrame | None:
@@ -122,7 +133,10 @@ def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, wor
             variable.model.save(folder / f"{safe_name(name)}_model.json")
     with_metrics = findings.with_metrics and bool(analysis.predictors.names)
     write_maps(analysis, findings.maps, folder, metrics=with_metrics, workers=workers)
-    write_layers(folder / "survey.gpkg", survey_layers(analysis, findings.table))
+    of_stands = _stand_layers(findings)
+    for name, layer in of_stands.items():
+        write_csv(layer.drop(columns="geometry", errors="ignore"), folder / f"{name}.csv")
+    write_layers(folder / "survey.gpkg", survey_layers(analysis, findings.table) | of_stands)
     details = pd.concat([each.details for each in findings.inventories.values()], ignore_index=True)
     record = describe(analysis, findings.inputs) | dict(findings.record)
     record |= {
@@ -161,6 +175,12 @@ def _variance_sources(inventory: Inventory) -> dict[str, dict[str, float]]:
         for estimator, result in inventory.results.items()
         if result.at[0] == 0
     }
+
+
+def _stand_layers(findings: Findings) -> dict[str, pd.DataFrame]:
+    if (found := findings.stands) is None:
+        return {}
+    return {"stands": found.stands} | ({} if found.groups is None else {"stand_groups": found.groups})
 
 
 def _group_tables(findings: Findings) -> dict[str, pd.DataFrame]:
