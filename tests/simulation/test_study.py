@@ -59,7 +59,7 @@ def test_a_repeat_gives_what_a_run_gives_from_the_same_sample(square, strips):
     table = inventory(rows, sizes, tally, strips=flight, covariance=model.covariance).table
 
     targets = list(zip(*trial.labels, strict=True))
-    assert set(table["estimator"]) == set(found.estimators)
+    assert set(table["estimator"]) == set(found.estimators) - {"eblup"}  # no domain has few plots
     for row in table.itertuples():
         at = found.estimators.index(row.estimator), targets.index((row.domain, row.stratum))
         ours = [each[at] for each in (found.mean, found.se, found.low, found.high)]

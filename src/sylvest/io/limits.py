@@ -34,7 +34,9 @@ POINTS = Limit(
 )
 STRIPS = Limit(1_000_000, "strips", "Check the strips' width, which is in metres.")
 GROUPS = Limit(
-    20_000, "strata × domains", "Check that each field names classes, not single features or measurements."
+    20_000,
+    "strata × domains",
+    "Check that each field names classes, not single features or measurements. Name stands under [stands].",
 )
 TABLE_BYTES = Limit(1_000_000_000, "bytes of table", "Leave out columns that are not needed, or use Parquet.")
 TABLE_CELLS = Limit(100_000_000, "table cells", "Delete the rows and columns that are not needed.")
