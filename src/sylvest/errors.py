@@ -41,6 +41,15 @@ class Problems:
             raise InputError("\n".join(self.messages))
 
 
+@contextmanager
+def prefixed(words: str) -> Iterator[None]:
+    """Start each line of any InputError with these words."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError("\n".join(words + line for line in str(error).splitlines())) from None
+
+
 def warn(message: str) -> None:
     """Tell the user. The command prints it, and a run also keeps it with its results."""
     if _muted.get():

@@ -40,6 +40,18 @@ def allowing_for_rare_errors(share: Inventory, size: float = 1.0) -> Inventory:
     return replace(share, results=results)
 
 
+def multiples(of: Inventory, fraction: float | None, years: float | None = None) -> list[Inventory]:
+    """Its carbon and CO2e by a carbon `fraction`, and for a change over `years`, its own and its CO2e's rate."""
+    found, name = [], of.variable
+    if fraction:
+        found += [of.carbon(fraction=fraction, variable=f"{name}_carbon")]
+        found += [of.co2e(fraction=fraction, variable=f"{name}_co2e")]
+    for each in [of, *found[1:]] if years else []:
+        note = f"the mean of {years:g} years"
+        found.append(each.scaled(1 / (years or 1), variable=f"{each.variable}_per_year", note=note))
+    return found
+
+
 def overlapping_change(
     tables: SurveyTables, variable: str = "value", cell_area: float | None = None
 ) -> Inventory:

@@ -38,6 +38,7 @@ class FieldValues:
     span: tuple[float, float] = (np.nan, np.nan)  # the least and the most that a plot can be taken to have
     is_share: bool = False  # of the ceiling
     at_stake: np.ndarray | None = None  # of a change: what each row would lose if it were cleared
+    field_variance: float = np.nan  # of the whole's mean from the plots alone, where no `observed` gives it
 
     @classmethod
     def of(cls, sample: DrawnSample, observed: np.ndarray) -> FieldValues:
@@ -60,7 +61,8 @@ class FieldValues:
             None if each is None else each * factor for each in (self.observed, self.at_stake)
         )
         span = self.span[0] * factor, self.span[1] * factor
-        return replace(self, observed=observed, ceiling=self.ceiling * factor, span=span, at_stake=at_stake)
+        scaled = replace(self, observed=observed, ceiling=self.ceiling * factor, span=span, at_stake=at_stake)
+        return replace(scaled, field_variance=self.field_variance * factor**2)
 
     def per(self, other: FieldValues) -> FieldValues:
         """A share of a share that holds it is one too."""
@@ -133,7 +135,7 @@ class FieldValues:
         assert self.at_stake is not None
         fading = np.maximum(1 - result.units / ENOUGH_FOR_CLEARING, 0)
         stock = self.sample.average(self.at_stake)[result.at]
-        plain = result.variances if self.observed is None else self._plain.variances
+        plain = np.array([self.field_variance]) if self.observed is None else self._plain.variances
         unexplained = np.fmin(np.sqrt(np.abs(quotient(result.variances[:1], plain[:1], 1.0))), 1)
         return unseen_share(result.units, level) * fading * stock * unexplained
 

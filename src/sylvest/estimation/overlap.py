@@ -1,13 +1,20 @@
-"""The covariance of totals from two well-spread samples that share some units (Zhao 2021, paper III)."""
+"""The covariance of totals from samples that share some units (Zhao 2021, paper III)."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from sylvest.errors import InputError
-from sylvest.estimation.core.variance import local_mean
+from sylvest.estimation.core.design import PlotDesign
+from sylvest.estimation.core.sample import DrawnSample
+from sylvest.estimation.core.scores import Matrix
+from sylvest.estimation.core.variance import Operator, local_mean
 from sylvest.estimation.estimate import Estimate
 
 NEIGHBOURS = 4
@@ -87,3 +94,91 @@ def _deviations(x: np.ndarray, spread: np.ndarray, strata: np.ndarray, neighbour
     """Scaled so that their squares add to the local-mean variance."""
     ((weights, contrasts),) = local_mean(spread, neighbours, strata).parts
     return np.sqrt(weights) * (contrasts @ x)
+
+
+@dataclass(frozen=True, eq=False)
+class DateSample:
+    """One date's sample. Each row has its `plot`, numbered alike at all dates, and its `places` in the design."""
+
+    drawn: DrawnSample
+    design: PlotDesign
+    plot: np.ndarray
+    places: np.ndarray | None = None
+
+    def is_same(self, other: "DateSample") -> bool:
+        """Whether the two have the same rows, by the same design."""
+        rows = (
+            (each.plot, each.places, each.drawn.unit, each.drawn.weight, each.drawn.pre_stratum)
+            for each in (self, other)
+        )
+        return self.design == other.design and all(map(np.array_equal, *rows))
+
+
+def shared_units(first: DateSample, second: DateSample) -> np.ndarray:
+    """Two rows: the numbers, at each date, of the plots or clusters that both samples hold."""
+    _, one, other = np.intersect1d(first.plot, second.plot, return_indices=True)
+    pairs = pd.DataFrame({"one": first.drawn.unit[one], "other": second.drawn.unit[other]})
+    return pairs.drop_duplicates("one").drop_duplicates("other").to_numpy().T
+
+
+def same_units(samples: Sequence[DateSample]) -> np.ndarray:
+    """For the units of one date after another, a number that a unit has at each of its dates."""
+    starts = np.cumsum([0, *(each.drawn.units for each in samples)])
+    unit = np.arange(starts[-1])
+    for a, b in combinations(range(len(samples)), 2):
+        one, other = shared_units(samples[a], samples[b])
+        unit[starts[b] + other] = unit[starts[a] + one]
+    return np.unique(unit, return_inverse=True)[1]
+
+
+def joint_operator(samples: Sequence[DateSample]) -> Operator:
+    """Σ Vₜ + 2 Σ Cₛₜ, of the units of one date after another.
+
+    Vₜ is by that date's design, and Cₛₜ is the same formula with products, over the units that both dates have.
+    """
+    starts = np.cumsum([0, *(each.drawn.units for each in samples)])
+    every = sparse.eye_array(starts[-1], format="csr")
+    units = [every[start:stop] for start, stop in pairwise(starts)]
+    parts = [
+        (weights, _of_rows(contrasts, own))
+        for each, own in zip(samples, units, strict=True)
+        for weights, contrasts in each.drawn.operator.parts
+    ]
+    for a, b in combinations(range(len(samples)), 2):
+        for weights, left, right in _products(samples[a], samples[b]):
+            x, y = left @ units[a], right @ units[b]
+            parts += [(weights / 2, x + y), (-weights / 2, x - y)]  # 2 x y
+    return Operator(tuple(parts))
+
+
+def _of_rows(contrasts: Matrix | None, rows: Matrix) -> Matrix:
+    return rows if contrasts is None else sparse.csr_array(contrasts) @ rows
+
+
+def _products(first: DateSample, second: DateSample) -> list[tuple[np.ndarray, Matrix, Matrix]]:
+    """The weights, and each date's contrasts, of the covariance: eq. 11, or with local means eq. 12.
+
+    Eq. 12 seeks neighbours among the shared units. Here each keeps those of its own date, as in Vₜ. That gives
+    about the same on average, but V₁ + V₂ − 2C is then a sum of squares, even in a small domain.
+    """
+    one, other = shared_units(first, second)
+    if len(one) < 2:
+        return []
+    dates = (first, one), (second, other)
+    old, new = (each.drawn.of_units(each.drawn.pre_stratum)[units] for each, units in dates)
+    groups = np.unique(old * (new.max() + 1) + new, return_inverse=True)[1]
+    # A unit that is alone in its stratum adds its square to a variance, but its product could be too large.
+    paired = sparse.diags_array(1.0 * (np.bincount(groups)[groups] > 1))
+    left, right = (paired @ sparse.eye_array(each.drawn.units, format="csr")[units] for each, units in dates)
+    sample, units = max(dates, key=lambda date: date[0].design.is_local)
+    position = pd.Index(units).get_indexer(pd.Index(sample.drawn.unit))
+    places = None if sample.places is None else sample.places[position >= 0]
+    shared = sample.design.operator(places, position[position >= 0], groups)
+    products = [(weights, _of_rows(each, left), _of_rows(each, right)) for weights, each in shared.parts]
+    if not (first.design.is_local and second.design.is_local):
+        return products
+    (u, x), (v, y) = (each.drawn.operator.parts[0] for each in (first, second))
+    assert x is not None and y is not None
+    # What follows the local means is for a grid's edges, or for the candidates that a sample was spread over.
+    is_alike = replace(first.design, spread=()) == replace(second.design, spread=())
+    return [(np.sqrt(u[one] * v[other]), x[one], y[other]), *(products[1:] if is_alike else ())]

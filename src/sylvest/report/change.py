@@ -5,6 +5,7 @@ from typing import Any
 
 from sylvest.report.quantities import counted, number, percent, series, significant
 from sylvest.report.results import Results
+from sylvest.report.series import series_rows
 
 STEPS = {"change": "the change", "first": "the first date", "second": "the second date", "ratio": "the ratio"}
 
@@ -33,6 +34,9 @@ def change_classes(results: Results) -> list[str]:
 def meanings(results: Results) -> dict[str, str]:
     """Of the variables that a change gives, whose names the user did not choose."""
     found = dict.fromkeys(change_classes(results), "The area in this class of change.")
+    stocks = len(results.record.get("series", {}).get("dates", ()))
+    for rows in series_rows(results).values():
+        found |= {name: f"{words}." for name, words in list(rows.items())[stocks:]}
     for net in change_models(results):
         found[net] = "The net change: the second date less the first."
         found |= {
@@ -44,6 +48,23 @@ def meanings(results: Results) -> dict[str, str]:
             "The net change again, with the map's classes as strata. It shows the change in each mapped class."
         )
     return found
+
+
+def stock_gaps(results: Results) -> Iterator[str]:
+    """Why the stocks of two dates, where the survey has them, do not differ by its net change."""
+    for net, (first, second) in (results.record.get("change") or {}).get("stocks", {}).items():
+        rows, quantity = [results.best[name] for name in (first, second, net)], results.quantities[net]
+        key = "mean" if quantity.total_unit is None else "total"
+        written, unit = getattr(quantity, key), quantity.unit if key == "mean" else quantity.total_unit
+        before, after, change = (row[key] for row in rows)
+        if written(after - before) != written(change):
+            yield (
+                f"The stocks {first} and {second} differ by {written(after - before)} {unit}, and {net} is "
+                f"{written(change)} {unit}. Both estimate the same change. They disagree because the stocks and "
+                "the change each have a model and an estimate of their own, with an error of its own. Report "
+                f"{net}, whose interval allows for the plots that the dates share. With [dates] in place of "
+                "[change], every change is the difference of the stocks."
+            )
 
 
 def change_methods(results: Results) -> Iterator[str]:

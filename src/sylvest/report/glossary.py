@@ -62,4 +62,6 @@ REFERENCES = {
     "Wilson 1927": "Wilson, E.B. 1927. Probable inference, the law of succession, and statistical inference. "
     "Journal of the American Statistical Association 22: 209–212.",
     "Wolter 2007": "Wolter, K.M. 2007. Introduction to Variance Estimation, 2nd edition. Springer, New York.",
+    "Zhao 2021": "Zhao, X. 2021. Design-based sampling methods for environmental monitoring. Doctoral thesis, "
+    "Swedish University of Agricultural Sciences, Umeå. Acta Universitatis Agriculturae Sueciae 2021:51.",
 } | {cited: entry for each in ESTIMATORS.values() for cited, entry in each.references.items()}

@@ -9,6 +9,7 @@ from sylvest.report.change import change_methods, meanings
 from sylvest.report.glossary import REFERENCES
 from sylvest.report.quantities import counted, number, percent, series, significant
 from sylvest.report.results import Results
+from sylvest.report.series import series_methods
 
 _PLOT_DESIGNS = {
     "random": "random sample",
@@ -49,7 +50,13 @@ def methods(results: Results) -> list[str]:
     paragraphs = (
         [*_area(results), *_plots(results), *_strips(results.record), *_profiles(results)],
         [*_predictors(results), *change_methods(results), *_models(results)],
-        [*_estimators(results), *_variances(results), *_derived(results), assumption(results)],
+        [
+            *series_methods(results),
+            *_estimators(results),
+            *_variances(results),
+            *_derived(results),
+            assumption(results),
+        ],
     )
     return [" ".join(sentences) for sentences in paragraphs if sentences]
 
@@ -121,6 +128,7 @@ def _plots(results: Results) -> Iterator[str]:
     size = f" with a {'' if is_fixed else 'median '}radius of {radius:.4g} m" if radius else ""
     if plots.get("polygons"):
         size = f" given as polygons, with a median area of {number(round(math.pi * radius**2))} m²"
+    dates = results.record.get("series", {}).get("dates")
     measured = sorted({each["plots"] for each in results.record["variables"].values()})
     some = " to ".join(dict.fromkeys(number(count) for count in measured[:1] + measured[-1:]))
     some += ", depending on the variable," * (len(measured) > 1)
@@ -128,18 +136,28 @@ def _plots(results: Results) -> Iterator[str]:
         yield f"The area holds {counted(plots['in_area'], 'first-phase point')}{size}, of which {some} were measured in the field."
     else:
         lacking = f", of which {some} have a field value" if measured != [plots["in_area"]] else ""
-        yield f"The area holds {counted(plots['in_area'], 'field plot')}{size}{lacking if measured else ''}."
+        yield f"The area holds {counted(plots['in_area'], 'field plot')}{size}{lacking if measured and not dates else ''}."
     if plots["outside_area"]:
         yield f"The estimates leave out {counted(plots['outside_area'], 'plot')} outside it."
-    if plots["design"] != "purposive":
-        kind = _PLOT_DESIGNS[plots["design"]]
-        plain = kind == "random sample" and not (plots["unequal_probabilities"] or plots["clustered"])
-        kind = f"stratified {kind}" if plots["stratified"] else f"simple {kind}" if plain else kind
-        kind += " of clusters" * plots["clustered"]
-        kind += ", weighted by the inverse of their inclusion probabilities" * plots["unequal_probabilities"]
-        yield f"The {'points' if plots['two_phase'] else 'plots'} were analysed as a {kind}."
+    if dates:
+        designs: dict[str, list[str]] = {}
+        for date, each in dates.items():
+            designs.setdefault(_design(each), []).append(f"{each['plots']:,} plots of {date}")
+        for kind, samples in designs.items():
+            yield f"The {series(samples)} were {'each ' * (len(samples) > 1)}analysed as a {kind}."
+    elif plots["design"] != "purposive":
+        yield f"The {'points' if plots['two_phase'] else 'plots'} were analysed as a {_design(plots)}."
     if trees := results.settings.get("plots", {}).get("trees"):
         yield f"Their values of {series(list(trees['equations']))} were summed from a list of trees."
+
+
+def _design(plots: dict[str, Any]) -> str:
+    kind = _PLOT_DESIGNS[plots["design"]]
+    plain = kind == "random sample" and not (plots["unequal_probabilities"] or plots["clustered"])
+    kind = f"stratified {kind}" if plots["stratified"] else f"simple {kind}" if plain else kind
+    kind += " of clusters" * plots["clustered"]
+    kind += ", weighted by the inverse of their inclusion probabilities" * plots["unequal_probabilities"]
+    return kind
 
 
 def _strips(record: dict[str, Any]) -> Iterator[str]:
@@ -178,6 +196,11 @@ def _predictors(results: Results) -> Iterator[str]:
         yield f"Echoes at or above {options['min_height']:g} m counted as vegetation."
         if options["remove_noise"]:
             yield "Isolated echoes were removed."
+    for date, flight in results.record.get("series", {}).get("flights", {}).items():
+        yield (
+            f"LiDAR metrics of {date} were computed from {counted(flight['files'], 'file')} with "
+            f"{counted(flight['points'], 'point')}. {_HEIGHTS.get(flight['heights'], '')}".strip()
+        )
     if rasters := list(results.settings.get("rasters", ())):
         yield f"Rasters made {series(rasters)} available to the models."
 
@@ -241,7 +264,7 @@ def _variances(results: Results) -> Iterator[str]:
         corrected = name in results.best and ESTIMATORS[results.best[name]["estimator"]].assisted
         if corrected and results.on_plots(name, "held_out") is not None:
             learnt = (record["models"].get(name) or {}).get("regressor")
-            stated = results.settings["change"] if name in of_change else variable
+            stated = results.settings.get("change", variable) if name in of_change else variable
             kinds.setdefault(bool(learnt) or stated["variance"] == "loo", []).append(name)
     for held_out, names in kinds.items():
         residuals = "the residuals of predictions made without the plot itself"
@@ -263,6 +286,8 @@ def _derived(results: Results) -> Iterator[str]:
         )
     changes = results.settings.get("change", {}).get("variables", {})
     variables = results.record["variables"] | {f"{name}_change": each for name, each in changes.items()}
-    for name, variable in variables.items():
+    for name, variable in (
+        results.settings["variables"] if "series" in results.record else variables
+    ).items():
         if fraction := variable.get("carbon_fraction"):
             yield f"Carbon is {name} × {fraction:g}, and CO₂e is carbon × 44/12; both factors are taken as exact."

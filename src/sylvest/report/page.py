@@ -12,10 +12,11 @@ from markupsafe import Markup
 from sylvest.estimation.display import printable
 from sylvest.estimation.figures import headline, of_whole, zone_names
 from sylvest.report import glossary, methods, pictures, quantities
-from sylvest.report.change import STEPS, change_classes, change_models, meanings
+from sylvest.report.change import STEPS, change_classes, change_models, meanings, stock_gaps
 from sylvest.report.precision import variance_parts, worth
 from sylvest.report.rasters import Preview
-from sylvest.report.results import COMPARISON, Results, plain_notes
+from sylvest.report.results import COMPARISON, DATE_COVARIANCE, Results, plain_notes
+from sylvest.report.series import series_rows
 from sylvest.report.zone_tables import zone_table
 from sylvest.sampling.saved.map_panels import MOST_PANELS, views_of
 
@@ -50,9 +51,15 @@ def _contents(results: Results, previews: list[Preview]) -> dict[str, Any]:
         "glossary": glossary,
         "most_rows": MOST_ROWS,
         "meanings": meanings(results),
+        "series": series_rows(results),
+        "gaps": list(stock_gaps(results)),
         "changes": change_models(results),
         "steps": STEPS,
-        "tables": {file: _readable(table) for file, table in results.tables.items() if file != COMPARISON},
+        "tables": {
+            file: _readable(table)
+            for file, table in results.tables.items()
+            if file not in (COMPARISON, DATE_COVARIANCE)
+        },
         "compared": _compared(results.tables.get(COMPARISON)),
         "assumption": methods.assumption(results),
         "methods": paragraphs,
@@ -88,6 +95,9 @@ def _figures(results: Results, previews: list[Preview]) -> dict[str, Any]:
             name: pictures.estimators_picture(results, name)
             for name in drawn[:MOST_DRAWN]
             if len(of_whole(results.rows[name])) > 1
+        },
+        "series_pictures": {
+            name: pictures.series_picture(results, name) for name in list(series_rows(results))[:MOST_DRAWN]
         },
         "modelled": modelled,
         "model_pictures": {name: pictures.model_picture(results, name) for name in modelled[:MOST_DRAWN]},
@@ -130,6 +140,7 @@ def _audit(table: pd.DataFrame) -> dict[str, Any]:
 def _deliveries(record: Mapping[str, Any]) -> list[dict[str, Any]]:
     """One for each flight."""
     flights = record.get("change", {}).get("flights") or [record.get("lidar") or {}]
+    flights = record["series"]["flights"].values() if "series" in record else flights
     return [flight["delivery"] for flight in flights if "delivery" in flight]
 
 

@@ -18,6 +18,7 @@ from sylvest.estimation.figures import of_whole, plot_estimators
 from sylvest.models.figures import plot_predictions
 from sylvest.report.rasters import Preview
 from sylvest.report.results import Results
+from sylvest.report.series import plot_series
 from sylvest.sampling.saved.figures import LAND, plot_design
 from sylvest.sampling.saved.map_panels import draw_polygons, map_panels, views_of
 
@@ -58,6 +59,10 @@ def estimators_picture(results: Results, variable: str) -> str:
     quantity, rows = results.quantities[variable], of_whole(results.rows[variable])
     scaled = {column: rows[column] * quantity.scale for column in ("mean", "ci_low", "ci_high")}
     return _embedded(plot_estimators(rows.assign(**scaled), with_unit(variable, quantity.unit)))
+
+
+def series_picture(results: Results, variable: str) -> str:
+    return _embedded(plot_series(results, variable))
 
 
 def model_picture(results: Results, variable: str) -> str | None:

@@ -19,6 +19,7 @@ from sylvest.report.quantities import Quantity
 
 LAYERS = "survey.gpkg"
 COMPARISON = "comparison.csv"
+DATE_COVARIANCE = "date_covariance.csv"
 
 
 @dataclass(frozen=True, eq=False)

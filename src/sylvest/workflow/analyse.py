@@ -1,11 +1,13 @@
-"""From opened inputs to findings, for one date or two."""
+"""From opened inputs to findings, for one date, two or more."""
 
 import os
 
+from sylvest.errors import InputError
 from sylvest.workflow.analysis.estimating import Analysis, tally_survey
 from sylvest.workflow.analysis.findings import Findings, variable_maps
 from sylvest.workflow.analysis.variables import fit_variable
 from sylvest.workflow.change.estimating import analyse_change
+from sylvest.workflow.change.series import analyse_series
 from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.opening import Inputs, load_inputs
 from sylvest.workflow.inputs.reading import Machine, default_cache, read_predictors
@@ -13,6 +15,8 @@ from sylvest.workflow.inputs.reading import Machine, default_cache, read_predict
 
 def analyse(inputs: Inputs, machine: Machine) -> Findings:
     survey = inputs.survey
+    if survey.dates:
+        return analyse_series(inputs, machine)
     if survey.change:
         return analyse_change(inputs, machine)
     predictors, sample, scanned = read_predictors(inputs, machine)
@@ -33,5 +37,9 @@ def open_analysis(
 ) -> tuple[Analysis, list[object]]:
     """A survey as a run sees it, and the files that it reads. Nothing is written but the cache."""
     settings = SurveyFile.read(survey)
+    if settings.dates:
+        raise InputError(
+            f"{settings.path.name}: has [dates], and a simulation is of one. Give it one date's inputs."
+        )
     inputs = load_inputs(settings, workers=workers)
     return analyse(inputs, Machine(workers, cache=default_cache(settings))).analysis, inputs.files

@@ -20,7 +20,7 @@ from sylvest.workflow.change.checks import check_change, second_catalog
 from sylvest.workflow.config.sections import Section
 from sylvest.workflow.config.survey_file import AreaSection, SurveyFile
 from sylvest.workflow.inputs.area import footprint
-from sylvest.workflow.inputs.opening import open_parts
+from sylvest.workflow.inputs.opening import open_dates, open_parts
 
 
 def check_survey(survey: str | os.PathLike[str]) -> list[str]:
@@ -31,6 +31,13 @@ def check_survey(survey: str | os.PathLike[str]) -> list[str]:
     problems = Problems()
     settings = problems.attempt(SurveyFile.read, survey) or _sound_parts(Path(survey))
     if settings is None:
+        return problems.messages
+    if settings.dates:
+        for date, own in open_dates(settings, problems).items():
+            found = Problems()
+            if own.frame:
+                _check_cover(settings.at(date), own.frame, own.catalog, own.rasters, found)
+            problems.messages += [f"At the date {date}: {each}" for each in found.messages]
         return problems.messages
     parts = open_parts(settings, problems)
     problems.attempt(second_catalog, settings, parts.catalog)
@@ -94,6 +101,8 @@ def _sound_parts(path: Path) -> SurveyFile | None:
         settings = tomllib.loads(read_text(file, file.name))
     except (OSError, ValueError, RecursionError):
         return None
+    if "dates" in settings:
+        return None  # its sections are incomplete until they are sound
     context = {"folder": file.parent, "paths": []}
     parts: dict[str, Any] = {}
     for key, declared in SurveyFile.model_fields.items():

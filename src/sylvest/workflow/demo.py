@@ -14,19 +14,26 @@ from sylvest.workflow.run import run
 
 _LAYERS = ("boundary", "flown", "cover", "municipalities")
 _FILES = ("survey.toml", "plots.csv", "truth.csv", "laz/**/*", *(f"{name}.gpkg" for name in _LAYERS))
-_FILES += ("scanner.toml", "profiles/*")
+_FILES += ("scanner.toml", "profiles/*", "samples/*")
 _RECEIPT = ".sylvest-demo"
 
 
 def demo(
-    folder: str | os.PathLike[str], *, change: bool = False, profiles: bool = False, seed: int = 0
+    folder: str | os.PathLike[str],
+    *,
+    change: bool = False,
+    profiles: bool = False,
+    monitoring: bool = False,
+    seed: int = 0,
 ) -> pd.DataFrame:
     """Write a synthetic survey into a folder and run it. Gives the recommended estimates beside the `truth`."""
-    if change and profiles:
-        raise InputError("A demo is either of change or of profiles. Choose one.")
+    if change + profiles + monitoring > 1:
+        raise InputError("A demo is of change, of profiles or of monitoring. Choose one.")
     folder = Path(folder)
     _make_room(folder)
-    truth = write_demo(folder, seed=seed, change=change, profiles=profiles).rename(columns={"mean": "truth"})
+    truth = write_demo(folder, seed=seed, change=change, profiles=profiles, monitoring=monitoring).rename(
+        columns={"mean": "truth"}
+    )
     (folder / _RECEIPT).write_text("\n".join(map(_digest, _survey_files(folder))), encoding="ascii")
     if profiles:
         run(folder / "scanner.toml", out=folder / "scanner")

@@ -25,6 +25,7 @@ class Source:
     df: np.ndarray
     strata: np.ndarray | None = None  # that each unit was drawn in
     is_normal: bool = False  # its scores are no sampled units', and say nothing of its skewness
+    rows: np.ndarray | None = None  # of scores that are deviations already: a row of the sample in each unit
 
     @cached_property
     def variances(self) -> np.ndarray:

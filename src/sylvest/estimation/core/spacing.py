@@ -32,6 +32,7 @@ DIRECTED = f"the area varies otherwise across the strips than along them, {_DIFF
 ROUGH = "with so few systematic strips the standard error is rough, and more often too large than too small"
 TRENDING = "a trend across the strips gives much of the variance, and the interval errs on the safe side"
 FLAT = f"the predictions show no patches, {_DIFFERENCES}"
+REMARKS = (FEW_STRIPS, UNEVEN, DIRECTED, ROUGH, TRENDING, FLAT)
 
 
 @dataclass(frozen=True, eq=False)

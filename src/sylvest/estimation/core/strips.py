@@ -183,10 +183,14 @@ class StripPlots:
         # A strip with one plot shows no variance of its own, and takes that of all the target's plots.
         alone = self.in_targets(scale * (counts == 1)) * quotient(sample.counts**2, sample.counts - 1)
         borrowed = np.sqrt(alone)[target] * sample.deviations(errors)
-        squares = independent(np.ones(sample.units))
+        squares, rows = independent(np.ones(sample.units)), sample.of_units(self.rows)
         sources = {
-            "within strips": Source(Scores.of(sample.by_unit(own)), squares, self.in_targets(counts - 1)),
-            "single plots": Source(Scores.of(sample.by_unit(borrowed)), squares, sample.counts - 1),
+            "within strips": Source(
+                Scores.of(sample.by_unit(own)), squares, self.in_targets(counts - 1), rows=rows
+            ),
+            "single plots": Source(
+                Scores.of(sample.by_unit(borrowed)), squares, sample.counts - 1, rows=rows
+            ),
         }
         return Linearised(np.zeros(sample.targets.size), sources)
 

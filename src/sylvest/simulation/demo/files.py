@@ -14,8 +14,9 @@ from sylvest.io.outputs import whole_folder
 from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
 from sylvest.simulation.demo.landscape import Landscape, make_landscape
+from sylvest.simulation.demo.monitoring import YEARS, series_truth, write_samples
 from sylvest.simulation.demo.scanner import scan_swath
-from sylvest.simulation.demo.survey_toml import profile_tomls, survey_toml
+from sylvest.simulation.demo.survey_toml import monitoring_toml, profile_tomls, survey_toml
 
 _AZIMUTH = 24.0
 _FLY_EVERY = 4
@@ -32,6 +33,7 @@ def write_demo(
     seed: int = 0,
     change: bool = False,
     profiles: bool = False,
+    monitoring: bool = False,
     size: float | None = None,
     n_plots: int = 200,
 ) -> pd.DataFrame:
@@ -40,16 +42,19 @@ def write_demo(
     One strip in four is flown, and the plots are a simple random sample of the flown area.
     With `change` everything is flown twice. With `profiles` a profiling laser and a scanner fly the same
     lines, the plots lie along those, and scanner.toml is the scanner's survey.
+    With `monitoring` everything is flown three times, and the plots are a coordinated sample.
     `size` multiplies the landscape's sides. It is 1 (about 1,000 ha) for strips, and otherwise less,
     so that there are about three million echoes in all.
     """
     if size is None:
-        size = 0.38 if change else 1.0
-    landscape = make_landscape(seed=seed, size=size, change=change)
+        size = 0.38 if change else 0.32 if monitoring else 1.0
+    landscape = make_landscape(
+        seed=seed, size=size, change=change, periods=np.diff(YEARS).tolist() if monitoring else ()
+    )
     flight_seed, plot_seed = np.random.default_rng([seed, 1]).integers(2**32, size=2)
     rng = np.random.default_rng(flight_seed)
     with whole_folder(Path(folder)) as staging:
-        if change:
+        if change or monitoring:
             flown, population, swaths = None, None, _tiles(landscape)
         elif profiles:
             flown, swaths = _fly_profiles(staging, landscape, size, rng)
@@ -65,10 +70,17 @@ def write_demo(
         _write_zones(staging / "boundary.gpkg", "name", {"Demo forest": landscape.boundary}, landscape)
         _write_zones(staging / "cover.gpkg", "class", landscape.cover, landscape)
         _write_zones(staging / "municipalities.gpkg", "name", landscape.municipalities, landscape)
-        write_csv(landscape.sample_plots(n_plots, within=flown, seed=int(plot_seed)), staging / "plots.csv")
-        truth = landscape.truth()
+        if monitoring:
+            write_samples(staging, landscape, n_plots, int(plot_seed))
+        else:
+            write_csv(
+                landscape.sample_plots(n_plots, within=flown, seed=int(plot_seed)), staging / "plots.csv"
+            )
+        truth = series_truth(landscape) if monitoring else landscape.truth()
         write_csv(truth, staging / "truth.csv")
         texts = {"survey.toml": survey_toml(landscape.crs, population=population, change=change)}
+        if monitoring:
+            texts = {"survey.toml": monitoring_toml(landscape.crs, YEARS)}
         for file, text in (profile_tomls(landscape.crs, _SWATH) if profiles else texts).items():
             (staging / file).write_text(text, encoding="utf-8")
     return truth
@@ -114,7 +126,8 @@ def _tiles(landscape: Landscape) -> dict[str, shapely.Geometry]:
 def _write_clouds(
     folder: Path, landscape: Landscape, swaths: Mapping[str, shapely.Geometry], rng: np.random.Generator
 ) -> None:
-    folders = [folder] if len(landscape.dates) == 1 else [folder / "2015", folder / "2025"]
+    years = (("",), (YEARS[0], YEARS[-1]), YEARS)[len(landscape.dates) - 1]
+    folders = [folder / str(year) for year in years]
     for trees, date_folder in zip(landscape.dates, folders, strict=True):
         date_folder.mkdir(parents=True)
         for name, swath in swaths.items():

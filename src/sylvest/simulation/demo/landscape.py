@@ -1,5 +1,6 @@
 """A synthetic landscape of single trees on terrain, whose true biomass is known."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -135,12 +136,15 @@ class Landscape:
         return {"biomass_1": before, "biomass_2": after, "biomass_change": after - before, **classes}
 
 
-def make_landscape(*, seed: int = 0, size: float = 1.0, change: bool = False) -> Landscape:
+def make_landscape(
+    *, seed: int = 0, size: float = 1.0, change: bool = False, periods: Sequence[float] = ()
+) -> Landscape:
     """Grow a landscape of about 1,000 ha, with each side multiplied by `size`.
 
     Spruce fills the valleys, pine the dry ground and birch the high slopes; summits and mires are open.
     The cover map is generalised, as real ones are: its borders do not follow the stands'.
     With `change` there is a second date, after ten years of growth, thinning and clearing.
+    Each of the `periods` adds a date so many years on, with less felling.
     """
     if not 0.15 <= size <= 4:
         raise InputError(f"`size` is {size}, but must be between 0.15 and 4.")
@@ -167,7 +171,11 @@ def make_landscape(*, seed: int = 0, size: float = 1.0, change: bool = False) ->
         forest=stand_height >= 5,
         dates=(trees,),
     )
-    return _ten_years_on(landscape, stand, stand_height, rng) if change else landscape
+    for years in periods:
+        landscape = replace(
+            _years_on(landscape, stand, stand_height, rng, years, 0.008 * years), treatment=None
+        )
+    return _years_on(landscape, stand, stand_height, rng, 10, 0.2) if change else landscape
 
 
 def _rolling(
@@ -223,20 +231,25 @@ def _plant(stand_height: NDArray[np.float32], stand: NDArray, rng: np.random.Gen
     return Trees(height.astype(np.float32), (4.0 * np.abs(height) ** 0.65 * stoutness).astype(np.float32))
 
 
-def _ten_years_on(
-    landscape: Landscape, stand: NDArray, stand_height: NDArray[np.float32], rng: np.random.Generator
+def _years_on(
+    landscape: Landscape,
+    stand: NDArray,
+    stand_height: NDArray[np.float32],
+    rng: np.random.Generator,
+    years: float,
+    felled: float,
 ) -> Landscape:
-    (before,) = landscape.dates
+    before = landscape.dates[-1]
     area = np.bincount(stand.ravel())
     tall = np.bincount(stand.ravel(), stand_height.ravel()) > 9 * area
-    # Tall stands are cut in random order, until a fifth of the land is cleared and another fifth thinned.
+    # Tall stands are cut in random order, until the share `felled` of the land is cleared and as much thinned.
     order = rng.permutation(np.flatnonzero(tall))
     reached = np.cumsum(area[order]) / stand.size
     fate = np.zeros(len(area), np.int8)
-    fate[order] = np.select([reached < 0.2, reached < 0.4], [2, 1], 0)
+    fate[order] = np.select([reached < felled, reached < 2 * felled], [2, 1], 0)
     survival = np.choose(fate, [0.985, rng.uniform(0.4, 0.6, len(area)), 0.01])
     alive = (rng.random(stand.shape) < survival[stand]) & (before.height > 0)
-    growth = (3.2 - 0.07 * before.height).clip(0.3) * rng.lognormal(0, 0.2, stand.shape)
+    growth = (3.2 - 0.07 * before.height).clip(0.3) * rng.lognormal(0, 0.2, stand.shape) * (years / 10)
     factor = (alive * (1 + growth / np.maximum(before.height, 1.3))).astype(np.float32)
     after = Trees(before.height * factor, before.diameter * factor)
-    return replace(landscape, dates=(before, after), treatment=fate[stand])
+    return replace(landscape, dates=(*landscape.dates, after), treatment=fate[stand])

@@ -1,5 +1,7 @@
 """The text of the demo's survey.toml."""
 
+from collections.abc import Sequence
+
 from pyproj import CRS
 
 from sylvest.simulation.demo.landscape import PLOT_RADIUS
@@ -81,6 +83,28 @@ approach = "direct"          # or "ratio", "difference"
 unit = "Mg/ha"
 carbon_fraction = 0.47
 """
+
+_SERIES = """
+[variables.biomass]
+formula = "agb ~ h_p70_first * d0_first"   # fitted anew at each date
+unit = "Mg/ha"
+carbon_fraction = 0.47
+
+# Each sample holds its own design. The first was drawn by `sylvest sample --design scps`, and each later one
+# with the one before as --previous, spread in space and in that year's canopy height.
+"""
+
+_DATE = """
+[dates.{year}]
+lidar = "laz/{year}/*.laz"
+plots = "samples/plots_{year}.gpkg"
+"""
+
+
+def monitoring_toml(crs: CRS, years: Sequence[int]) -> str:
+    area = _AREA.format(crs=crs.to_string(), radius=PLOT_RADIUS)
+    area = area[: area.index("crs =")] + area[area.index("\n[strata]") :]
+    return area + _SERIES + "".join(_DATE.format(year=year) for year in years)
 
 
 def profile_tomls(crs: CRS, swath: float) -> dict[str, str]:

@@ -17,6 +17,7 @@ from sylvest.frame.grid import CellSource
 from sylvest.frame.raster_zones import RasterZones
 from sylvest.frame.zones import UNCLASSIFIED
 from sylvest.models.fitting.field import name_rows
+from sylvest.models.model import Model
 from sylvest.models.plot_predictions import parametric
 from sylvest.workflow.analysis.tallying import Tallied, tally_cells
 from sylvest.workflow.analysis.variables import Variable, predictors_used
@@ -54,6 +55,11 @@ class Analysis:
     @cached_property
     def rows(self) -> pd.DataFrame:
         return self.sample.rows(self.frame)
+
+    @property
+    def models(self) -> dict[str, Model]:
+        """Those that can be saved, by variable."""
+        return {name: each.model for name, each in self.variables.items() if isinstance(each.model, Model)}
 
     def plot_rows(self, name: str) -> pd.DataFrame:
         """The plots as the estimators take them, measured or not."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import warn
-from sylvest.estimation.change import by_mapped_class, overlapping_change
+from sylvest.estimation.change import by_mapped_class, multiples, overlapping_change
 from sylvest.estimation.error_matrix import ErrorMatrix, error_matrix
 from sylvest.estimation.results import Inventory
 from sylvest.models.change import fit_change
@@ -79,6 +79,7 @@ def analyse_change(inputs: Inputs, machine: Machine) -> Findings:
     inventories |= replace(analysis, variables={each.name: each for each in plain}).inventories(survey.ratios)
     units = {name: units.get(name, survey.unit_of(name)) for name in inventories}
     record |= {"years": section.years, "models": {c.name: c.summary() for c in fitted.changes.values()}}
+    record["stocks"] = _stocks(fitted, plain)
     tables = {}
     if fitted.classes:
         matrix = map_accuracy(analysis, fitted.classes)
@@ -140,7 +141,7 @@ def estimate_change(
         _report_explosion(change)
         net = net_change(analysis, change)
         own, fraction = [net, *_by_class(analysis, change)], section.variables[name].carbon_fraction
-        own += [multiple for each in own for multiple in _derived(each, section.years, fraction)]
+        own += [multiple for each in own for multiple in multiples(each, fraction, section.years)]
         found |= {each.variable: each for each in own}
         yearly = f"{change.unit}/year" if change.unit else "per year"
         units |= {
@@ -193,14 +194,16 @@ def _by_class(analysis: Analysis, change: Change) -> list[Inventory]:
     ]
 
 
-def _derived(change: Inventory, years: float | None, fraction: float | None) -> list[Inventory]:
-    found, name = [], change.variable
-    if fraction:
-        found += [change.carbon(fraction=fraction, variable=f"{name}_carbon")]
-        found += [change.co2e(fraction=fraction, variable=f"{name}_co2e")]
-    for each in [change, *found[1:]] if years else []:
-        note = f"the mean of {years:g} years"
-        found.append(each.scaled(1 / (years or 1), variable=f"{each.variable}_per_year", note=note))
+def _stocks(fitted: Fitted, plain: Sequence[Variable]) -> dict[str, list[str]]:
+    """By net change, the ordinary variables that have its first and its second values, where both are there."""
+    found = {}
+    for change in fitted.changes.values():
+        first, second = (
+            [each.name for each in plain if np.allclose(each.on_plots["observed"], values, equal_nan=True)]
+            for values in (change.model.first, change.model.second)
+        )
+        if first and second:
+            found[change.name] = [first[0], second[0]]
     return found
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -27,6 +28,7 @@ from sylvest.models.formulas.expression import Expression, parse_expression
 from sylvest.models.formulas.formula import Formula, parse_formula
 from sylvest.models.stored import load_model
 from sylvest.workflow.config.change import ChangeSection
+from sylvest.workflow.config.dates import OWN_SECTIONS, periods, with_shared_keys
 from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Source, Sources, resolved
 
 FORMAT = 1
@@ -286,6 +288,15 @@ class RatioSection(Section):
     unit: str = ""
 
 
+class DateSection(Section):
+    """One date's inputs, completed from the sections that all dates share."""
+
+    year: Number
+    lidar: LidarSection | None = None
+    rasters: dict[str, RasterSection] = Field(default_factory=dict)
+    plots: PlotsSection
+
+
 class SurveyFile(Section):
     """A survey.toml with its sections as attributes."""
 
@@ -302,10 +313,17 @@ class SurveyFile(Section):
     variables: dict[str, VariableSection] = Field(default_factory=dict)
     ratios: dict[str, RatioSection] = Field(default_factory=dict)
     change: ChangeSection | None = None
+    dates: dict[str, DateSection] = Field(default_factory=dict)
     compare: dict[str, Source] = Field(default_factory=dict)
 
     _path: Path = PrivateAttr()
     _sources: tuple[Any, ...] = PrivateAttr()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _dates_completed(cls, given: Any) -> Any:
+        has_dates = isinstance(given, dict) and isinstance(given.get("dates"), dict) and given["dates"]
+        return with_shared_keys(given) if has_dates else given
 
     @field_validator("confidence")
     @classmethod
@@ -333,6 +351,11 @@ class SurveyFile(Section):
         files = (getattr(section, "file", None) for group in groups for section in group)
         survey._path, survey._sources = path, (survey.area.boundary, *files)
         return survey
+
+    def at(self, date: str) -> Self:
+        """The survey of one of its `dates` alone."""
+        own = self.dates[date]
+        return self.model_copy(update={"dates": {}} | {key: getattr(own, key) for key in OWN_SECTIONS})
 
     @property
     def zone_layers(self) -> dict[str, ZonesSection]:
@@ -411,11 +434,52 @@ class SurveyFile(Section):
         return self
 
     @model_validator(mode="after")
+    def _series_of_dates(self) -> Self:
+        if not self.dates:
+            return self
+        if self.change:
+            raise ValueError(
+                "has both [dates] and [change], which is for two dates and their classes. Keep one."
+            )
+        if len(self.dates) < 2:
+            raise ValueError("has one date under [dates], and a change needs two. Add another.")
+        for (a, earlier), (b, later) in pairwise(self.dates.items()):
+            if later.year <= earlier.year:
+                raise ValueError(
+                    f"lists the date {b!r} after {a!r}, but its `year` is no later. Put them in order."
+                )
+        for name, date in self.dates.items():
+            if not re.fullmatch(r"\w+", name):
+                raise ValueError(
+                    f"has the date {name!r}, whose name ends others'. Use letters, digits and _."
+                )
+            if date.plots.two_phase or date.plots.design == "purposive":
+                raise ValueError(
+                    f"has `two_phase` or purposive plots at the date {name!r}, for which no covariance between "
+                    "dates is known. Run each date as a survey of its own."
+                )
+            if date.lidar and not (self.area.cell_size or self.area.cell_area):
+                raise ValueError("[area] needs a `cell_size` in metres, or a `cell_area` in square metres.")
+        if self.profile:
+            raise ValueError(
+                "has both [dates] and a `profile`. Profiles are for one date: remove one of them."
+            )
+        return self
+
+    @model_validator(mode="after")
     def _distinct_names(self) -> Self:
         """Each variable's name starts those of its files and of the variables derived from it."""
-        names = ["metrics", *self.variables, *self.ratios]
-        names += [f"{name}_{end}" for name in self.variables for end in ("error", "outside_range")]
-        carbon = [name for name, variable in self.variables.items() if variable.carbon_fraction]
+        endings = (
+            [f"_{each}" for each in (*self.dates, *periods([*self.dates]), "trend")] if self.dates else [""]
+        )
+        variables = [(name + end, each) for name, each in self.variables.items() for end in endings]
+        names = [
+            "metrics",
+            *(name for name, _ in variables),
+            *(name + end for name in self.ratios for end in endings),
+        ]
+        names += [f"{name}_{end}" for name, _ in variables for end in ("error", "outside_range")]
+        carbon = [name for name, variable in variables if variable.carbon_fraction]
         names += [f"{name}_{end}" for name in carbon for end in ("carbon", "co2e")]
         folded = [safe_name(name).casefold() for name in names]
         for position, name in enumerate(names):

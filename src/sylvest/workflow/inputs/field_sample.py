@@ -84,6 +84,15 @@ class FieldSample:
         rows.attrs = self.plots.attrs
         return rows
 
+    def design_record(self) -> dict[str, Any]:
+        """For run.json."""
+        return {
+            "design": self.design.kind,
+            "stratified": "pre_stratum" in self.drawn,
+            "clustered": "cluster" in self.drawn and self.drawn["cluster"].duplicated().any(),
+            "unequal_probabilities": self.weights is not None and np.ptp(self.weights) > 0,
+        }
+
     def with_columns(self, columns: pd.DataFrame) -> FieldSample:
         """With values that the run worked out. A column of the user's by the same name becomes `*_original`.
 

@@ -27,6 +27,7 @@ from sylvest.lidar.reading.catalog import Catalog, open_catalog
 from sylvest.workflow.config.survey_file import PlotsSection, SurveyFile
 from sylvest.workflow.inputs.area import Area, load_area, load_frame, load_stands, load_zones, scanned_area
 from sylvest.workflow.inputs.blocks import stratum_sizes
+from sylvest.workflow.inputs.dates import check_measured_anew, with_columns_of
 from sylvest.workflow.inputs.field_sample import FieldSample, load_plots, with_strata_drawn
 from sylvest.workflow.inputs.other_surveys import estimates_file, load_other_survey
 from sylvest.workflow.inputs.predictors import COORDINATES, open_predictor, warped_cell_size
@@ -53,10 +54,13 @@ class Inputs:
     segments: SegmentPredictors | None = None
     other_surveys: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     stands: StandLayer | None = None
+    dates: Mapping[str, "Inputs"] = field(default_factory=dict)  # the rest is then the first one's
 
     @cached_property
     def files(self) -> list[object]:
         """Every file that the run reads."""
+        if self.dates:
+            return [file for each in self.dates.values() for file in each.files]
         points = self.catalog.paths if self.catalog else []
         zones = [each.raster for each in self.frame.layers.values() if isinstance(each, RasterZones)]
         terrain = self.survey.lidar.settings().terrain_model if self.survey.lidar else None
@@ -85,7 +89,14 @@ class OpenedParts:
 def load_inputs(survey: SurveyFile, *, workers: int | None = None, warp: bool = False) -> Inputs:
     """With `warp`, a first raster whose pixels cannot be the cells lends them their size."""
     problems = Problems()
-    parts = open_parts(survey, problems, workers=workers, warp=warp)
+    if not survey.dates:
+        return _inputs(survey, open_parts(survey, problems, workers=workers, warp=warp), problems)
+    opened = open_dates(survey, problems, workers=workers)
+    dates = {date: _inputs(survey.at(date), parts, problems) for date, parts in opened.items()}
+    return replace(next(iter(dates.values())), survey=survey, dates=dates)
+
+
+def _inputs(survey: SurveyFile, parts: OpenedParts, problems: Problems) -> Inputs:
     problems.refuse_any()
     assert parts.area and parts.frame and parts.sample
     return Inputs(
@@ -101,26 +112,55 @@ def load_inputs(survey: SurveyFile, *, workers: int | None = None, warp: bool = 
     )
 
 
+def open_dates(
+    survey: SurveyFile, problems: Problems, *, workers: int | None = None
+) -> dict[str, OpenedParts]:
+    """Each date's inputs, on the area and the cells of the first. A problem that all have is told once."""
+    opened: dict[str, OpenedParts] = {}
+    found = {date: Problems() for date in survey.dates}
+    for date, own in found.items():
+        first = next(iter(opened.values()), None)
+        opened[date] = open_parts(survey.at(date), own, workers=workers, date=date, first=first)
+    for date, own in found.items():
+        for message in own.messages:
+            is_shared = all(message in each.messages for each in found.values())
+            problems.messages.append(message if is_shared else f"At the date {date}: {message}")
+    problems.messages[:] = dict.fromkeys(problems.messages)
+    if not problems.messages:
+        problems.attempt(check_measured_anew, survey, {date: each.plots for date, each in opened.items()})
+    return opened
+
+
 def open_parts(
-    survey: SurveyFile, problems: Problems, *, workers: int | None = None, warp: bool = False
+    survey: SurveyFile,
+    problems: Problems,
+    *,
+    workers: int | None = None,
+    warp: bool = False,
+    date: str | None = None,
+    first: OpenedParts | None = None,
 ) -> OpenedParts:
-    """Open every input, going on past each problem to find the next."""
+    """Open every input, going on past each problem to find the next. A later `date` has the `first` one's frame."""
     parts = OpenedParts(catalog=problems.attempt(_load_catalog, survey))
     if survey.lidar and (terrain := survey.lidar.settings().terrain_model):
         problems.attempt(lambda: open_raster(terrain).require_band())
-    if survey.area.boundary is not None or parts.catalog:
+    if first and first.area:
+        parts.area = first.area
+    elif survey.area.boundary is not None or parts.catalog:
         # The first raster may lend its CRS, but its faults must not hide the boundary's.
         without_rasters = survey.model_copy(update={"rasters": {}})
         parts.area = problems.attempt(_survey_area, survey, parts.catalog)
         parts.area = parts.area or problems.attempt(_survey_area, without_rasters, parts.catalog)
-    _open_plots(survey, parts, problems)
+    _open_plots(survey, parts, problems, date)
     if (area := parts.area) is None:
         _check_files_alone(survey, problems)
         return parts
     opened = {name: problems.attempt(open_predictor, each, area) for name, each in survey.rasters.items()}
     parts.rasters = {name: raster for name, raster in opened.items() if raster}
     grid = problems.attempt(_survey_grid, survey, area, parts.rasters, parts.sample, warp)
-    parts.frame = frame = _open_frame(survey, area, grid or Grid(_PLAIN_CELL, area.crs), problems)
+    parts.frame = frame = (first and first.frame) or _open_frame(
+        survey, area, grid or Grid(_PLAIN_CELL, area.crs), problems
+    )
     if (profile := survey.profile) and profile.segments and frame.strips:
         parts.segments = problems.attempt(_load_segments, survey, area, frame)
     if survey.stands:
@@ -140,16 +180,17 @@ def open_parts(
     return parts
 
 
-def _open_plots(survey: SurveyFile, parts: OpenedParts, problems: Problems) -> None:
+def _open_plots(survey: SurveyFile, parts: OpenedParts, problems: Problems, date: str | None) -> None:
     if (section := survey.plots) is None:
         return
     if parts.area is None:
         if section.evalid is None:
             problems.attempt(read_plots, section.file, id=section.id, x=section.x, y=section.y)
     elif sample := problems.attempt(_load_sample, section, parts.area):
+        sample = replace(sample, field_columns=problems.attempt(lambda: survey.field_columns) or ())
+        parts.sample = sample = (date and problems.attempt(with_columns_of, date, sample)) or sample
         parts.plots = sample.plots
-        parts.sample = replace(sample, field_columns=problems.attempt(lambda: survey.field_columns) or ())
-    if parts.plots is None and not (section.values or section.trees or section.evalid):
+    if parts.plots is None and not (section.values or section.trees or section.evalid or date):
         # Plots that could not be placed still have columns to check.
         with suppress(InputError):
             parts.plots = read_table(section.file)

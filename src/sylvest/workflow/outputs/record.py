@@ -52,14 +52,11 @@ def describe(analysis: Analysis, inputs: Iterable[object]) -> dict[str, Any]:
             "id": sample.plots.attrs.get("id"),
             "radius": None if sample.radius is None else np.median(sample.radius),
             "polygons": sample.outlines is not None,
-            "design": sample.design.kind,
-            "stratified": "pre_stratum" in sample.drawn,
-            "clustered": "cluster" in sample.drawn and sample.drawn["cluster"].duplicated().any(),
-            "unequal_probabilities": sample.weights is not None and np.ptp(sample.weights) > 0,
+            **sample.design_record(),
             "two_phase": sample.two_phase,
         },
         "variables": {name: _variable(variable, analysis) for name, variable in analysis.variables.items()},
-        "models": {name: summary for name, each in analysis.variables.items() if (summary := _model(each))},
+        "models": {name: model.summary() for name, model in analysis.models.items()},
     }
 
 

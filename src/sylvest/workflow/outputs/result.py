@@ -38,8 +38,7 @@ class Result:
         self._findings: Findings | None = findings
         self._workers, self._table, self._tables = workers, findings.table, findings.tables
         self._inventories, self._units = findings.inventories, findings.units
-        variables = findings.analysis.variables
-        self._models = {name: each.model for name, each in variables.items() if isinstance(each.model, Model)}
+        self._models = findings.analysis.models
         self._plots = plot_layer(findings.analysis)
         self._stands = findings.stands
         self.warnings = tuple(warnings)
@@ -128,9 +127,8 @@ def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, wor
         | dict(findings.tables)
     ).items():
         write_csv(table, folder / file)
-    for name, variable in analysis.variables.items():
-        if isinstance(variable.model, Model):
-            variable.model.save(folder / f"{safe_name(name)}_model.json")
+    for name, model in analysis.models.items():
+        model.save(folder / f"{safe_name(name)}_model.json")
     with_metrics = findings.with_metrics and bool(analysis.predictors.names)
     write_maps(analysis, findings.maps, folder, metrics=with_metrics, workers=workers)
     of_stands = _stand_layers(findings)

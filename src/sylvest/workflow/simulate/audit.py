@@ -2,6 +2,7 @@
 
 import textwrap
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
@@ -10,6 +11,7 @@ from sylvest.estimation.figures import level_of
 from sylvest.simulation.audit import LIMITS, audit
 from sylvest.simulation.study import Study
 from sylvest.workflow.analysis.estimating import Analysis
+from sylvest.workflow.change.dated import DatedAnalysis
 from sylvest.workflow.change.estimating import Fitted
 from sylvest.workflow.simulate.change import change_study
 from sylvest.workflow.simulate.replica import design_of, lay_lattice, population_model_of, procedure_of
@@ -37,6 +39,10 @@ def audit_survey(
 
     A variable that cannot be audited gets a warning and the verdict "not audited", and never stops the run.
     """
+    if isinstance(analysis, DatedAnalysis):
+        options: dict[str, Any] = {"repeats": repeats, "seed": seed, "workers": workers}
+        stocks = [audit_survey(each, estimates, **options) for each in analysis.dates.values()]
+        return pd.concat([*stocks, _unaudited_changes(analysis, estimates)], ignore_index=True)
     asked = estimates["variable"].isin(list(analysis.variables)) & estimates["ci_low"].notna()
     rows = estimates.loc[asked, [*KEYS, "recommended", "se_mean"]]
     tables, lattice = [], None
@@ -65,6 +71,15 @@ def audit_survey(
     return (
         pd.concat(tables, ignore_index=True).assign(confidence=analysis.confidence).reindex(columns=COLUMNS)
     )
+
+
+def _unaudited_changes(analysis: DatedAnalysis, estimates: pd.DataFrame) -> pd.DataFrame:
+    reason = "the audit repeats one date's sample at a time, and cannot test the covariance between dates"
+    warn(f"The changes and trends were not audited: {reason}.")
+    changes = [name for name, each in analysis.variables.items() if each.is_change]
+    changes += [f"{name.removesuffix('_change')}_trend" for name in changes]
+    rows = estimates[estimates["variable"].isin(changes) & estimates["ci_low"].notna()]
+    return rows.assign(verdict="not audited", reason=reason).reindex(columns=COLUMNS)
 
 
 def audit_summary(table: pd.DataFrame) -> str:

@@ -1,0 +1,136 @@
+"""The analyses of several dates as one, whose variables and predictors end in their date's name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sylvest.frame.grid import CellSource, Window
+from sylvest.models.model import Model
+from sylvest.models.plot_predictions import CellFunction
+from sylvest.workflow.analysis.estimating import Analysis
+from sylvest.workflow.analysis.tallying import Tallied
+from sylvest.workflow.analysis.variables import Variable
+from sylvest.workflow.inputs.dates import every_date, plot_numbers
+
+OfCells = Callable[[Mapping[str, Any]], np.ndarray]
+
+
+@dataclass(frozen=True)
+class DatedPredictors:
+    """The predictors of each date, as `h_p90_2020`."""
+
+    sources: Mapping[str, CellSource]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"{name}_{date}" for date, source in self.sources.items() for name in source.names)
+
+    def read(self, window: Window) -> dict[str, np.ndarray]:
+        read = {date: source.read(window) for date, source in self.sources.items()}
+        return {f"{name}_{date}": values for date, own in read.items() for name, values in own.items()}
+
+
+def of_date(date: str, predictors: CellSource, compute: OfCells) -> OfCells:
+    """A function of one date's predictors, as one of the predictors of all dates."""
+    dated = {name: f"{name}_{date}" for name in predictors.names}
+    return lambda cells: compute(
+        {**cells, **{name: cells[key] for name, key in dated.items() if key in cells}}
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class DatedAnalysis(Analysis):
+    """Its sample has the plots of all `dates`, each once, and `numbers` has each date's rows in that.
+
+    That sample is for showing: a date's weights and variances are those of its own analysis.
+    """
+
+    dates: Mapping[str, Analysis]
+    numbers: Mapping[str, np.ndarray]
+
+    @classmethod
+    def of(cls, dates: Mapping[str, Analysis]) -> DatedAnalysis:
+        first, samples = next(iter(dates.values())), {date: each.sample for date, each in dates.items()}
+        numbers = plot_numbers(samples)
+        sample = every_date(samples, numbers, list(first.frame.layers))
+        variables = {
+            name: _among_all(variable, date, own.predictors, numbers[date], len(sample.plots))
+            for date, own in dates.items()
+            for name, variable in own.variables.items()
+        }
+        return cls(
+            frame=first.frame,
+            predictors=DatedPredictors({date: each.predictors for date, each in dates.items()}),
+            sample=sample,
+            variables=variables,
+            sizes=first.sizes,
+            tallied={name: each for own in dates.values() for name, each in own.tallied.items()},
+            confidence=first.confidence,
+            dates=dates,
+            numbers=numbers,
+        )
+
+    def with_change(self, change: Variable) -> DatedAnalysis:
+        """A change has no tally, as it is estimated from the stocks."""
+        variables, tallied = {**self.variables, change.name: change}, {**self.tallied, change.name: Tallied()}
+        return replace(self, variables=variables, tallied=tallied)
+
+    @property
+    def models(self) -> dict[str, Model]:
+        return {name: model for own in self.dates.values() for name, model in own.models.items()}
+
+    def measured_rows(self, name: str, plots: np.ndarray | None = None) -> pd.DataFrame:
+        for date, own in self.dates.items():
+            if name in own.variables:
+                rows = own.measured_rows(name, None if plots is None else plots[self.numbers[date]])
+                return rows.assign(plot=self.numbers[date][rows["plot"]])
+        return super().measured_rows(name, plots)
+
+
+def _among_all(
+    variable: Variable, date: str, predictors: CellSource, rows: np.ndarray, count: int
+) -> Variable:
+    on_plots = variable.on_plots.set_axis(rows).reindex(range(count))
+    if (model := variable.model) is None:
+        return replace(variable, on_plots=on_plots)
+    names, classes = (
+        tuple(f"{name}_{date}" if name in predictors.names else name for name in each)
+        for each in (model.predictors, model.categorical)
+    )
+    return replace(
+        variable,
+        on_plots=on_plots.assign(has_predictors=on_plots["has_predictors"].eq(True)),
+        model=CellFunction(names, classes, of_date(date, predictors, model.evaluate)),
+    )
+
+
+def change_variable(name: str, before: Variable, after: Variable) -> Variable:
+    """The difference of two dates' predictions, with its residuals on the plots that have both."""
+    columns = [
+        key
+        for key in ("observed", "predicted", "held_out")
+        if key in before.on_plots and key in after.on_plots
+    ]
+    on_plots, layer = after.on_plots[columns] - before.on_plots[columns], None
+    if (old := before.model) and (new := after.model):
+        on_plots["has_predictors"] = before.on_plots["has_predictors"] & after.on_plots["has_predictors"]
+        layer = CellFunction(
+            tuple(dict.fromkeys(old.predictors + new.predictors)),
+            tuple(dict.fromkeys(old.categorical + new.categorical)),
+            lambda cells: new.evaluate(cells) - old.evaluate(cells),
+        )
+    return Variable(
+        name,
+        on_plots,
+        before.unit,
+        layer,
+        after.fallback - before.fallback,
+        variance=before.variance,
+        is_change=True,
+        at_stake=before.on_plots["observed"].to_numpy(),
+    )
