@@ -25,6 +25,7 @@ nav:
       - choosing.md
       - estimators.md
       - change.md
+      - monitoring.md
       - national.md
       - sampling.md
       - simulation.md

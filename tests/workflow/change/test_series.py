@@ -9,9 +9,13 @@ import rasterio
 import sylvest as sv
 from sylvest.errors import InputError, recorded_warnings
 from sylvest.simulation.demo.files import write_demo
+from sylvest.workflow.analyse import analyse
+from sylvest.workflow.analysis.findings import with_stands
 from sylvest.workflow.check import check_survey
+from sylvest.workflow.inputs.opening import load_inputs
+from sylvest.workflow.inputs.reading import Machine
 from sylvest.workflow.simulate.audit import audit_survey
-from tests.workflow.surveys import County, row
+from tests.workflow.surveys import County, box, row
 
 pytestmark = pytest.mark.filterwarnings("ignore::sylvest.errors.SylvestWarning")
 
@@ -122,6 +126,25 @@ def test_a_run_writes_the_series_with_shares_ratios_and_carbon(county):
     assert json.loads((out / "run.json").read_text("utf-8"))["units"]["biomass_trend_co2e"] == "Mg/ha/year"
     page = (out / "report.html").read_text("utf-8")
     assert "biomass at each date with its interval" in page and "90 between 2010 and 2014" in page
+
+
+def test_stands_have_each_dates_own_stock_and_the_changes(county):
+    county.layer("stands.gpkg", name={"a": box(0, 0, 20, 20), "b": box(30, 30, 20, 10)})
+    county.save_samples(following=True)
+
+    def stands(**sections):
+        survey = county.survey(stands={"file": "stands.gpkg", "add_up": True}, **sections)
+        inputs = load_inputs(sv.load_survey(survey))
+        return with_stands(analyse(inputs, Machine(1)), inputs, 1).stands.stands
+
+    found = stands(**county.sections(lambda year: f"{year}.gpkg"))
+    alone = stands(plots={"file": "2020.gpkg"}, rasters={"height": "height_2020.tif"})
+    np.testing.assert_allclose(
+        found[["biomass_2020", "biomass_2020_se"]], alone[["biomass", "biomass_se"]], 1e-6
+    )
+    change = county.stocks[2020] - county.stocks[2010]
+    errors = found["biomass_change"] - [change[:20, :20].mean(), change[30:40, 30:50].mean()]
+    assert (errors.abs() < 3 * found["biomass_change_se"]).all()
 
 
 def test_the_audit_tests_the_stocks_and_says_why_not_the_changes(county):

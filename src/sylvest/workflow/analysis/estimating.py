@@ -9,6 +9,7 @@ import pandas as pd
 
 from sylvest.errors import InputError, warn
 from sylvest.estimation.core.design import StripDesign
+from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.inventory import SurveyTables
 from sylvest.estimation.registry import ESTIMATORS
 from sylvest.estimation.results import Inventory, names_carbon, warn_of_second_fraction
@@ -60,6 +61,11 @@ class Analysis:
     def models(self) -> dict[str, Model]:
         """Those that can be saved, by variable."""
         return {name: each.model for name, each in self.variables.items() if isinstance(each.model, Model)}
+
+    @property
+    def tallies(self) -> dict[str, Tally]:
+        """Those from which a variable's estimates can be repeated."""
+        return {name: each.tally for name, each in self.tallied.items() if each.tally}
 
     def plot_rows(self, name: str) -> pd.DataFrame:
         """The plots as the estimators take them, measured or not."""

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from sylvest.estimation.core.tally import Tally
+from sylvest.estimation.inventory import Baseline
 from sylvest.frame.grid import CellSource, Window
 from sylvest.models.model import Model
 from sylvest.models.plot_predictions import CellFunction
+from sylvest.models.values import Floats, Values
 from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.tallying import Tallied
 from sylvest.workflow.analysis.variables import Variable
 from sylvest.workflow.inputs.dates import every_date, plot_numbers
 
-OfCells = Callable[[Mapping[str, Any]], np.ndarray]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -35,12 +39,44 @@ class DatedPredictors:
         return {f"{name}_{date}": values for date, own in read.items() for name, values in own.items()}
 
 
-def of_date(date: str, predictors: CellSource, compute: OfCells) -> OfCells:
+def _of_date(date: str, predictors: CellSource, compute: Callable[[Any], T]) -> Callable[[Any], T]:
     """A function of one date's predictors, as one of the predictors of all dates."""
     dated = {name: f"{name}_{date}" for name in predictors.names}
     return lambda cells: compute(
         {**cells, **{name: cells[key] for name, key in dated.items() if key in cells}}
     )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DatedModel(Model):
+    """A date's model, for cells that hold the predictors of all dates."""
+
+    undated: Model
+    date: str
+    source: CellSource
+
+    @cached_property
+    def predictors(self) -> tuple[str, ...]:
+        return self._dated(self.undated.predictors)
+
+    @cached_property
+    def categorical(self) -> tuple[str, ...]:
+        return self._dated(self.undated.categorical)
+
+    def evaluate(self, arrays: Values) -> Floats:
+        return _of_date(self.date, self.source, self.undated.evaluate)(arrays)
+
+    def linearise(self, arrays: Values) -> tuple[Floats, list[Floats]]:
+        return _of_date(self.date, self.source, self.undated.linearise)(arrays)
+
+    def prediction_error(self, data: Any) -> Any:
+        return _of_date(self.date, self.source, self.undated.prediction_error)(data)
+
+    def outside_range(self, data: Any) -> Any:
+        return _of_date(self.date, self.source, self.undated.outside_range)(data)
+
+    def _dated(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(f"{name}_{self.date}" if name in self.source.names else name for name in names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +111,22 @@ class DatedAnalysis(Analysis):
             numbers=numbers,
         )
 
-    def with_change(self, change: Variable) -> DatedAnalysis:
-        """A change has no tally, as it is estimated from the stocks."""
-        variables, tallied = {**self.variables, change.name: change}, {**self.tallied, change.name: Tallied()}
-        return replace(self, variables=variables, tallied=tallied)
+    def with_change(self, name: str, before: str, after: str) -> DatedAnalysis:
+        """With the change between two of its variables, for maps and stands. The stocks give its estimates."""
+        old, new = self.tallied[before], self.tallied[after]
+        wall = old.baseline and new.baseline and _difference(old.baseline.wall, new.baseline.wall)
+        tallied = Tallied(
+            old.tally and new.tally and _difference(old.tally, new.tally),
+            Baseline(wall=wall) if wall else None,
+        )
+        change = _change(name, self.variables[before], self.variables[after])
+        return replace(
+            self, variables={**self.variables, name: change}, tallied={**self.tallied, name: tallied}
+        )
+
+    @property
+    def tallies(self) -> dict[str, Tally]:
+        return {name: tally for own in self.dates.values() for name, tally in own.tallies.items()}
 
     @property
     def models(self) -> dict[str, Model]:
@@ -96,20 +144,23 @@ def _among_all(
     variable: Variable, date: str, predictors: CellSource, rows: np.ndarray, count: int
 ) -> Variable:
     on_plots = variable.on_plots.set_axis(rows).reindex(range(count))
-    if (model := variable.model) is None:
+    if not isinstance(model := variable.model, Model):
         return replace(variable, on_plots=on_plots)
-    names, classes = (
-        tuple(f"{name}_{date}" if name in predictors.names else name for name in each)
-        for each in (model.predictors, model.categorical)
-    )
+    own = {each.name: getattr(model, each.name) for each in fields(model)}
     return replace(
         variable,
         on_plots=on_plots.assign(has_predictors=on_plots["has_predictors"].eq(True)),
-        model=CellFunction(names, classes, of_date(date, predictors, model.evaluate)),
+        model=DatedModel(**own, undated=model, date=date, source=predictors),
+        baseline=variable.baseline and _among_all(variable.baseline, date, predictors, rows, count),
     )
 
 
-def change_variable(name: str, before: Variable, after: Variable) -> Variable:
+def _difference(before: Tally, after: Tally) -> Tally:
+    table = after.table[[*after.keys, "cells"]]
+    return Tally(table.assign(prediction_sum=after.table["prediction_sum"] - before.table["prediction_sum"]))
+
+
+def _change(name: str, before: Variable, after: Variable) -> Variable:
     """The difference of two dates' predictions, with its residuals on the plots that have both."""
     columns = [
         key
@@ -130,6 +181,7 @@ def change_variable(name: str, before: Variable, after: Variable) -> Variable:
         before.unit,
         layer,
         after.fallback - before.fallback,
+        before.baseline and after.baseline and _change(name, before.baseline, after.baseline),
         variance=before.variance,
         is_change=True,
         at_stake=before.on_plots["observed"].to_numpy(),

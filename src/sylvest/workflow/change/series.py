@@ -17,7 +17,7 @@ from sylvest.report.results import DATE_COVARIANCE
 from sylvest.workflow.analysis.estimating import Analysis, tally_survey
 from sylvest.workflow.analysis.findings import Findings, Map, variable_maps
 from sylvest.workflow.analysis.variables import fit_variable
-from sylvest.workflow.change.dated import DatedAnalysis, change_variable, of_date
+from sylvest.workflow.change.dated import DatedAnalysis
 from sylvest.workflow.config.dates import periods
 from sylvest.workflow.config.survey_file import RatioSection, SurveyFile
 from sylvest.workflow.inputs.opening import Inputs
@@ -57,15 +57,11 @@ def analyse_series(inputs: Inputs, machine: Machine) -> Findings:
             inventories[each.variable], units[each.variable] = each, yearly if is_yearly else section.unit
         covariances.append(_covariances(name, series, list(dates)))
     for name in survey.variables:
-        for ending, ends in periods(list(dates)).items():
-            before, after = (analysis.variables[f"{name}_{date}"] for date in ends)
-            change = change_variable(f"{name}_{ending}", before, after)
-            analysis = analysis.with_change(change)
-            if change.model:
+        for ending, (first, last) in periods(list(dates)).items():
+            analysis = analysis.with_change(f"{name}_{ending}", f"{name}_{first}", f"{name}_{last}")
+            if (change := analysis.variables[f"{name}_{ending}"]).model:
                 maps.append(Map(change.name, "change", change.name, change.model.evaluate, change.unit))
-        for date, own_analysis in dates.items():
-            for drawn in variable_maps(own_analysis.variables[f"{name}_{date}"]):
-                maps.append(replace(drawn, compute=of_date(date, own_analysis.predictors, drawn.compute)))
+        maps += [each for date in dates for each in variable_maps(analysis.variables[f"{name}_{date}"])]
     record = _record(survey, analysis) | {"flights": flights}
     return Findings(
         analysis, inventories, maps, units, {DATE_COVARIANCE: pd.concat(covariances)}, {"series": record}

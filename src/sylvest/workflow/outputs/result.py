@@ -188,8 +188,7 @@ def _group_tables(findings: Findings) -> dict[str, pd.DataFrame]:
 
 def _tally_tables(analysis: Analysis) -> dict[str, pd.DataFrame]:
     """The three tables from which `sylvest estimate strips` repeats the estimates."""
-    tallies = {name: each.tally for name, each in analysis.tallied.items() if each.tally}
-    if not tallies:
+    if not (tallies := analysis.tallies):
         return {}
     plots = [analysis.measured_rows(name).assign(variable=name) for name in tallies]
     return {
