@@ -238,6 +238,8 @@ def _estimators(results: Results) -> Iterator[str]:
     if others := {words: None for words in others if words not in wholes}:
         yield f"Some strata or domains were instead estimated by {'; or by '.join(others)}."
     yield "Each estimator was chosen by a fixed rule from the design and the numbers of plots, not by its result."
+    if stands := results.record.get("stands"):
+        yield f"Stands have model-based estimates, by {ESTIMATORS[stands['estimator']].cited}."
 
 
 def _variances(results: Results) -> Iterator[str]:

@@ -17,6 +17,7 @@ from sylvest.report.precision import variance_parts, worth
 from sylvest.report.rasters import Preview
 from sylvest.report.results import COMPARISON, DATE_COVARIANCE, Results, plain_notes
 from sylvest.report.series import series_rows
+from sylvest.report.stands import stand_spreads
 from sylvest.report.zone_tables import zone_table
 from sylvest.sampling.saved.map_panels import MOST_PANELS, views_of
 
@@ -99,6 +100,7 @@ def _figures(results: Results, previews: list[Preview]) -> dict[str, Any]:
         "series_pictures": {
             name: pictures.series_picture(results, name) for name in list(series_rows(results))[:MOST_DRAWN]
         },
+        "stands": stand_spreads(results, MOST_DRAWN // 2),
         "modelled": modelled,
         "model_pictures": {name: pictures.model_picture(results, name) for name in modelled[:MOST_DRAWN]},
     }

@@ -52,17 +52,17 @@ def design_picture(results: Results) -> str:
         unused=plots.geometry[~used],
         unused_label=others,
     )
-    return _embedded(figure)
+    return embedded(figure)
 
 
 def estimators_picture(results: Results, variable: str) -> str:
     quantity, rows = results.quantities[variable], of_whole(results.rows[variable])
     scaled = {column: rows[column] * quantity.scale for column in ("mean", "ci_low", "ci_high")}
-    return _embedded(plot_estimators(rows.assign(**scaled), with_unit(variable, quantity.unit)))
+    return embedded(plot_estimators(rows.assign(**scaled), with_unit(variable, quantity.unit)))
 
 
 def series_picture(results: Results, variable: str) -> str:
-    return _embedded(plot_series(results, variable))
+    return embedded(plot_series(results, variable))
 
 
 def model_picture(results: Results, variable: str) -> str | None:
@@ -72,7 +72,7 @@ def model_picture(results: Results, variable: str) -> str | None:
     if observed is None or predicted is None:
         return None
     name = with_unit(variable, results.record["units"].get(variable, ""))
-    return _embedded(plot_predictions(observed, predicted if held_out is None else held_out, name))
+    return embedded(plot_predictions(observed, predicted if held_out is None else held_out, name))
 
 
 def map_picture(results: Results, preview: Preview) -> str:
@@ -103,7 +103,7 @@ def map_picture(results: Results, preview: Preview) -> str:
         bar.outline.set_visible(False)
         bar.ax.tick_params(labelsize=8, color=GREY)
         bar.set_label(label(preview.unit), fontsize=8.5)
-    return _embedded(figure)
+    return embedded(figure)
 
 
 def drawing() -> AbstractContextManager[None]:
@@ -114,7 +114,7 @@ def drawing() -> AbstractContextManager[None]:
     return matplotlib.rc_context(defaults | _STYLE)
 
 
-def _embedded(figure: Figure) -> str:
+def embedded(figure: Figure) -> str:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")

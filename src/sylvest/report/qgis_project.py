@@ -7,6 +7,7 @@ from itertools import cycle
 from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
+import numpy as np
 import pandas as pd
 from pyproj import CRS
 
@@ -20,14 +21,17 @@ from sylvest.report.qgis_styles import (
     node,
     raster_renderer,
     single,
+    stepped,
 )
 from sylvest.report.rasters import RAMPS, Preview
 from sylvest.report.results import LAYERS, Results
+from sylvest.report.stands import is_signed, stand_variables
 from sylvest.sampling.saved.figures import STRIP_COLOUR, ZONE_COLOURS
 from sylvest.sampling.saved.map_panels import views_of
 
 _VERSION = "3.28.0"  # QGIS warns of a project that is newer than itself
 _MOST_CATEGORIES = 100
+_PERCENT_STEPS = (0.0, 5.0, 10.0, 20.0, 40.0)
 _BORDER = "#5b4a7a"
 
 
@@ -45,6 +49,7 @@ def write_project(results: Results, previews: list[Preview], path: Path) -> None
     crs = results.layers["boundary"].crs
     groups = {
         "Survey": list(_survey_layers(results)),
+        "Stands (model-based)": list(_stand_layers(results)),
         "Estimates": list(_estimate_layers(results)),
         "Maps": [_raster(each, visible=not n and each.kind != "metrics") for n, each in enumerate(previews)],
         "Strata": list(_strata(results)),
@@ -106,6 +111,25 @@ def _estimate_layers(results: Results) -> Iterator[ProjectLayer]:
                 yield _vector(
                     f"{with_unit(variable, unit)} by {zones}", layer, "Polygon", renderer, visible=False
                 )
+
+
+def _stand_layers(results: Results) -> Iterator[ProjectLayer]:
+    """Each variable's estimates, of which the first shows, and their errors: in per cent, unless it has a sign."""
+    for number, name in enumerate(filter(str.isprintable, stand_variables(results))):
+        stands, unit = results.layers["stands"], results.record["units"].get(name, "")
+        means, errors = (stands[column].dropna().to_numpy(float) for column in (name, f"{name}_se"))
+        if is_signed(results, name):
+            of_means = graduated(name, np.append(means, -means), RAMPS["change"], _BORDER)
+            title, of_errors = (
+                f"{name}: standard error",
+                graduated(f"{name}_se", errors, RAMPS["error"], _BORDER),
+            )
+        else:
+            of_means, field = graduated(name, means, RAMPS["prediction"], _BORDER), f"{name}_se_percent"
+            edges = [*_PERCENT_STEPS, float(np.fmax(np.ceil(stands[field].max()), 100))]
+            title, of_errors = f"{name}: relative error (%)", stepped(field, edges, RAMPS["error"], _BORDER)
+        yield _vector(f"{with_unit(name, unit)} by stand", "stands", "Polygon", of_means, visible=not number)
+        yield _vector(f"{title} by stand", "stands", "Polygon", of_errors, visible=False)
 
 
 def _strata(results: Results) -> Iterator[ProjectLayer]:

@@ -48,12 +48,15 @@ def categorized(field: str, symbols: Mapping[str, Element]) -> Element:
 
 def graduated(field: str, values: np.ndarray, ramp: tuple[str, ...], outline: str) -> Element:
     """Equal steps from the least to the most of some finite values."""
-    steps = len(ramp) if np.ptp(values) else 1
+    return stepped(field, _edges(values, len(ramp) if np.ptp(values) else 1), ramp, outline)
+
+
+def stepped(field: str, edges: list[float], ramp: tuple[str, ...], outline: str) -> Element:
     ranges = [
         node("range", lower=low, upper=high, label=_between(low, high), symbol=number, render="true")
-        for number, (low, high) in enumerate(pairwise(_edges(values, steps)))
+        for number, (low, high) in enumerate(pairwise(edges))
     ]
-    symbols = _numbered(fill(colour, outline) for colour in ramp[:steps])
+    symbols = _numbered(fill(colour, outline) for colour in ramp[: len(ranges)])
     return node("renderer-v2", node("ranges", *ranges), symbols, type="graduatedSymbol", attr=field)
 
 

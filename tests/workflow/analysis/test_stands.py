@@ -1,4 +1,5 @@
 import json
+import zipfile
 
 import geopandas as gpd
 import numpy as np
@@ -61,6 +62,12 @@ def test_a_run_writes_the_users_layer_with_estimates_and_shows_it(county, comman
     assert groups.group.tolist() == ["'=A1", "<b>"] and groups.n_stands.tolist() == [50, 50]
     np.testing.assert_allclose(groups.biomass_total, table.groupby("owner").biomass_total.sum())
     assert json.loads((out / "run.json").read_text(encoding="utf-8"))["stands"]["estimator"] == "kriged"
+    page = (out / "report.html").read_text(encoding="utf-8").partition('<section id="stands">')[2]
+    page = page.partition("</section>")[0]
+    assert page.count("<img") == 6 and "model-based" in page and "&lt;b&gt;" in page and "<b>" not in page
+    project = zipfile.ZipFile(out / "survey.qgz").read("survey.qgs").decode()
+    assert 'attr="biomass"' in project and 'attr="biomass_se_percent"' in project
+    np.testing.assert_allclose(layer.biomass_se_percent, 100 * table.biomass_se / table.biomass)
 
 
 @pytest.mark.parametrize("estimator", ["kriged", "eblup"])
@@ -183,3 +190,27 @@ def test_shares_and_amounts_stay_possible(county):
 def test_bad_stands_are_explained(county, shapes, options, message):
     with pytest.raises(sv.InputError, match=message):
         estimated(county, shapes, {"name": ["a", "a"]}, options)
+
+
+def test_change_and_its_yearly_rate_are_estimated_by_stand(county):
+    rng = np.random.default_rng(4)
+    cleared = np.kron(rng.random((12, 12)) < 0.2, np.ones((5, 5), bool))
+    later = np.where(cleared, 0.5, county.height + 1)
+    change = 6 * (later - county.height) + rng.normal(0, 6, later.shape)
+    county.raster("later.tif", later)
+    first = county.plots["agb"] + 100
+    county.write_plots(county.plots.assign(agb_1=first, agb_2=first + county.on_plots(change)))
+    section = {"years": 5, "variables": {"agb": {"formula": "agb ~ h", "approach": "direct"}}}
+    rasters = {"h_1": "height.tif", "h_2": "later.tif"}
+    table = estimated(county, SQUARES, rasters=rasters, variables={}, change=section).stands.stands
+    truth = change.reshape(10, 6, 10, 6).mean(axis=(1, 3)).ravel()
+    assert ((table.agb_change_low < truth) & (truth < table.agb_change_high)).mean() > 0.88
+    assert table.agb_change_high.min() < -30 and table.agb_change_se.median() < 4
+    np.testing.assert_allclose(table.agb_change_per_year_low, table.agb_change_low / 5)
+
+
+def test_strips_give_estimates_wherever_rasters_have_predictors(county):
+    strips = {"file": "flown.gpkg", "design": "systematic"}
+    table = estimated(county, SQUARES, strips=strips).stands.stands
+    truth = county.biomass.reshape(10, 6, 10, 6).mean(axis=(1, 3)).ravel()
+    assert ((table.biomass_low < truth) & (truth < table.biomass_high)).mean() > 0.88

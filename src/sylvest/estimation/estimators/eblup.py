@@ -1,12 +1,13 @@
 """The model's mean in a small area, moved towards the area's own plots (Battese, Harter and Fuller 1988)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from sylvest.estimation.core.poststrata import ENOUGH_PLOTS
 from sylvest.estimation.core.result import EstimatorResult
-from sylvest.estimation.core.scores import sums_by
+from sylvest.estimation.core.scores import Matrix, quotient, scatter, sums_by
 from sylvest.estimation.data import PRASAD_RAO, InStands, WallToWall
 from sylvest.estimation.estimator import Estimator
 from sylvest.estimation.mixed.averaging import LEAST_DF, ON_AVERAGE, AreaMeans
@@ -48,13 +49,16 @@ def eblup(data: WallToWall | InStands) -> EstimatorResult | None:
         means.mean[own], means.variance[own] = found.mean, found.variance
         means.shared[own, : found.shared.shape[1]] = found.shared
         blind[own], df = nested.is_blind, min(df, nested.model.df)
-    is_plugged_in = data.small_areas == PRASAD_RAO
+    is_plugged_in, error = data.small_areas == PRASAD_RAO, means.linearised(float(df))
+    if data.targets.merged:
+        at, weights = _with_groups(data, at)
+        error, blind = replace(error.mixed(weights), most_df=df), blind @ weights > 0
     return EstimatorResult(
-        error=means.linearised(float(df)),
+        error=error,
         at=at,
         plots=sample.plots[at],
         units=sample.counts[at],
-        available=wanted[at] & ~np.isnan(means.mean),
+        available=wanted[at] & ~np.isnan(error.values),
         remarks=((True, ON_AVERAGE), (blind & (not is_plugged_in), BLIND), (is_plugged_in, PLUGGED_IN)),
     )
 
@@ -100,6 +104,25 @@ def _partitions(data: WallToWall) -> Iterator[np.ndarray]:
         if targets.stratified:
             yield (wholes[:, None] + 1 + np.arange(len(targets.strata))).ravel()
         first += len(labels)
+
+
+def _with_groups(data: WallToWall, at: np.ndarray) -> tuple[np.ndarray, Matrix]:
+    """The targets with those of groups of domains, and each as a weighted mean of the former."""
+    targets, cells = data.targets, data.sums.cells
+    members = {target: np.array([target]) for target in at}
+    for whole, group in zip(targets.wholes[-len(targets.merged) :], targets.merged, strict=True):
+        wholes, columns = targets.wholes[group.domains], 1 + np.flatnonzero(group.strata)
+        if wholes.all() and group.strata.all():
+            members |= {
+                whole + column: wholes + column for column in (0, *(columns if targets.stratified else ()))
+            }
+        elif wholes.all():
+            members[whole] = (wholes[:, None] + columns).ravel()
+    parts = list(members.values())
+    weights = np.concatenate([quotient(cells[each], cells[each].sum()) for each in parts])
+    column = np.repeat(np.arange(len(parts)), [*map(len, parts)])
+    row = np.searchsorted(at, np.concatenate(parts))
+    return np.array(list(members)), scatter(weights, row, column, (len(at), len(parts)))
 
 
 def _nested(data: WallToWall, targets: np.ndarray) -> NestedError:

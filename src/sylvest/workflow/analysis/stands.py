@@ -174,6 +174,8 @@ def _table(
         ((gaps > _SLIVER) & (gaps < 1), "partly without data: that part is taken to be like the rest"),
     ]
     _add(columns, {name: np.where(inside > 0, values, np.nan) for name, values in shares.items()})
+    relative = {name: quotient(100 * each.se, np.abs(each.mean), np.nan) for name, each in found.items()}
+    _add(columns, {f"{name}_se_percent": relative[name] for name in found if f"{name}_no_data" in shares})
     marks = {"outside_area": outside, "estimator": estimator, "confidence": analysis.confidence}
     _add(columns, marks | {"notes": joined([*notes], np.ones(len(own), bool))})
     return pd.DataFrame(columns)
