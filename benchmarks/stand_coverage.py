@@ -10,9 +10,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from tests.estimation.real_stands import PREDICTORS, judged
+from sylvest.io.memory import reuse_freed_memory
+from tests.estimation.real_stands import PREDICTORS, covered_where_stands_stray, judged
 
 if __name__ == "__main__":
+    reuse_freed_memory()
     sizes = dict(zip(("repeats", "plots"), map(int, sys.argv[1:]), strict=False))
     data = Path(os.environ["SYLVEST_TEST_DATA"])
     cases = {
@@ -20,3 +22,6 @@ if __name__ == "__main__":
         for predictor, side in product(PREDICTORS, (200, 1000))
     }
     print(pd.concat(cases, names=["predictor", "side", "estimator"]).round(1).to_string())
+    for share, name in product((0.05, 0.15, 0.3, 0.5), ("kriged", "eblup")):
+        covered = covered_where_stands_stray(share, name, sizes.get("repeats", 40))
+        print(f"stands' own share {share:4}, {name:6}: {covered:.1f}")

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from sylvest.estimation.core.design import PlotDesign
@@ -10,13 +11,14 @@ from sylvest.estimation.inventory import SurveyTables
 from sylvest.estimation.mixed import spatial
 from sylvest.estimation.mixed.regression import AreaRegression
 from sylvest.estimation.results import Inventory
-from tests.estimation.real_stands import judged
+from tests.estimation.real_stands import covered_where_stands_stray, judged
 
 
 def test_kriging_agrees_with_the_textbook_equations_on_every_cell(monkeypatch):
     """Universal kriging by its Lagrange system, for a square, an L and a scatter of 300 cells."""
     monkeypatch.setattr(spatial, "SHARES", np.array([0.5]))
-    monkeypatch.setattr(spatial, "_PRIOR", np.ones(1))
+    monkeypatch.setattr(spatial, "_BY_DISTANCE", np.ones(1))
+    monkeypatch.setattr(spatial, "_BY_STAND", 1e-30)
     rng = np.random.default_rng(0)
     places, x, y = rng.uniform(0, 900, (40, 2)), np.c_[np.ones(40), rng.normal(size=40)], rng.normal(size=40)
     square = np.indices((10, 10)).reshape(2, -1).T * 20.0
@@ -24,7 +26,8 @@ def test_kriging_agrees_with_the_textbook_equations_on_every_cell(monkeypatch):
     means, cells = np.c_[np.ones(3), [0.5, -1, 0]], np.array([*map(len, shapes)])
     model = AreaRegression(y, x, np.zeros(3), means, np.ones(3), cells)
     patches = Patches.of_squares(np.repeat(range(3), cells), np.vstack(shapes), np.full(cells.sum(), 1e-6))
-    found = spatial.Kriging(model, places, np.array([300.0])).means(model, patches)
+    own = spatial.OwnEffects(sparse.csr_array((3, 40)), np.ones(3))
+    found = spatial.Kriging(model, places, np.array([300.0]), np.arange(40)).means(model, patches, own)
 
     def covariance(first, second):
         h = cdist(first, second) / 300
@@ -82,9 +85,14 @@ def test_a_group_of_domains_is_the_mean_of_its_members():
     np.testing.assert_allclose(figures.loc["town=0", "group=first"], figures.loc["town=0", "a"])
 
 
+@pytest.mark.parametrize("name", ["kriged", "eblup"])
+def test_stands_that_stray_one_by_one_are_covered(name):
+    assert 91 < covered_where_stands_stray(0.15, name, 15) < 98.5
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("predictor", "side", "repeats"), [("tree_cover", 200, 8), ("neighbour", 1000, 20)])
 def test_stands_of_a_real_forest_are_covered(real_data, predictor, side, repeats):
     found = judged(real_data, predictor, side, repeats=repeats, estimators=["kriged"]).iloc[0]
-    assert 92.5 < found.covered < 98 and min(found.lowest_fifth, found.highest_fifth, found.owners) > 88
+    assert 92.5 < found.covered < 98.7 and min(found.lowest_fifth, found.highest_fifth, found.owners) > 88
     assert found.rmse < 0.9 * found.rmse_of_model

@@ -139,7 +139,8 @@ def test_the_order_of_the_stands_changes_nothing(county):
     )
 
 
-def test_a_group_has_the_error_of_the_same_land_as_one_stand(county):
+def test_a_group_has_the_error_of_the_same_land_as_one_stand_if_borders_do_not_matter(county, monkeypatch):
+    monkeypatch.setattr("sylvest.estimation.mixed.spatial._BY_STAND", np.full(8, 1e-30))
     shapes = [
         *(box(col, line, 5, 5) for col in range(0, 30, 5) for line in range(0, 30, 5)),
         box(0, 0, 30, 30),

@@ -58,11 +58,7 @@ class NestedError:
 
     @cached_property
     def _by_effect(self) -> tuple[np.ndarray, np.ndarray]:
-        """To the fit a plot lies in its smallest area, and one in none has an effect to itself."""
-        effect = -1 - np.arange(len(self.model.y))
-        order = np.lexsort((self.model.cells[self.area].round(6), self.plot))
-        plots, first = np.unique(self.plot[order], return_index=True)
-        effect[plots] = self.area[order[first]]
+        effect = effects_of(len(self.model.y), self.plot, self.area, self.model.cells)
         distinct, effect = np.unique(effect, return_inverse=True)
         return _sums(self._columns, effect, len(distinct))
 
@@ -80,6 +76,14 @@ class NestedError:
         seen = (k * model.scale)[..., None] * sums
         own = model.scale**2 * (k + of_cells)
         return fits.averaged(model.offset + seen[..., -1], model.means - seen[..., :-1], own)
+
+
+def effects_of(plots: int, plot: np.ndarray, area: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The area whose effect each plot has: its smallest. One that lies in none has a negative number to itself."""
+    effect, order = -1 - np.arange(plots), np.lexsort((area, sizes[area].round(6), plot))
+    held, first = np.unique(plot[order], return_index=True)
+    effect[held] = area[order[first]]
+    return effect
 
 
 def likeliest(likelihood: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

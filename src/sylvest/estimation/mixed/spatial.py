@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -16,37 +19,57 @@ from sylvest.estimation.mixed.regression import AreaRegression
 
 RANGES = np.array([100.0, 300.0, 1000.0])  # metres
 SHARES = np.array([0.003, 0.015, 0.05, 0.15, 0.3, 0.5, 0.75, 0.9])  # of the residual variance that is spatial
-_PRIOR = np.array([2, 2, 1, 1, 1, 1, 1, 2])  # the ends stand for all beyond them; the mean share is a third
+# How likely each share is beforehand: at each range, where the ends stand for all beyond them, and by stand.
+_BY_DISTANCE = np.array([2, 2, 1, 1, 1, 1, 1, 2])
+_BY_STAND = np.array([0.1, 0.1, 1, 5, 10, 10, 5, 2])
 _REACH = 6  # ranges, past which the correlation is taken as 0
 _LAGS = 64
 _AT_ONCE = 1_000_000  # pairs of an area, or of a patch, and a plot
 _FEW_NEIGHBOURS = 10
 
 
+class OwnEffects(NamedTuple):
+    """Where each stand strays by itself: the areas' correlations with the plots, and each one's within itself."""
+
+    with_plots: sparse.csr_array  # areas × plots
+    within: np.ndarray
+
+    def take(self, at: np.ndarray) -> OwnEffects:
+        return OwnEffects(self.with_plots[at], self.within[at])
+
+    def mixed(self, weights: sparse.csr_array) -> OwnEffects:
+        """Of weighted means of the areas, one for each row."""
+        return OwnEffects(weights @ self.with_plots, (weights * weights) @ self.within)
+
+
 @dataclass(frozen=True, eq=False)
 class Kriging:
-    """Residuals at `places` have the correlation share × `_correlation`(distance / range)."""
+    """A share of the residuals at `places` is correlated: by distance, at one of the `ranges`, or by `effect`.
+
+    Stands that were drawn to be alike inside stray from a model one by one, which no correlation by distance holds.
+    """
 
     model: AreaRegression
     places: np.ndarray  # plots × 2
     ranges: np.ndarray
+    effect: np.ndarray  # the same for the plots of one stand
 
     @property
     def is_blind(self) -> bool:
         """Whether too few plots lie close together to tell what neighbours share from their own errors."""
         return bool((self._tree.query(self.places, [2])[0] < self.ranges[1]).sum() < _FEW_NEIGHBOURS)
 
-    def means(self, areas: AreaRegression, patches: Patches) -> AreaMeans:
+    def means(self, areas: AreaRegression, patches: Patches, own: OwnEffects) -> AreaMeans:
         """Of any areas under this model. Neighbours are taken together, as they are near the same plots."""
         first = np.zeros((len(areas.cells), 2))
         first[patches.area] = patches.places // (_REACH * self.ranges[-1])
         order = np.lexsort(first.T)
         back = np.argsort(order)
         patches, step = patches.of(back[patches.area]), max(_AT_ONCE // len(self.places), 1)
-        parts = (
-            self._means(areas.of_areas(order[start : start + step]), patches.between(start, start + step))
-            for start in range(0, len(order), step)
-        )
+        parts = []
+        for start in range(0, len(order), step):
+            at = order[start : start + step]
+            parts.append(self._means(areas.of_areas(at), patches.between(start, start + step), own.take(at)))
         return AreaMeans(*(each[back] for each in AreaMeans.joined(parts)))
 
     @cached_property
@@ -55,23 +78,28 @@ class Kriging:
 
     @cached_property
     def _solved(self) -> tuple[list[tuple[np.ndarray, np.ndarray, np.ndarray]], MixedFits]:
-        """For each range the axes of V, and for each share V⁻¹ along them and V⁻¹ [X y]; and the fits."""
+        """For each correlation the axes of V, and for each share V⁻¹ along them and V⁻¹ [X y]; and the fits."""
         columns, distances = np.column_stack([self.model.x, self.model.y]), cdist(self.places, self.places)
+        by_distance = (_correlation(distances / reach) for reach in self.ranges)
         solved, products, log_dets = [], [], []
-        for reach in self.ranges:
-            spreads, axes = np.linalg.eigh(_correlation(distances / reach))
+        for correlation in chain(by_distance, [1.0 * (self.effect[:, None] == self.effect)]):
+            spreads, axes = np.linalg.eigh(correlation)
             inverse = 1 / (SHARES[:, None] * spreads + 1 - SHARES[:, None])
             weighted = axes @ (inverse[..., None] * (axes.T @ columns))
             solved.append((axes, inverse, weighted))
             products.append(columns.T @ weighted)
             log_dets.append(-np.log(inverse).sum(axis=1))
         fits = MixedFits.of(np.concatenate(products), np.concatenate(log_dets), self.model.df)
-        return solved, replace(fits, likelihood=fits.likelihood + np.tile(np.log(_PRIOR), len(self.ranges)))
+        prior = np.append(np.tile(_BY_DISTANCE, len(self.ranges)), _BY_STAND)
+        return solved, replace(fits, likelihood=fits.likelihood + np.log(prior))
 
-    def _means(self, areas: AreaRegression, patches: Patches) -> AreaMeans:
+    def _means(self, areas: AreaRegression, patches: Patches, effects: OwnEffects) -> AreaMeans:
         (solved, fits), size, share = self._solved, len(areas.cells), SHARES[:, None]
         seen, own = [], []
-        correlations = self._with_plots(patches, size), _within(patches, size, self.ranges)
+        correlations = (
+            [*self._with_plots(patches, size), effects.with_plots.toarray()],
+            [*_within(patches, size, self.ranges), effects.within],
+        )
         for (axes, inverse, weighted), with_plots, within in zip(solved, *correlations, strict=True):
             near = np.flatnonzero(with_plots.any(axis=0))
             with_plots = with_plots[:, near]
