@@ -68,8 +68,8 @@ class StandEstimates:
         return cls(mean, limits.se, limits.low, limits.high, remarks, shift)
 
     def times(self, factor: float) -> StandEstimates:
-        figures = (each * factor for each in (self.mean, self.se, self.low, self.high))
-        return StandEstimates(*figures, self.remarks, self.shift * factor)
+        mean, se, low, high = (each * factor for each in (self.mean, self.se, self.low, self.high))
+        return StandEstimates(mean, se, low, high, self.remarks, self.shift * factor)
 
 
 def _adding_up(mean: np.ndarray, areas: np.ndarray, total: float, values: FieldValues) -> np.ndarray:

@@ -15,6 +15,7 @@ from sylvest.report.results import Results
 from sylvest.sampling.saved.map_panels import MOST_PANELS, views_of
 
 _LONGEST_SIDE = 400  # pixels
+_SHOWN = [0.1, 0.5, 0.9]
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ def stand_spreads(results: Results, drawn: int) -> dict[str, StandSpread]:
     return {
         name: StandSpread(
             int(stands[name].count()),
-            *(stands[column].quantile([0.1, 0.5, 0.9]).tolist() for column in (name, f"{name}_se")),
+            stands[name].quantile(_SHOWN).tolist(),
+            stands[f"{name}_se"].quantile(_SHOWN).tolist(),
             int((stands[f"{name}_outside_range"] > 0.5).sum()),
             _pictures(results, name, panels) if number < drawn else {},
         )

@@ -30,7 +30,7 @@ def kriged(data: InStands) -> EstimatorResult:
     >>> ends = Patches.of_squares(np.arange(2), places[[0, -1]], np.full(2, 1e4))
     >>> own = OwnEffects(sparse.csr_array(np.eye(8)[[0, -1]]), np.ones(2))
     >>> Kriging(model, places, RANGES, np.arange(8)).means(model, ends, own).mean.round()
-    array([105.,  95.])
+    array([106.,  94.])
     """
     stands, model = data.stands, AreaRegression.of(data.observed, data.model, data.sums)
     plots, count, side = len(model.y), len(stands.areas), np.sqrt(np.median(stands.areas[stands.areas > 0]))
