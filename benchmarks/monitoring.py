@@ -11,7 +11,7 @@ import pandas as pd
 import sylvest as sv
 from sylvest.estimation.overlap import DateSample
 from sylvest.estimation.series import StockSeries, trend_weights
-from sylvest.sampling.designs.monitoring import draw_series
+from sylvest.sampling.designs.monitoring import draw_panel, draw_series, refill
 from sylvest.simulation.populations.fields import gaussian_field
 
 SIDE, PLOTS, YEARS = 60, 150, (2015, 2021, 2025)
@@ -41,7 +41,15 @@ def draw(design, cells, spreads, rng):
     if design == "rotating":
         strata = [rng.permutation(rows) for rows in cells.groupby("stratum").indices.values()]
         return [np.concatenate([each[30 * date :][: PLOTS // 2] for each in strata]) for date in range(3)]
-    samples = draw_series(design, np.full(len(cells), PLOTS / len(cells)), spreads, seed=rng)
+    chances = np.full(len(cells), PLOTS / len(cells))
+    if design == "split-panel":  # as `sylvest sample --keep 0.5` draws it
+        samples = draw_series("independent", chances, spreads[:1], seed=rng)
+        for spread in spreads[1:]:
+            samples.append(
+                refill(chances, spread, draw_panel(samples[-1], PLOTS // 2, spread, seed=rng), seed=rng)
+            )
+        return samples
+    samples = draw_series(design, chances, spreads, seed=rng)
     return [each[rng.random(len(each)) > 0.03 * (design == "permanent")] for each in samples]
 
 
