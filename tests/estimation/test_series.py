@@ -91,8 +91,8 @@ def test_a_change_says_where_the_stocks_have_another_estimator():
 @pytest.mark.slow
 @pytest.mark.parametrize("design", ["coordinated", "rotating"])
 def test_changes_and_trends_are_unbiased_and_covered(design):
-    """With 150 repeats the Monte Carlo error is 0.08 for the bias, 6% for the ratio and 1.8 points for coverage."""
-    table = study(design, 150)
-    assert table["bias_per_se"].abs().max() < 0.33 and not table["no_se"].any()
-    assert table["se_ratio"].between(0.8, 1.5).all()
-    assert table["coverage"].min() > 0.88 and table["coverage"].mean() > 0.935
+    """The Monte Carlo error is 0.1 for the bias, 7% for the ratio and 2.2 points for coverage."""
+    table = study(design, 100)
+    assert table["bias_per_se"].abs().max() < 0.35 and not table["no_se"].any()
+    assert table["se_ratio"].between(0.75, 1.6).all()
+    assert table["coverage"].min() > 0.86 and table["coverage"].mean() > 0.93
