@@ -24,6 +24,7 @@ nav:
       - models.md
       - choosing.md
       - estimators.md
+      - stands.md
       - change.md
       - monitoring.md
       - national.md

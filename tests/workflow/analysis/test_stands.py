@@ -215,3 +215,8 @@ def test_strips_give_estimates_wherever_rasters_have_predictors(county):
     table = estimated(county, SQUARES, strips=strips).stands.stands
     truth = county.biomass.reshape(10, 6, 10, 6).mean(axis=(1, 3)).ravel()
     assert ((table.biomass_low < truth) & (truth < table.biomass_high)).mean() > 0.88
+
+
+def test_a_standard_error_of_0_has_its_reason(county):
+    table = estimated(county, SQUARES[:3], variables={"none": {"formula": "0 * agb"}}).stands.stands
+    assert (table.none_se == 0).all() and table.notes.str.contains("no variation in none").all()

@@ -87,6 +87,7 @@ def test_intervals_cover_at_both_levels_with_and_without_plots():
         ({"formula": "log(v) ~ h"}, "is linear"),
         ({"means": None, "direct_se": "h"}, "repeats an area"),
         ({"means": pd.DataFrame({"farm": [0], "cells": 9, "h": 9})}, "population does not have"),
+        ({"means": pd.DataFrame({"farm": [0, 0], "cells": 9, "h": 9})}, "row 2 .* repeats a domain"),
     ],
 )
 def test_bad_input_is_explained(change, message):

@@ -130,7 +130,7 @@ def _total_of_stands(variable: Variable, inventory: Inventory, analysis: Analysi
     tally = tallied.baseline.wall if tallied.baseline else None if analysis.strips else tallied.tally
     if tally is None and variable.model:
         raise InputError(
-            f"{variable.name}: has no predictions outside the strips, so it is unknown how much of the area's "
+            f"{variable.name}: has no map of the whole area, so it is unknown how much of the area's "
             "total lies in the stands. Remove `add_up` under [stands]."
         )
     on_map = 0 if tally is None else tally.table["prediction_sum"].sum() / tally.table["cells"].sum()
@@ -167,6 +167,10 @@ def _table(
     )
     notes = [
         (has_estimate, MODEL_BASED),
+        *(
+            (each.se == 0, f"the plots show no variation in {name}, which does not make it exact")
+            for name, each in found.items()
+        ),
         (own == 0, "no polygon"),
         ((own > 0) & (inside == 0), "outside the area"),
         ((inside > 0) & (outside > _SLIVER), "partly outside the area: the figures are for the part inside"),

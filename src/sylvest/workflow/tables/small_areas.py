@@ -49,6 +49,7 @@ def estimate_small_areas(
     rows["observed"] = observe(parsed.target, data, source=source)
     if direct_se is None:
         known = KnownZones.read(means, zones, cell_area)
+        _refuse(known.predictors, known.sizes.duplicated(list(zones)), "repeats a domain. Give each one row")
         respell(rows, known.sizes)
         _refuse(
             data, rows["observed"].isna(), f"has no {parsed.target.text!r}. Fill it in, or remove the row"
