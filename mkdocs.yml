@@ -27,6 +27,7 @@ nav:
       - stands.md
       - change.md
       - monitoring.md
+      - carbon.md
       - national.md
       - sampling.md
       - simulation.md

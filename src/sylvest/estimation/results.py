@@ -232,7 +232,7 @@ class Inventory:
         if not same:
             raise InputError(
                 f"{self.variable!r} and {other.variable!r} do not rest on the same plots, so the covariance for "
-                "their ratio is unknown. Estimate both from the same plots, in the same order and design."
+                "their ratio or sum is unknown. Estimate both from the same plots, in the same order and design."
             )
 
     def estimate(
@@ -298,6 +298,16 @@ def group_covariances(inventory: Inventory) -> pd.DataFrame:
         names=["variable", "estimator", "first", "second"],
     )
     return pairs.to_frame(index=False).assign(covariance=covariance.ravel())
+
+
+def zone_estimate(inventory: Inventory, most: int) -> tuple[str, Estimate]:
+    """The means of the whole, the strata and each layer of up to `most` domains, and their one estimator."""
+    domains, strata = inventory.targets.labels()
+    layer = pd.Series(np.where(domains == WHOLE, "", domains)).str.partition("=")[0]
+    uncrossed = ((domains == WHOLE) | (strata == WHOLE)) & inventory.present & inventory.targets.reported
+    at = np.flatnonzero(uncrossed & ((layer == "") | (layer.map(layer[uncrossed].value_counts()) <= most)))
+    estimator, labels = inventory._preferred(at), np.where(domains == WHOLE, strata, domains)[at]
+    return estimator, _estimate([(inventory, estimator, at)], list(labels), "")
 
 
 def joint_estimate(inventories: Mapping[str, Inventory], estimator: str) -> Estimate:

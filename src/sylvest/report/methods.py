@@ -281,6 +281,11 @@ def _variances(results: Results) -> Iterator[str]:
 
 
 def _derived(results: Results) -> Iterator[str]:
+    if carbon := results.record.get("carbon"):
+        yield (
+            f"The carbon pools come from {carbon['variable']} and the factors under Carbon. Each factor's error "
+            "is independent of the survey's, and is shared by every pool and zone that the factor multiplies."
+        )
     for name, ratio in results.settings.get("ratios", {}).items():
         yield (
             f"The variable {name} is the estimate of {ratio['numerator']} over that of {ratio['denominator']}, "

@@ -12,6 +12,7 @@ from markupsafe import Markup
 from sylvest.estimation.display import printable
 from sylvest.estimation.figures import headline, of_whole, zone_names
 from sylvest.report import glossary, methods, pictures, quantities
+from sylvest.report.carbon import carbon_tables, has_budget
 from sylvest.report.change import STEPS, change_classes, change_models, meanings, stock_gaps
 from sylvest.report.precision import variance_parts, worth
 from sylvest.report.rasters import Preview
@@ -54,6 +55,7 @@ def _contents(results: Results, previews: list[Preview]) -> dict[str, Any]:
         "meanings": meanings(results),
         "series": series_rows(results),
         "gaps": list(stock_gaps(results)),
+        "carbon": carbon_tables(results),
         "changes": change_models(results),
         "steps": STEPS,
         "tables": {
@@ -101,6 +103,7 @@ def _figures(results: Results, previews: list[Preview]) -> dict[str, Any]:
             name: pictures.series_picture(results, name) for name in list(series_rows(results))[:MOST_DRAWN]
         },
         "stands": stand_spreads(results, MOST_DRAWN // 2),
+        "budget_picture": pictures.budget_picture(results) if has_budget(results) else None,
         "modelled": modelled,
         "model_pictures": {name: pictures.model_picture(results, name) for name in modelled[:MOST_DRAWN]},
     }

@@ -16,6 +16,7 @@ from matplotlib.patches import Patch
 from sylvest.estimation.display import GREY, WIDTH, label, with_unit
 from sylvest.estimation.figures import of_whole, plot_estimators
 from sylvest.models.figures import plot_predictions
+from sylvest.report.carbon import plot_budget
 from sylvest.report.rasters import Preview
 from sylvest.report.results import Results
 from sylvest.report.series import plot_series
@@ -63,6 +64,10 @@ def estimators_picture(results: Results, variable: str) -> str:
 
 def series_picture(results: Results, variable: str) -> str:
     return embedded(plot_series(results, variable))
+
+
+def budget_picture(results: Results) -> str:
+    return embedded(plot_budget(results))
 
 
 def model_picture(results: Results, variable: str) -> str | None:

@@ -13,13 +13,14 @@ import shapely
 from sylvest.estimation.figures import MULTIPLES, level_of, of_whole
 from sylvest.io.layers import list_layers, read_features
 from sylvest.io.outputs import safe_name
-from sylvest.io.tables import read_table
+from sylvest.io.tables import numbers, read_table
 from sylvest.io.vectors import distinct_names
 from sylvest.report.quantities import Quantity
 
 LAYERS = "survey.gpkg"
 COMPARISON = "comparison.csv"
 DATE_COVARIANCE = "date_covariance.csv"
+CARBON, BUDGET = "carbon.csv", "error_budget.csv"
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +106,20 @@ class Results:
             file: read_table(self.folder / file, text=("variable", "domain", "stratum", "other"))
             for file in files
         }
+
+    @cached_property
+    def carbon(self) -> pd.DataFrame | None:
+        """The recommended rows of carbon.csv."""
+        if "carbon" not in self.record:
+            return None
+        keys = ("variable", "domain", "stratum", "estimator", "notes", "unit")
+        table = read_table(self.folder / CARBON, text=keys).fillna({"notes": ""})
+        best = numbers(table, "recommended", source=CARBON) == 1
+        return table[best].assign(recommended=True)
+
+    @cached_property
+    def budget(self) -> pd.DataFrame:
+        return read_table(self.folder / BUDGET, text=("variable", "domain", "stratum", "source"))
 
     def _quantity(self, name: str) -> Quantity:
         unit, observed = self.record["units"].get(name, ""), self.on_plots(name, "observed")

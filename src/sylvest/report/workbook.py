@@ -13,7 +13,7 @@ from sylvest.estimation.core.columns import WHOLE
 from sylvest.estimation.display import GREEN, printable
 from sylvest.report.methods import methods, references
 from sylvest.report.quantities import decimals
-from sylvest.report.results import Results
+from sylvest.report.results import BUDGET, CARBON, Results
 
 MOST_ROWS = 10_000  # of a sheet, which take about a second
 
@@ -39,6 +39,7 @@ def write_workbook(results: Results, path: Path) -> None:
     sheets = {
         "Recommended": ("estimates.csv", estimates[estimates["recommended"]].drop(columns="recommended")),
         "All estimators": ("estimates.csv", estimates),
+        **({} if results.carbon is None else _carbon_sheets(results.carbon, results.budget)),
         **({} if results.audit is None else {"Audit": ("audit.csv", results.audit)}),
         **{Path(file).stem[:31]: (file, table) for file, table in results.tables.items()},
     }
@@ -49,6 +50,10 @@ def write_workbook(results: Results, path: Path) -> None:
             _write_about(book, results)
     except FileCreateError as error:
         raise OSError(f"{path.name}: could not be written ({error}).") from None
+
+
+def _carbon_sheets(carbon: pd.DataFrame, budget: pd.DataFrame) -> dict[str, tuple[str, pd.DataFrame]]:
+    return {"Carbon": (CARBON, carbon.drop(columns="recommended")), "Error budget": (BUDGET, budget)}
 
 
 def _write_table(book: Workbook, sheet: Worksheet, table: pd.DataFrame, file: str) -> None:

@@ -3,6 +3,7 @@
 import os
 
 from sylvest.errors import InputError
+from sylvest.workflow.analysis.carbon import with_carbon
 from sylvest.workflow.analysis.estimating import Analysis, tally_survey
 from sylvest.workflow.analysis.findings import Findings, variable_maps
 from sylvest.workflow.analysis.variables import fit_variable
@@ -14,6 +15,10 @@ from sylvest.workflow.inputs.reading import Machine, default_cache, read_predict
 
 
 def analyse(inputs: Inputs, machine: Machine) -> Findings:
+    return with_carbon(_estimated(inputs, machine), inputs.survey)
+
+
+def _estimated(inputs: Inputs, machine: Machine) -> Findings:
     survey = inputs.survey
     if survey.dates:
         return analyse_series(inputs, machine)

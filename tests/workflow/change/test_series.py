@@ -214,3 +214,14 @@ def test_the_demo_finds_the_truth(tmp_path, monkeypatch):
     monkeypatch.setattr("sylvest.workflow.demo.write_demo", partial(write_demo, size=0.2, n_plots=100))
     whole = sv.demo(tmp_path, monitoring=True).query("domain == 'all' and stratum == 'all'")
     assert len(whole) == 7 and (abs(whole["mean"] - whole["truth"]) < 3 * whole["se_mean"]).all()
+
+
+def test_a_factor_scales_with_a_change_and_a_stated_pool_is_no_part_of_it(county):
+    carbon = {"variable": "biomass", "fraction": {"value": 0.5, "se": 0.02}, "soil": {"value": 60, "se": 9}}
+    result = county.run(**county.sections(carbon=carbon))
+    change, pools = row(result.table, "model_assisted", "biomass_change"), result.carbon
+    variance = (change["mean"] ** 2 + change["se_mean"] ** 2) * (0.5**2 + 0.02**2) - (change["mean"] / 2) ** 2
+    found = row(pools, "model_assisted", "total_carbon_change")
+    assert [found["mean"], found["se_mean"] ** 2] == pytest.approx([change["mean"] / 2, variance])
+    assert row(pools, "model_assisted", "total_carbon_2020")["se_mean"] > 9
+    assert row(pools, "model_assisted", "total_co2e_trend")["unit"] == "Mg CO2e/ha/year"

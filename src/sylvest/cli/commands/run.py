@@ -16,13 +16,16 @@ def run(
     cache: Annotated[Path | None, option("The folder that keeps finished tiles.")] = None,
 ) -> None:
     """Run a survey: from LiDAR and field plots to estimates, maps and a report."""
-    from sylvest.estimation.figures import headline, level_of
+    from sylvest.estimation.figures import headline, level_of, of_whole
     from sylvest.workflow.outputs.result import SUMMARY
     from sylvest.workflow.run import run as run_survey
     from sylvest.workflow.simulate.audit import audit_summary
 
     result = run_survey(survey, out=out, audit=audit, workers=workers, scheduler=scheduler, cache=cache)
     print_table(headline(result.table)[[*SUMMARY, "area_ha", "notes"]])
+    if (carbon := result.carbon) is not None:
+        print()
+        print_table(of_whole(headline(carbon))[["variable", "unit", *SUMMARY[3:], "total", "notes"]])
     print(f"The intervals are at {level_of(result.table)} confidence.")
     if result.audit is not None:
         print(f"\n{audit_summary(result.audit)}")

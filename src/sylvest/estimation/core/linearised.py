@@ -13,7 +13,8 @@ from sylvest.estimation.core.scores import Matrix, Scores, quotient, scatter
 from sylvest.estimation.core.variance import Operator
 
 # The sources of error that several estimators share.
-PLOTS, STRIPS, MODEL = "plots", "strips", "model"
+PLOTS, STRIPS, MODEL, FACTORS = "plots", "strips", "model", "factors"
+SHARED = ("allometry", FACTORS)  # one error serves every plot, so more plots do not shrink it
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
-from sylvest.estimation.core.linearised import Linearised
+from sylvest.estimation.core.linearised import SHARED, Linearised
 from sylvest.estimation.core.poststrata import ENOUGH_PLOTS
 from sylvest.estimation.core.scores import quotient
 
@@ -36,22 +36,27 @@ class EstimatorResult:
         return np.where(self.available, self.error.values, np.nan)
 
     @cached_property
+    def of_sample(self) -> np.ndarray:
+        """The part of each variance that depends on the number of plots."""
+        shared = (source.variances for name, source in self.error.sources.items() if name in SHARED)
+        return self.error.variances - sum(shared, 0.0)
+
+    @cached_property
     def from_whole(self) -> np.ndarray:
         """The variance that each target would have if its plots varied as the whole sample's do."""
-        return self.error.variances[0] * quotient(self.units[0], self.units)
+        return self.of_sample[0] * quotient(self.units[0], self.units)
 
     @cached_property
     def borrowed(self) -> np.ndarray:
         if not self.borrows:
             return np.zeros(len(self.at), bool)
         limit = LUCKY[np.minimum(self.units, ENOUGH_PLOTS).astype(int)]
-        return (quotient(self.error.variances, self.from_whole, np.nan) < limit) & (
-            self.units < self.units[0]
-        )
+        return (quotient(self.of_sample, self.from_whole, np.nan) < limit) & (self.units < self.units[0])
 
     @cached_property
     def variances(self) -> np.ndarray:
-        own = np.where(self.borrowed, self.from_whole, self.error.variances)
+        own = self.error.variances
+        own = np.where(self.borrowed, self.from_whole + (own - self.of_sample), own)
         unknown = self.blind | np.isnan(self.mean) | (self.borrows & (self.units < 2) & ~self.borrowed)
         return np.where(unknown | (not self.error.sources), np.nan, own)
 

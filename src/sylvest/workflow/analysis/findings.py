@@ -68,6 +68,17 @@ class Findings:
     inputs: Sequence[object] = ()
     with_metrics: bool = True
     stands: StandTables | None = None
+    pools: Mapping[str, Inventory] = field(default_factory=dict)
+
+    @property
+    def every_inventory(self) -> dict[str, Inventory]:
+        return {**self.inventories, **self.pools}
+
+    @cached_property
+    def carbon(self) -> pd.DataFrame | None:
+        """The rows of carbon.csv."""
+        tables = [each.table.assign(unit=self.units[name]) for name, each in self.pools.items()]
+        return pd.concat(tables, ignore_index=True).replace({"df": {np.inf: np.nan}}) if tables else None
 
     @cached_property
     def table(self) -> pd.DataFrame:

@@ -27,6 +27,7 @@ from sylvest.models.fit import make_recipe
 from sylvest.models.formulas.expression import Expression, parse_expression
 from sylvest.models.formulas.formula import Formula, parse_formula
 from sylvest.models.stored import load_model
+from sylvest.workflow.config.carbon import POOL_NAMES, CarbonSection
 from sylvest.workflow.config.change import ChangeSection
 from sylvest.workflow.config.dates import OWN_SECTIONS, periods, with_shared_keys
 from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Source, Sources, resolved
@@ -314,6 +315,7 @@ class SurveyFile(Section):
     ratios: dict[str, RatioSection] = Field(default_factory=dict)
     change: ChangeSection | None = None
     dates: dict[str, DateSection] = Field(default_factory=dict)
+    carbon: CarbonSection | None = None
     compare: dict[str, Source] = Field(default_factory=dict)
 
     _path: Path = PrivateAttr()
@@ -418,6 +420,16 @@ class SurveyFile(Section):
         return self
 
     @model_validator(mode="after")
+    def _pools_add_up(self) -> Self:
+        if self.carbon:
+            changes = self.change.variables if self.change else {}
+            self.carbon.check_variables(
+                {name: each.unit for name, each in self.variables.items()},
+                {name: each.unit for name, each in changes.items()},
+            )
+        return self
+
+    @model_validator(mode="after")
     def _measured_profile(self) -> Self:
         if (profile := self.profile) is None:
             return self
@@ -481,6 +493,7 @@ class SurveyFile(Section):
         names += [f"{name}_{end}" for name, _ in variables for end in ("error", "outside_range")]
         carbon = [name for name, variable in variables if variable.carbon_fraction]
         names += [f"{name}_{end}" for name in carbon for end in ("carbon", "co2e")]
+        names += [name + end for name in POOL_NAMES for end in endings if self.carbon]
         folded = [safe_name(name).casefold() for name in names]
         for position, name in enumerate(names):
             if not name or folded.index(folded[position]) != position:

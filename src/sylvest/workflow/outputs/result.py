@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from geopandas import GeoDataFrame
 from matplotlib.figure import Figure
 
 from sylvest.errors import InputError, listed, suggest, warn
+from sylvest.estimation.carbon.budget import error_budget
 from sylvest.estimation.figures import headline, inventory_html, of_whole, plot_inventory
 from sylvest.estimation.results import Inventory, group_covariances
 from sylvest.io.outputs import safe_name, whole_folder
@@ -19,6 +20,7 @@ from sylvest.io.vectors import write_layers
 from sylvest.models.model import Model
 from sylvest.models.saving import json_text
 from sylvest.report.publish import FILES, publish
+from sylvest.report.results import BUDGET, CARBON
 from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.findings import Findings
 from sylvest.workflow.outputs.layers import plot_layer, survey_layers
@@ -40,7 +42,7 @@ class Result:
         self._inventories, self._units = findings.inventories, findings.units
         self._models = findings.analysis.models
         self._plots = plot_layer(findings.analysis)
-        self._stands = findings.stands
+        self._stands, self._pools, self._carbon = findings.stands, findings.pools, findings.carbon
         self.warnings = tuple(warnings)
 
     @property
@@ -72,14 +74,24 @@ class Result:
         """The rows of audit.csv, if the run was audited."""
         return self._tables.get(AUDIT)
 
+    @property
+    def carbon(self) -> pd.DataFrame | None:
+        """The rows of carbon.csv, if the survey has [carbon]. `result["total_carbon"]` is a pool's `Inventory`."""
+        return None if self._carbon is None else self._carbon.copy()
+
+    @property
+    def error_budget(self) -> pd.DataFrame:
+        """The rows of error_budget.csv."""
+        return _budget([*self._inventories.values(), *self._pools.values()])
+
     def __getitem__(self, variable: str) -> Inventory:
-        inventories = self._inventories
+        inventories = {**self._inventories, **self._pools}
         if variable not in inventories:
             raise InputError(f"The result has no variable {variable!r}. {suggest(variable, inventories)}")
         return inventories[variable]
 
     def __contains__(self, variable: object) -> bool:
-        return variable in self._inventories
+        return variable in self._inventories or variable in self._pools
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._inventories)
@@ -121,7 +133,8 @@ class Result:
 def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, workers: int | None) -> None:
     analysis = findings.analysis
     for file, table in (
-        {"estimates.csv": findings.table}
+        {"estimates.csv": findings.table, BUDGET: _budget(findings.every_inventory.values())}
+        | ({} if findings.carbon is None else {CARBON: findings.carbon})
         | _tally_tables(analysis)
         | _group_tables(findings)
         | dict(findings.tables)
@@ -164,6 +177,10 @@ def warn_of_leftovers(out: Path, staging: Path) -> None:
         return
     if stale:
         warn(f"{out}: {listed(stale)} are left from an earlier run, and are no part of this one's results.")
+
+
+def _budget(inventories: Iterable[Inventory]) -> pd.DataFrame:
+    return pd.concat(map(error_budget, inventories), ignore_index=True)
 
 
 def _variance_sources(inventory: Inventory) -> dict[str, dict[str, float]]:

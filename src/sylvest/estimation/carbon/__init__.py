@@ -1,0 +1,1 @@
+"""Carbon pools, emissions, and where their variance comes from."""
