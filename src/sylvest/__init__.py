@@ -39,6 +39,8 @@ _MODULES = {
     "workflow.check": ("check_survey",),
     "workflow.init.draft": ("init_survey",),
     "workflow.demo": ("demo",),
+    "workflow.emissions.estimating": ("estimate_emissions",),
+    "workflow.emissions.results": ("Emissions",),
     "workflow.estimate": ("estimate",),
     "workflow.tables.phases": ("estimate_phases",),
     "workflow.national.fia": ("estimate_fia",),

@@ -300,14 +300,14 @@ def group_covariances(inventory: Inventory) -> pd.DataFrame:
     return pairs.to_frame(index=False).assign(covariance=covariance.ravel())
 
 
-def zone_estimate(inventory: Inventory, most: int) -> tuple[str, Estimate]:
-    """The means of the whole, the strata and each layer of up to `most` domains, and their one estimator."""
+def zone_estimate(inventory: Inventory, most: int) -> Estimate:
+    """The means of the whole, the strata and each layer of up to `most` domains, by one estimator."""
     domains, strata = inventory.targets.labels()
     layer = pd.Series(np.where(domains == WHOLE, "", domains)).str.partition("=")[0]
     uncrossed = ((domains == WHOLE) | (strata == WHOLE)) & inventory.present & inventory.targets.reported
     at = np.flatnonzero(uncrossed & ((layer == "") | (layer.map(layer[uncrossed].value_counts()) <= most)))
     estimator, labels = inventory._preferred(at), np.where(domains == WHOLE, strata, domains)[at]
-    return estimator, _estimate([(inventory, estimator, at)], list(labels), "")
+    return _estimate([(inventory, estimator, at)], list(labels), "")
 
 
 def joint_estimate(inventories: Mapping[str, Inventory], estimator: str) -> Estimate:

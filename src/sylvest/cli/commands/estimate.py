@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sylvest.cli.emissions import carbon
 from sylvest.cli.national import national
 from sylvest.cli.options import Confidence, Out, argument, flag, option
 from sylvest.cli.printing import print_table, write_table
@@ -25,6 +26,7 @@ _NOT_SHARED = ("table", "formula", "link", "baseline", "domain", "per", "carbon_
 
 estimate = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Estimate from tables alone.")
 estimate.add_typer(national)
+estimate.add_typer(carbon)
 
 
 @estimate.command()
@@ -161,9 +163,13 @@ def areas(
     cell_area: CellArea = None,
     confidence: Confidence = 0.95,
     out: Out = None,
+    covariance: Annotated[
+        Path | None,
+        option("Also write the hectares with their covariance, for `estimate emissions`.", "FILE"),
+    ] = None,
 ) -> None:
     """Estimate class areas and a map's accuracy from a reference sample."""
-    arguments = {name: value for name, value in locals().items() if name != "out"}
+    arguments = {name: value for name, value in locals().items() if name not in ("out", "covariance")}
     from sylvest.estimation.core.intervals import percent
     from sylvest.workflow.tables.areas import estimate_areas
 
@@ -173,6 +179,14 @@ def areas(
     arguments["names"] = {code: name for code, _, name in pairs}
     result = estimate_areas(**arguments)
     write_table(result.table, out, [classified, reference, boundary, sizes])
+    if covariance:
+        from sylvest.workflow.outputs.covariances import covariance_table
+
+        write_table(
+            covariance_table(result.estimate(), "ha"),
+            covariance,
+            [classified, reference, boundary, sizes, out],
+        )
     counts = result.matrix.counts.rename_axis("mapped \\ observed").reset_index()
     for table in (result.hectares, counts, result.matrix.accuracy):
         print_table(table)

@@ -68,6 +68,7 @@ class Findings:
     inputs: Sequence[object] = ()
     with_metrics: bool = True
     stands: StandTables | None = None
+    classes: Sequence[str] = ()  # the variables that are shares of the classes of change
     pools: Mapping[str, Inventory] = field(default_factory=dict)
 
     @property

@@ -90,7 +90,15 @@ def analyse_change(inputs: Inputs, machine: Machine) -> Findings:
     maps = [*fitted.maps(), *(each for variable in plain for each in variable_maps(variable))]
     files = second.paths if second else ()
     return ChangeFindings(
-        analysis, inventories, maps, units, tables, {"change": record}, files, fitted=fitted
+        analysis,
+        inventories,
+        maps,
+        units,
+        tables,
+        {"change": record},
+        files,
+        classes=list(fitted.classes.names) if fitted.classes else (),
+        fitted=fitted,
     )
 
 

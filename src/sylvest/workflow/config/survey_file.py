@@ -335,7 +335,7 @@ class SurveyFile(Section):
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:
         file = local_file(Path(path) / "survey.toml" if Path(path).is_dir() else path)
-        settings = _parsed(read_text(file, file.name), file.name)
+        settings = parsed_toml(read_text(file, file.name), file.name)
         if isinstance(version := settings.get("format"), int) and version > FORMAT:
             raise InputError(
                 f"{file.name}: has format {version}, and this sylvest reads up to {FORMAT}. Upgrade it."
@@ -503,7 +503,7 @@ class SurveyFile(Section):
         return self
 
 
-def _parsed(text: str, name: str) -> dict[str, Any]:
+def parsed_toml(text: str, name: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except RecursionError:

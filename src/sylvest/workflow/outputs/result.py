@@ -23,6 +23,7 @@ from sylvest.report.publish import FILES, publish
 from sylvest.report.results import BUDGET, CARBON
 from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.findings import Findings
+from sylvest.workflow.outputs.covariances import covariance_tables
 from sylvest.workflow.outputs.layers import plot_layer, survey_layers
 from sylvest.workflow.outputs.maps import METRICS, write_maps
 from sylvest.workflow.outputs.record import describe
@@ -43,6 +44,7 @@ class Result:
         self._models = findings.analysis.models
         self._plots = plot_layer(findings.analysis)
         self._stands, self._pools, self._carbon = findings.stands, findings.pools, findings.carbon
+        self._covariances = covariance_tables(findings)
         self.warnings = tuple(warnings)
 
     @property
@@ -135,6 +137,7 @@ def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, wor
     for file, table in (
         {"estimates.csv": findings.table, BUDGET: _budget(findings.every_inventory.values())}
         | ({} if findings.carbon is None else {CARBON: findings.carbon})
+        | covariance_tables(findings)
         | _tally_tables(analysis)
         | _group_tables(findings)
         | dict(findings.tables)

@@ -1,0 +1,1 @@
+"""Emissions and their reductions, from tables of activity data and stocks."""
