@@ -6,12 +6,12 @@ import pytest
 
 import sylvest as sv
 from sylvest.estimation.carbon.budget import error_budget
-from sylvest.estimation.carbon.pools import Factor, Pool, carbon_pools
+from sylvest.estimation.carbon.pools import CarbonPool, Factor, carbon_pools
 
 
 def total(biomass, fraction, roots):
     factors = Factor("fraction", fraction, 0.02), Factor("roots", roots, 0.06)
-    pools = [Pool("above", factors[:1], "agb"), Pool("below", factors, "agb")]
+    pools = [CarbonPool("above", factors[:1], "agb"), CarbonPool("below", factors, "agb")]
     return carbon_pools(pools, {"agb": biomass})["total_carbon"]
 
 

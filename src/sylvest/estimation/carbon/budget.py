@@ -27,9 +27,9 @@ def budget_source(name: str) -> str:
 
 def error_budget(inventory: Inventory) -> pd.DataFrame:
     """The rows of error_budget.csv. A source that an estimate does not include has no row."""
-    table, labels = inventory.table, inventory.targets.labels()
+    table = inventory._rows
     table = table[table["recommended"] & table["se_mean"].notna()]
-    at = pd.MultiIndex.from_arrays(labels).get_indexer(pd.MultiIndex.from_frame(table[["domain", "stratum"]]))
+    at = table["target"].to_numpy()
     variances = np.full((len(table), len(SOURCES)), np.nan)
     for name, result in inventory.results.items():
         if (own := (table["estimator"] == name).to_numpy()).any():

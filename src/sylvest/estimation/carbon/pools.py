@@ -30,7 +30,7 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class Pool:
+class CarbonPool:
     """The product of its factors and a variable. With no variable, it is a stated stock."""
 
     name: str
@@ -44,13 +44,13 @@ class Pool:
         return prod(each.se if each in errors else each.value for each in self.factors)
 
 
-def carbon_pools(pools: Sequence[Pool], variables: Mapping[str, Inventory]) -> dict[str, Inventory]:
+def carbon_pools(pools: Sequence[CarbonPool], variables: Mapping[str, Inventory]) -> dict[str, Inventory]:
     """Each pool, their sum, and that as CO2e. The variables rest on the same plots, and the first one leads.
 
         var(ab) = a² var b + b² var a + var a · var b
 
     >>> biomass = {"agb": sv.inventory(pd.DataFrame({"observed": [70.0, 130.0] * 5}))}
-    >>> carbon = carbon_pools([Pool("above", (Factor("fraction", 0.5, 0.05),), "agb")], biomass)
+    >>> carbon = carbon_pools([CarbonPool("above", (Factor("fraction", 0.5, 0.05),), "agb")], biomass)
     >>> carbon["total_carbon"].estimate().se ** 2   # 100² × 0.05² + 0.5² × 10² + 0.05² × 10²
     array([50.25])
     """
@@ -80,7 +80,7 @@ def _by_shared_estimators(variables: Mapping[str, Inventory]) -> Mapping[str, In
     }
 
 
-def _summed(pools: Sequence[Pool], variables: Mapping[str, Inventory], name: str) -> Inventory:
+def _summed(pools: Sequence[CarbonPool], variables: Mapping[str, Inventory], name: str) -> Inventory:
     lead = next(iter(variables.values()))
     measured = [(pool, variables[pool.variable]) for pool in pools if pool.variable]
     notes = dict.fromkeys(note for _, each in measured for note in each.notes)
@@ -105,7 +105,7 @@ def _summed(pools: Sequence[Pool], variables: Mapping[str, Inventory], name: str
     return replace(found, results=results, values=values)
 
 
-def _error(pools: Sequence[Pool], variables: Mapping[str, Linearised]) -> Linearised:
+def _error(pools: Sequence[CarbonPool], variables: Mapping[str, Linearised]) -> Linearised:
     """The factors' errors and their products are uncorrelated, so each is a unit of one source."""
     ones = np.ones(len(next(iter(variables.values())).values))
 
@@ -133,7 +133,7 @@ def _error(pools: Sequence[Pool], variables: Mapping[str, Linearised]) -> Linear
     return found + Linearised(0 * ones, sources)
 
 
-def _stated(pools: Sequence[Pool], like: Inventory) -> Inventory:
+def _stated(pools: Sequence[CarbonPool], like: Inventory) -> Inventory:
     size = like.targets.size
     result = EstimatorResult(
         error=_error(pools, {"": Linearised(np.zeros(size))}),

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from sylvest.errors import listed, suggest
-from sylvest.estimation.carbon.pools import Factor, Pool
+from sylvest.estimation.carbon.pools import CarbonPool, Factor
 from sylvest.estimation.carbon.units import plain_unit
 from sylvest.estimation.results import CARBON_FRACTION
 from sylvest.workflow.config.sections import Number, Positive, Section
@@ -132,13 +132,15 @@ class CarbonSection(Section):
         return {name: each for name, each in found.items() if each}
 
     @property
-    def pools(self) -> list[Pool]:
+    def pools(self) -> list[CarbonPool]:
         factors = {name: each.factor(name) for name, each in self.factors.items()}
         fraction = factors["fraction"]
-        found = [Pool("aboveground_carbon", (fraction,), self.variable)]
+        found = [CarbonPool("aboveground_carbon", (fraction,), self.variable)]
         if self.root_to_shoot:
-            found.append(Pool("belowground_carbon", (fraction, factors["root_to_shoot"]), self.variable))
+            found.append(
+                CarbonPool("belowground_carbon", (fraction, factors["root_to_shoot"]), self.variable)
+            )
         for name, pool in self.further.items():
             factor = factors.get(f"{name} fraction", fraction) if pool.variable else factors[name]
-            found.append(Pool(f"{name}_carbon", (factor,), pool.variable))
+            found.append(CarbonPool(f"{name}_carbon", (factor,), pool.variable))
         return found
