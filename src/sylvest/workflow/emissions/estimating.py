@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -132,7 +133,7 @@ def _areas(
     for row in np.flatnonzero(named).tolist():
         if (own := by_period.get(of[row])) is None:
             raise rows.error(row, f"names a class, but areas are given only for {listed(by_period)}.")
-        key = real_path(own) if is_path(own) else id(own)
+        key = real_path(Path(own)) if is_path(own) else id(own)
         if key not in samples:
             samples[key] = EstimatedInputs.read(own, OF_AREAS, model)
         place = samples[key].place(classes[row])
