@@ -36,7 +36,7 @@ def test_a_column_of_0_and_1_is_a_share_and_its_total_an_area(strip_survey):
 def test_every_zone_and_warning_is_there(strip_survey):
     table, words = pd.read_csv(strip_survey / "estimates.csv"), section(strip_survey, "zones")
     north = row(table, "ratio", stratum="north")
-    assert f"north 60.0 {north['n_plots']} {north['mean']:.1f} {north['se_mean']:.1f}" in words
+    assert f"north 1 60.0 {north['n_plots']} {north['mean']:.1f} {north['se_mean']:.1f}" in words
     assert "Domains: town East" in words
     warnings = json.loads((strip_survey / "run.json").read_text(encoding="utf-8"))["warnings"]
     assert warnings

@@ -194,7 +194,8 @@ def test_ground_is_found_where_there_is_no_class_despite_low_noise_and_a_roof(tm
 
 def test_plots_and_cells_stand_on_the_same_terrain(tmp_path):
     file = write(tmp_path / "a.laz", forest(terrain=hills))
-    plot = plot_metrics(file, pd.DataFrame({"x": [WEST], "y": [SOUTH]}), radius=200)
+    with pytest.warns(SylvestWarning, match="cover only part"):
+        plot = plot_metrics(file, pd.DataFrame({"x": [WEST], "y": [SOUTH]}), radius=200)
     grid = cells(grid_metrics(file, cell_size=7))
     vegetation = grid.n * grid.cover
     assert plot.h_mean[0] == pytest.approx((grid.h_mean * vegetation).sum() / vegetation.sum(), rel=1e-7)

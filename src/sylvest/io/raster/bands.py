@@ -33,14 +33,15 @@ _DEEPEST_VRT = 8
 class FileBand:
     """Any thread may read: each borrows a handle, and handles stay open for the sake of their block cache."""
 
-    def __init__(self, path: Path, index: int, name: str) -> None:
-        self.path, self.index, self.name = path, index, name
-        self._voids = UndeclaredVoids(name)
+    def __init__(self, path: Path, index: int, name: str, real: tuple[float, ...] = ()) -> None:
+        """`real` are values that need not be suspected of marking voids."""
+        self.path, self.index, self.name, self._real = path, index, name, real
+        self._voids = UndeclaredVoids(name, real)
         self._idle: list[DatasetReader] = []
         weakref.finalize(self, _close_all, self._idle)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FileBand, (self.path, self.index, self.name)
+        return FileBand, (self.path, self.index, self.name, self._real)
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
         band = self.index - 1

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -37,9 +37,9 @@ def as_floats(raw: np.ndarray, nodata: float | None) -> np.ndarray:
 class UndeclaredVoids:
     """Watches the reading of one band. Codes that cannot be values are masked, and doubtful ones named."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, real: Collection[float] = ()) -> None:
         self._name = name
-        self._judged: set[float] = set()
+        self._judged = set(real)
 
     def screened(
         self,

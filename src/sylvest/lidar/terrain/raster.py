@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -70,7 +70,10 @@ class TerrainModel:
 
 def open_terrain_model(path: Path, *, crs: CRS, assume_crs: CRS) -> TerrainModel:
     raster = open_raster(path, assume_crs=assume_crs)
-    raster.require_band()
+    band = raster.require_band()
+    assert isinstance(band, FileBand)
+    # A shore lies at 0 too. The echoes above tell it from a void, which the raster alone cannot.
+    raster = replace(raster, band=FileBand(band.path, band.index, band.name, real=(0, -1)))
     z_unit = _z_unit(raster, assume_crs)
     stamps = [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in raster.files]
     return TerrainModel(raster, crs, z_unit, (path.name, stamps, str(raster.crs), z_unit))
