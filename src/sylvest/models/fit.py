@@ -1,5 +1,7 @@
 """Fitting a formula to field plots."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -7,18 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sylvest.errors import InputError, suggest, warn
+from sylvest.errors import InputError, listed, note, suggest, warn
 from sylvest.io.metric_settings import MetricSettings
 from sylvest.io.sources import source_name
 from sylvest.io.tables import read_table
 from sylvest.models.fitting.curves import LINKS
+from sylvest.models.fitting.diagnostics import block_numbers
 from sylvest.models.fitting.field import FieldPlots, read_field_plots
+from sylvest.models.fitting.neighbours import Neighbours
 from sylvest.models.fitting.parts import plots_needed
 from sylvest.models.fitting.regressors import choose_regressor
 from sylvest.models.fitting.selection import CRITERIA
 from sylvest.models.fitting.training import Recipe
+from sylvest.models.formulas.expression import parse_expression
 from sylvest.models.formulas.formula import Formula, as_powers, parse_formula
 from sylvest.models.model import Model, assemble
+from sylvest.models.plot_columns import candidate_columns, plot_places
 
 
 def fit(
@@ -34,10 +40,14 @@ def fit(
     regressor: Any = None,
     seed: int = 0,
     fit_to: str = "plots",
+    blocks: float | None = None,
+    neighbours: int | None = None,
+    together: Sequence[str] = (),
 ) -> Model:
     """Fit a model of a field value on the plots' predictors.
 
     formula: as in R. A left side of `log(y)` or `sqrt(y)` is transformed back with a correction for bias.
+        A '.' stands for all the metrics, among which `select` then chooses, by default with `bic`.
     link: `identity`, `log`, `logit`, or `multiplicative` for y = b₀ x₁^b₁ x₂^b₂ by least squares.
     weights: design weights (1 / inclusion probability), as a column's name or an array.
     by: a column of strata, each of which gets an equation of its own if it has the plots for one.
@@ -46,12 +56,23 @@ def fit(
     regressor: a scikit-learn regressor, its class name, or a mapping with that `name` and its options.
     seed: of the regressor, and of the folds under `select` or `regressor`.
     fit_to: `plots`, or `clusters` to fit a linear model to the clusters' means, as Mandallaz (2008) does.
+    blocks: the side in metres of squares that are also held out whole, for `diagnostics.blocked`.
+    neighbours: impute the mean of this many most similar plots, in place of a curve.
+    together: the field values that share those neighbours. Fit each with the same list, and they add up.
 
     >>> plots = pd.DataFrame({"agb": [21.0, 39.0, 62.0, 78.0], "h": [5.0, 10.0, 15.0, 20.0]})
     >>> fit("agb ~ h", plots).coefficients.round(2).to_dict()
     {'Intercept': 1.5, 'h': 3.88}
     """
-    parsed = formula if isinstance(formula, Formula) else parse_formula(formula)
+    parsed = formula if isinstance(formula, Formula) else parse_formula(formula, ["."])
+    text = [*parsed.categorical, *(name for name in (by, cluster) if isinstance(name, str))]
+    table = plots if isinstance(plots, pd.DataFrame) else read_table(plots, text=text)
+    source, together = source_name(plots, "the plots"), [together] if isinstance(together, str) else together
+    if isinstance(formula, str) and parsed.dot:
+        taken = [name for each in together for name in parse_expression(each).names]
+        taken += [name for name in (by, cluster, weights) if isinstance(name, str)]
+        parsed = parse_formula(formula, candidate_columns(table, taken))
+        note(f"{source}: '.' stands for {listed(parsed.dot, most=12)}.")
     recipe = make_recipe(
         parsed,
         link=link,
@@ -61,20 +82,20 @@ def fit(
         regressor=regressor,
         seed=seed,
         fit_to=fit_to,
+        blocks=blocks,
+        neighbours=neighbours,
+        together=together,
     )
-    text = [*parsed.categorical, *(name for name in (by, cluster) if isinstance(name, str))]
-    table = plots if isinstance(plots, pd.DataFrame) else read_table(plots, text=text)
-    field = read_field_plots(
-        recipe, table, source=source_name(plots, "the plots"), weights=weights, cluster=cluster
-    )
+    field = read_field_plots(recipe, table, source=source, weights=weights, cluster=cluster)
     _check_enough(recipe, field)
+    field = _placed(recipe, field, plot_places(table))
     if fit_to == "clusters" and cluster is None:
         raise InputError("`fit_to` is 'clusters', but the plots have none. Name their `cluster` column.")
     if recipe.regressor and np.ptp(field.complete.weights) and not recipe.regressor.takes_weights:
         warn(f"{recipe.regressor.name} takes no weights, so it is fitted without them.")
     model, notes = assemble(recipe, field)
-    for note in notes:
-        warn(note)
+    for message in notes:
+        warn(message)
     return replace(model, metric_settings=MetricSettings.in_tags(table.attrs))
 
 
@@ -88,8 +109,23 @@ def make_recipe(
     regressor: Any = None,
     seed: int = 0,
     fit_to: str = "plots",
+    blocks: float | None = None,
+    neighbours: int | None = None,
+    together: Sequence[str] = (),
 ) -> Recipe:
     """Check the options of `fit` against each other. This needs no plots."""
+    if blocks is not None and not (isinstance(blocks, int | float | np.number) and 1 < blocks < math.inf):
+        raise InputError(f"`blocks` is {blocks!r}, but must be the side of a square in metres, such as 2000.")
+    if neighbours is not None:
+        if regressor is not None or formula.transform or link != "identity" or select or not formula.terms:
+            raise InputError(
+                "`neighbours` needs predictors, and takes no `regressor`, link, `select` or transformed response."
+            )
+        regressor = _imputation(formula, neighbours, together)
+    elif len(together):
+        raise InputError("`together` names the variables that share their `neighbours`. Give that too.")
+    if formula.dot and regressor is None:
+        select = select or "bic"
     if link not in LINKS:
         hint = "Write sqrt(y) on the formula's left instead." if link == "sqrt" else suggest(str(link), LINKS)
         raise InputError(f"There is no link {link!r}. {hint}")
@@ -117,10 +153,31 @@ def make_recipe(
         )
     terms = tuple(dict.fromkeys(map(as_powers, formula.terms))) if link == "multiplicative" else formula.terms
     form = f"{formula.transform}_response" if formula.transform else link
-    chosen = None if regressor is None else choose_regressor(regressor, int(seed))
+    chosen = regressor if regressor is None or neighbours else choose_regressor(regressor, int(seed))
     return Recipe(
-        formula, link, by, terms, formula.intercept, form, select, max_vif, chosen, int(seed), fit_to
+        formula, link, by, terms, formula.intercept, form, select, max_vif, chosen, int(seed), fit_to, blocks
     )
+
+
+def _imputation(formula: Formula, count: int, together: Sequence[str]) -> Neighbours:
+    if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
+        raise InputError(f"`neighbours` is {count!r}, but must be a whole number, 1 or more. 5 is usual.")
+    targets = [*map(parse_expression, together), formula.target]
+    for name in {name for each in targets for name in each.names} & set(formula.predictors):
+        raise InputError(f"{name!r} is both imputed and a predictor in {formula.text!r}. Take it out of one.")
+    return Neighbours(None, True, int(count), tuple(sorted({each.text for each in targets})))
+
+
+def _placed(recipe: Recipe, field: FieldPlots, places: np.ndarray | None) -> FieldPlots:
+    if places is not None and np.isfinite(places[field.used]).all():
+        if recipe.blocks:
+            block_numbers(places[field.used], field.complete.units, recipe.blocks, field.source)
+        return replace(field, places=places)
+    if recipe.blocks:
+        raise InputError(
+            f"{field.source}: `blocks` needs every plot's place. Give a layer, or columns x and y."
+        )
+    return field
 
 
 def _check_enough(recipe: Recipe, field: FieldPlots) -> None:

@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sylvest.errors import warn
+from sylvest.errors import InputError, warn
 from sylvest.estimation.display import html_table
 from sylvest.io.metric_settings import MetricSettings
 from sylvest.models.applying import apply_to
-from sylvest.models.figures import plot_predictions
+from sylvest.models.figures import plot_predictions, plot_residuals
 from sylvest.models.fitting.accuracy import Accuracy
+from sylvest.models.fitting.diagnostics import Diagnostics, Examination
 from sylvest.models.fitting.equation import Part, variance_from_coefficients
 from sylvest.models.fitting.field import FieldPlots, plots_from_arrays
 from sylvest.models.fitting.parts import train_parts
@@ -38,7 +39,7 @@ class Model:
 
     `observed`, `fitted` and `held_out` follow the rows of the plots, with NaN where a value is missing.
     `covariance` follows `coefficients`, and is None for a scikit-learn regressor. `metric_settings` are those
-    of the LiDAR metrics that it was fitted to, where they are known.
+    of the LiDAR metrics that it was fitted to, where they are known, and `cell_size` is that of its survey.
     """
 
     recipe: Recipe
@@ -49,6 +50,20 @@ class Model:
     fitted: Floats
     held_out: Floats
     metric_settings: MetricSettings | None = None
+    cell_size: float | None = None
+    places: Floats | None = None
+    examination: Examination | Diagnostics | None = None
+
+    @property
+    def residuals(self) -> Floats:
+        """Each plot's field value, less its held-out prediction."""
+        return self.observed - self.held_out
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The AIC, the predictors' importance, a test for spatial pattern, and the accuracy in blocks."""
+        found = self.examination
+        return found.diagnostics if isinstance(found, Examination) else found or Diagnostics()
 
     @property
     def formula(self) -> Formula:
@@ -147,7 +162,12 @@ class Model:
         return assemble(self.recipe, plots_from_arrays(self.recipe, arrays, weights, cluster))[0]
 
     def summary(self) -> dict[str, Any]:
-        """The formula, coefficients with standard errors, and accuracy, as plain values."""
+        """The formula, coefficients with standard errors, accuracy and diagnostics, as plain values."""
+        imputed = {"neighbours": self.recipe.neighbours, "together": list(self.recipe.together)}
+        more = {"candidates": list(self.formula.dot), "diagnostics": self.diagnostics.plain()}
+        return self._description() | imputed | more
+
+    def _description(self) -> dict[str, Any]:
         predictor, coefficients = self.parts[0].equation.predictor, self.coefficients
         errors = [] if self.covariance is None else np.sqrt(self.covariance.diagonal()).tolist()
         return {
@@ -165,10 +185,20 @@ class Model:
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as JSON, for `load_model`."""
         plots = {"observed": self.observed, "fitted": self.fitted, "held_out": self.held_out}
-        save_model(path, self.recipe, self.parts, self.covariance, self.accuracy, plots, self.metric_settings)
+        about = {
+            "metric_settings": self.metric_settings and asdict(self.metric_settings),
+            "cell_size": self.cell_size,
+            "accuracy": asdict(self.accuracy),
+            "diagnostics": self.diagnostics.plain(),
+        }
+        save_model(path, self.recipe, self.parts, self.covariance, plots, about)
 
-    def plot(self) -> Figure:
-        """The plots' field values against their held-out predictions."""
+    def plot(self, kind: str = "predictions") -> Figure:
+        """Field values and residuals against held-out `predictions`; or the `residuals`' distribution and map."""
+        if kind == "residuals":
+            return plot_residuals(self.residuals, self.places, self.response)
+        if kind != "predictions":
+            raise InputError(f"There is no plot {kind!r} of a model. Choose 'predictions' or 'residuals'.")
         return plot_predictions(self.observed, self.held_out, self.response)
 
     def _repr_html_(self) -> str:
@@ -176,7 +206,7 @@ class Model:
         return html_table(self._coefficient_table().rename_axis("term").reset_index(), caption)
 
     def __repr__(self) -> str:
-        summary = self.summary()
+        summary = self._description()
         how = summary["regressor"] or f"{self.link} link"
         lines = [f"{self.formula.text} ({how}{f', by {self.by}' if self.by else ''})", str(self.accuracy)]
         if summary["coefficients"]:
@@ -184,7 +214,7 @@ class Model:
         return "\n".join(lines)
 
     def _coefficient_table(self) -> pd.DataFrame:
-        summary = self.summary()
+        summary = self._description()
         return pd.DataFrame({"coefficient": summary["coefficients"], "se": summary["standard_errors"]})
 
     def _errors(self, arrays: Values) -> Floats:
@@ -221,7 +251,18 @@ class Model:
 def assemble(recipe: Recipe, field: FieldPlots) -> tuple[Model, list[str]]:
     """The model of checked plots, and what its user should be told."""
     found, by_row = train_parts(recipe, field.complete), np.full((2, len(field.observed)), np.nan)
-    model = Model(recipe, found.parts, found.covariance, found.accuracy, field.observed, *by_row)
+    places = None if field.places is None else field.places[field.used]
+    model = Model(
+        recipe,
+        found.parts,
+        found.covariance,
+        found.accuracy,
+        field.observed,
+        by_row[0],
+        by_row[1],
+        places=field.places,
+        examination=Examination(recipe, field.complete, found, places),
+    )
     if not field.used.all():
         by_row[:] = model.evaluate(field.values or {"": field.observed})
     by_row[0, field.used], by_row[1, field.used] = found.fitted, found.held_out

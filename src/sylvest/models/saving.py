@@ -11,9 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sylvest.io.metric_settings import MetricSettings
 from sylvest.io.outputs import whole_file
-from sylvest.models.fitting.accuracy import Accuracy
 from sylvest.models.fitting.curves import Curve
 from sylvest.models.fitting.equation import Part
 from sylvest.models.fitting.training import Recipe
@@ -29,9 +27,8 @@ def save_model(
     recipe: Recipe,
     parts: Sequence[Part],
     covariance: Floats | None,
-    accuracy: Accuracy,
     plots: dict[str, Floats],
-    metric_settings: MetricSettings | None,
+    about: Mapping[str, Any],
 ) -> None:
     content = {
         "kind": KIND,
@@ -43,10 +40,13 @@ def save_model(
         "max_vif": min(recipe.max_vif, sys.float_info.max),
         "seed": recipe.seed,
         "fit_to": recipe.fit_to,
-        "regressor": recipe.regressor and recipe.regressor.settings(),
+        "dot": recipe.formula.dot,
+        "blocks": recipe.blocks,
+        "neighbours": recipe.neighbours,
+        "together": recipe.together,
+        "regressor": recipe.regressor.settings() if recipe.regressor and not recipe.neighbours else None,
         "standardised": bool(recipe.regressor and recipe.regressor.standardised),
-        "metric_settings": metric_settings and asdict(metric_settings),
-        "accuracy": asdict(accuracy),
+        **about,
         "parts": [_part_content(part) for part in parts],
         "covariance": covariance,
         "plots": plots,
@@ -83,6 +83,7 @@ def _part_content(part: Part) -> dict[str, Any]:
             "x": predictor.x,
             "y": predictor.y,
             "weights": predictor.weights,
+            "guides": predictor.guides,
             "predictions": predictor.predict(predictor.x),
         }
     return content | {"support": asdict(part.support)}

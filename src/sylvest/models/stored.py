@@ -15,6 +15,7 @@ from sylvest.models.fit import make_recipe
 from sylvest.models.fitting.accuracy import Accuracy
 from sylvest.models.fitting.columns import Level
 from sylvest.models.fitting.curves import LINKS, TRANSFORMS, Curve
+from sylvest.models.fitting.diagnostics import Diagnostics
 from sylvest.models.fitting.equation import Equation, Part, Support
 from sylvest.models.fitting.regressors import Regressor, Trained
 from sylvest.models.formulas.expression import Expression, parse_expression
@@ -49,7 +50,8 @@ def load_model(path: str | PathLike[str]) -> Model:
 
 def _model(content: dict[str, Any]) -> Model:
     options = {key: content[key] for key in ("link", "by", "select", "max_vif", "regressor", "seed")}
-    recipe = make_recipe(parse_formula(content["formula"]), fit_to=content.get("fit_to", "plots"), **options)
+    options |= {key: content[key] for key in ("fit_to", "blocks", "neighbours", "together") if key in content}
+    recipe = make_recipe(parse_formula(content["formula"], content.get("dot")), **options)
     if recipe.regressor:
         recipe = replace(recipe, regressor=replace(recipe.regressor, standardised=content["standardised"]))
     parts = tuple(_part(each, recipe.regressor) for each in content["parts"])
@@ -61,8 +63,7 @@ def _model(content: dict[str, Any]) -> Model:
     ):
         raise ValueError("its parts do not fit together")
     covariance = _numbers(content["covariance"], size, size) if size else None
-    figures: dict[str, Any] = {key: np.nan if v is None else v for key, v in content["accuracy"].items()}
-    accuracy = Accuracy(**figures)
+    accuracy = Accuracy(**_with_nan(content["accuracy"]))
     plots = np.array([content["plots"][name] for name in ("observed", "fitted", "held_out")], np.float64)
     # Format 1 did not keep them.
     settings = None if content["format"] == 1 else content["metric_settings"]
@@ -76,11 +77,23 @@ def _model(content: dict[str, Any]) -> Model:
         fitted,
         held_out,
         settings and MetricSettings.of(settings),
+        float(_numbers(content["cell_size"])) if content.get("cell_size") else None,
+        examination=_diagnostics(content["diagnostics"]) if "diagnostics" in content else None,
     )
     # What would fail on a user's cells fails here instead, where the message can name the file.
     trial = {name: np.ones(1) for name in model.predictors or [""]}
-    model.prediction_error(trial), model.outside_range(trial), repr(model)
+    model.prediction_error(trial), model.outside_range(trial), repr(model), repr(model.diagnostics)
     return model
+
+
+def _with_nan(figures: dict[str, Any]) -> dict[str, Any]:
+    return {key: np.nan if value is None else value for key, value in figures.items()}
+
+
+def _diagnostics(content: dict[str, Any]) -> Diagnostics:
+    blocked = content["blocked"] and Accuracy(**_with_nan(content["blocked"]))
+    importance = _with_nan(content["importance"])
+    return Diagnostics(**_with_nan(content) | {"importance": importance, "blocked": blocked})
 
 
 def _part(content: dict[str, Any], regressor: Regressor | None) -> Part:
@@ -116,7 +129,8 @@ def _curve(content: dict[str, Any]) -> Curve:
 def _trained(content: dict[str, Any], regressor: Regressor) -> Trained:
     y = _numbers(content["y"], -1)
     x = np.asfortranarray(_numbers(content["x"], len(y), -1))
-    trained = regressor.train(x, y, _numbers(content["weights"], len(y)))
+    guides = _numbers(content["guides"], len(y), -1) if content.get("guides") else None
+    trained = regressor.train(x, y, _numbers(content["weights"], len(y)), guides)
     if not np.allclose(trained.predict(x), _numbers(content["predictions"], len(y)), rtol=1e-6):
         warn(
             f"Trained again with this version of scikit-learn, the saved {regressor.name} predicts "

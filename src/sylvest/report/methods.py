@@ -84,7 +84,10 @@ def assumption(results: Results) -> str:
 
 def model_form(model: dict[str, Any]) -> str:
     """From a model's summary: its kind, as in "a regression with a log link"."""
-    if model["regressor"]:
+    if count := model.get("neighbours"):
+        form = f"imputed from the {counted(count, 'most similar plot')}"
+        form += f", the same for {series(model['together'])}" * (len(model["together"]) > 1)
+    elif model["regressor"]:
         form = f"the regressor {model['regressor']}"
     elif model["link"] in ("identity", "multiplicative"):
         form = f"a {'linear' if model['link'] == 'identity' else 'multiplicative'} regression"
@@ -96,6 +99,7 @@ def model_form(model: dict[str, Any]) -> str:
     if model["select"]:
         kept = series(model["predictors"]) or "no predictor"
         form += f", where selection by {model['select'].upper()} kept {kept}"
+        form += f" out of {len(model['candidates'])} candidates" if model.get("candidates") else ""
     return form
 
 

@@ -106,6 +106,9 @@ def _figures(results: Results, previews: list[Preview]) -> dict[str, Any]:
         "budget_picture": pictures.budget_picture(results) if has_budget(results) else None,
         "modelled": modelled,
         "model_pictures": {name: pictures.model_picture(results, name) for name in modelled[:MOST_DRAWN]},
+        "residual_pictures": {
+            name: pictures.residuals_picture(results, name) for name in modelled[:MOST_DRAWN]
+        },
     }
 
 

@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 
 from sylvest.estimation.display import GREY, WIDTH, label, with_unit
 from sylvest.estimation.figures import of_whole, plot_estimators
-from sylvest.models.figures import plot_predictions
+from sylvest.models.figures import plot_predictions, plot_residuals
 from sylvest.report.carbon import plot_budget
 from sylvest.report.rasters import Preview
 from sylvest.report.results import Results
@@ -78,6 +78,14 @@ def model_picture(results: Results, variable: str) -> str | None:
         return None
     name = with_unit(variable, results.record["units"].get(variable, ""))
     return embedded(plot_predictions(observed, predicted if held_out is None else held_out, name))
+
+
+def residuals_picture(results: Results, variable: str) -> str | None:
+    if (residuals := results.on_plots(variable, "residual")) is None:
+        return None
+    places = results.layers["plots"].get_coordinates().to_numpy()
+    name = with_unit(variable, results.record["units"].get(variable, ""))
+    return _embedded(plot_residuals(residuals, places, name))
 
 
 def map_picture(results: Results, preview: Preview) -> str:

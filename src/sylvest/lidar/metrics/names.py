@@ -1,10 +1,10 @@
 """The names of the metrics."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sylvest.errors import InputError, suggest
+from sylvest.io.metric_settings import METRIC_NAME
 
 STATISTICS = ("n", "cover", "h_max", "h_mean", "h_sd", "h_cv", "h_skew", "h_kurt", "h_p", "d")
 SUFFIXES = ("", "_first", "_last")
@@ -16,11 +16,6 @@ COMMON_METRICS = (
 )
 DEFAULT_METRICS = (*COMMON_METRICS, *(f"{name}_first" for name in COMMON_METRICS))
 """Models are most often of first echoes, which depend least on the sensor."""
-
-_NAME = re.compile(
-    r"(?:(?P<plain>n|cover|h_(?:max|mean|sd|cv|skew|kurt))|h_p(?P<percent>100|[1-9]?[0-9](?:\.[0-9]+)?)"
-    r"|d(?P<layer>[0-9]))(?P<suffix>_first|_last|)"
-)
 
 
 @dataclass(frozen=True)
@@ -37,7 +32,7 @@ def is_metric(name: str) -> bool:
     >>> is_metric("h_p90_first"), is_metric("h_p101")
     (True, False)
     """
-    return _NAME.fullmatch(name) is not None
+    return METRIC_NAME.fullmatch(name) is not None
 
 
 def parse_metric(name: str) -> Metric:
@@ -45,7 +40,7 @@ def parse_metric(name: str) -> Metric:
     >>> parse_metric("d3_last")
     Metric(statistic='d', level=3.0, suffix='_last')
     """
-    parts = _NAME.fullmatch(name)
+    parts = METRIC_NAME.fullmatch(name)
     if parts is None:
         known = [*COMMON_METRICS, *(f"h_p{percent}" for percent in range(101))]
         hint = suggest(name, [each + suffix for each in known for suffix in SUFFIXES])

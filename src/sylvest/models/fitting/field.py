@@ -9,7 +9,7 @@ import pandas as pd
 from sylvest.errors import InputError, listed, suggest, warn
 from sylvest.labels import label_positions
 from sylvest.models.fitting.training import Observations, Recipe
-from sylvest.models.formulas.expression import Expression, evaluate_tree
+from sylvest.models.formulas.expression import Expression, evaluate_tree, parse_expression
 from sylvest.models.formulas.formula import Formula, Term
 from sylvest.models.values import Floats, Values, as_classes, from_arrays, from_table, missing, take
 
@@ -23,6 +23,7 @@ class FieldPlots:
     observed: Floats
     used: np.ndarray
     complete: Observations
+    places: Floats | None = None  # of every row, in metres
 
 
 def observe(expression: Expression, table: pd.DataFrame, *, source: str) -> Floats:
@@ -51,6 +52,7 @@ def read_field_plots(
     formula, strata = recipe.formula, [] if recipe.by is None else [recipe.by]
     values = from_table(table, [*formula.predictors, *strata], [*formula.categorical, *strata], source=source)
     observed = observe(formula.target, table, source=source)
+    values |= {text: observe(parse_expression(text), table, source=source) for text in recipe.together}
     used = ~np.isnan(observed) & ~missing(values, values, len(table))
     _check_response(formula, recipe.form, observed, table, source)
     check_domains(recipe.terms, values, table, source)
@@ -61,7 +63,7 @@ def read_field_plots(
         lacking = [formula.target.text] * bool(np.isnan(observed).any()) + lacking
         warn(
             f"{source}: {formula.text!r} is fitted without {(~used).sum():,} of {len(used):,} plots, "
-            f"which have no value of {listed(lacking)} ({name_rows(table, ~used)})."
+            f"which have no value of {listed(dict.fromkeys(lacking))} ({name_rows(table, ~used)})."
         )
     complete = Observations(take(values, used), observed[used], weight, units)
     return FieldPlots(source, values, observed, used, complete)

@@ -1,5 +1,6 @@
 """An equation for each stratum that has the plots for one, and their joint covariance."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,9 +9,9 @@ import numpy as np
 from sylvest.errors import listed
 from sylvest.models.fitting.accuracy import Accuracy, measure_accuracy
 from sylvest.models.fitting.columns import defined_rows, expand
-from sylvest.models.fitting.equation import Part, Support, find_support
-from sylvest.models.fitting.training import FOLDS, Observations, Recipe, Training, train
-from sylvest.models.values import Floats
+from sylvest.models.fitting.equation import Equation, Part, Support, find_support
+from sylvest.models.fitting.training import FOLDS, Observations, Recipe, Training, fit_equation, train
+from sylvest.models.values import Floats, Values, by_class, take
 
 MIN_PLOTS = 5
 """Of a stratum with an equation of its own, and of a model that is cross-fitted."""
@@ -45,6 +46,29 @@ def train_parts(recipe: Recipe, plots: Observations) -> TrainedParts:
     covariance = None if recipe.regressor else shifts.T @ shifts
     accuracy = measure_accuracy(plots.y, held_out, plots.weights, _method(recipe, unit_count, len(plots)))
     return TrainedParts((*parts[1:], parts[0]), covariance, accuracy, fitted, held_out, notes)
+
+
+def fit_equations(recipe: Recipe, plots: Observations) -> dict[str | None, Equation]:
+    """The equations alone, by stratum."""
+    return {stratum: fit_equation(recipe, plots[rows]) for stratum, rows in _groups(recipe, plots)[0].items()}
+
+
+def rows_served(
+    recipe: Recipe, strata: Sequence[str | None], values: Values, size: int
+) -> dict[str | None, np.ndarray]:
+    """The rows that each stratum's equation predicts, for those that have any."""
+    numbers = {stratum: index for index, stratum in enumerate(strata) if stratum is not None}
+    owners = by_class(values[recipe.by], numbers, strata.index(None)) if recipe.by else np.zeros(size)
+    return {each: rows for index, each in enumerate(strata) if (rows := np.flatnonzero(owners == index)).size}
+
+
+def evaluate_parts(
+    recipe: Recipe, equations: Mapping[str | None, Equation], values: Values, size: int
+) -> Floats:
+    predictions = np.full(size, np.nan)
+    for stratum, rows in rows_served(recipe, list(equations), values, size).items():
+        predictions[rows] = equations[stratum].evaluate(take(values, rows), len(rows))
+    return predictions
 
 
 def plots_needed(recipe: Recipe, plots: Observations, *, spare: int, least: int) -> tuple[int, int]:

@@ -61,7 +61,8 @@ class Regressor:
             f"Use plain options and one of {', '.join(MODULES)}, or fit it again where it is needed."
         )
 
-    def train(self, x: Floats, y: Floats, weights: Floats) -> Trained:
+    def train(self, x: Floats, y: Floats, weights: Floats, guides: Floats | None = None) -> Trained:
+        """`guides` are the values of the variables that are imputed together."""
         centre, scale = (x.mean(axis=0), x.std(axis=0)) if self.standardised else (0.0, 1.0)
         scale = np.where(scale > 0, scale, 1.0)
         weighted = (
@@ -86,6 +87,7 @@ class Trained:
     x: Floats
     y: Floats
     weights: Floats
+    guides: Floats | None = None
 
     def predict(self, x: Floats) -> Floats:
         if not len(x):

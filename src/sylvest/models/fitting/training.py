@@ -10,6 +10,7 @@ import numpy as np
 from sylvest.models.fitting.columns import Column, defined_rows, design_matrix, expand, independent_columns
 from sylvest.models.fitting.curves import Curve
 from sylvest.models.fitting.equation import Equation
+from sylvest.models.fitting.neighbours import Neighbours
 from sylvest.models.fitting.regression import Codes, fit_curve, regress, regress_means, working_problem
 from sylvest.models.fitting.regressors import Regressor
 from sylvest.models.fitting.selection import stepwise
@@ -54,6 +55,15 @@ class Recipe:
     regressor: Regressor | None
     seed: int
     fit_to: str
+    blocks: float | None = None
+
+    @property
+    def neighbours(self) -> int | None:
+        return self.regressor.count if isinstance(self.regressor, Neighbours) else None
+
+    @property
+    def together(self) -> tuple[str, ...]:
+        return self.regressor.together if isinstance(self.regressor, Neighbours) else ()
 
     @property
     def cross_fitted(self) -> bool:
@@ -87,13 +97,23 @@ def train(recipe: Recipe, plots: Observations, unit_count: int) -> Training:
 
 def cross_fit(recipe: Recipe, plots: Observations) -> Floats:
     """Each plot's prediction from the whole procedure, selection included, on the other folds."""
-    distinct, units = np.unique(plots.units, return_inverse=True)
-    folds = (np.random.default_rng(recipe.seed).permutation(len(distinct)) % FOLDS)[units]
-    held_out = np.empty(len(plots))
+    folds, held_out = deal_folds(plots.units, recipe.seed), np.empty(len(plots))
     for fold in np.unique(folds):
         rest, own = plots[folds != fold], plots[folds == fold]
         held_out[folds == fold] = _equation(_selected(recipe, rest), rest).evaluate(own.values, len(own))
     return held_out
+
+
+def deal_folds(units: Codes, seed: int) -> Codes:
+    distinct, units = np.unique(units, return_inverse=True)
+    return (np.random.default_rng(seed).permutation(len(distinct)) % FOLDS)[units]
+
+
+def fit_equation(recipe: Recipe, plots: Observations) -> Equation:
+    """The equation that `train` gives, without the cost of holding plots out."""
+    if recipe.fit_to == "clusters" and np.ptp(plots.units):
+        return _regression(recipe, plots, int(plots.units.max()) + 1).equation
+    return _equation(_selected(recipe, plots), plots)
 
 
 def _selected(recipe: Recipe, plots: Observations) -> Recipe:
@@ -155,7 +175,9 @@ def _equation(recipe: Recipe, plots: Observations) -> Equation:
     x = design_matrix(layout.columns, known.values, len(known))
     predictor: Any
     if recipe.regressor:
-        predictor = recipe.regressor.train(x, known.y, known.weights)
+        # A simulated population has only the one variable.
+        guides = [known.values[name] for name in recipe.together if name in known.values]
+        predictor = recipe.regressor.train(x, known.y, known.weights, np.array(guides).T if guides else None)
     else:
         predictor = fit_curve(x, known.y, form=layout.form, weights=known.weights)
     return Equation(layout.columns, predictor, open_land.mean if len(open_land) else None)

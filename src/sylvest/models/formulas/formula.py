@@ -27,6 +27,7 @@ class Formula:
     """A parsed formula.
 
     `target` is what the model predicts, and `transform` the function around it, if that is `log` or `sqrt`.
+    `dot` has the columns that a '.' stands for.
 
     >>> formula = parse_formula("log(agb) ~ log(h_p90) * C(cover)")
     >>> formula.response, formula.predictors, formula.categorical
@@ -38,6 +39,7 @@ class Formula:
     transform: str | None
     terms: tuple[Term, ...]
     intercept: bool
+    dot: tuple[str, ...] = ()
 
     @property
     def response(self) -> str:
@@ -65,9 +67,30 @@ def term_name(term: Term) -> str:
     return ":".join(factor.text for factor in term)
 
 
-def parse_formula(text: str) -> Formula:
-    """Parse a formula. Only column names, numbers and a fixed list of functions are accepted."""
-    reader = Reader(text, "formula")
+class _FormulaReader(Reader):
+    dot: tuple[str, ...] | None = None
+
+
+def parse_formula(text: str, dot: Iterable[str] | None = None) -> Formula:
+    """Parse a formula. Only column names, numbers and a fixed list of functions are accepted.
+
+    A '.' stands for the columns `dot`, less those of the left side and those that are used as classes.
+
+    >>> parse_formula("agb ~ . - d1 + C(soil)", ["agb", "h_p90", "d1", "soil"]).predictors
+    ('h_p90', 'soil')
+    """
+    reader = _FormulaReader(text, "formula")
+    if "." in reader.names and dot is not None:
+        reader.dot = ("\0",)
+        named = _read_formula(reader)
+        taken = {name.casefold() for name in (*named.target.names, *named.categorical)}
+        reader = _FormulaReader(text, "formula")
+        reader.dot = tuple(name for name in dict.fromkeys(dot) if name.casefold() not in taken)
+    return _read_formula(reader)
+
+
+def _read_formula(reader: _FormulaReader) -> Formula:
+    text = reader.text
     if "~" not in text:
         reader.refuse("it has no '~'. Write the field value, '~' and the predictors: `agb ~ h_p90 + cover`.")
     target, transform = _read_response(reader)
@@ -79,7 +102,7 @@ def parse_formula(text: str) -> Formula:
     if not terms:
         reader.refuse("it has no terms. Name a predictor, or write `~ 1` for the mean alone.")
     ordered = sorted((term for term in terms if term), key=len)
-    formula = Formula(text.strip(), target, transform, tuple(ordered), () in terms)
+    formula = Formula(text.strip(), target, transform, tuple(ordered), () in terms, reader.dot or ())
     _check_roles(reader, formula)
     return formula
 
@@ -108,7 +131,7 @@ def _read_response(reader: Reader) -> tuple[Expression, str | None]:
     return response, transform
 
 
-def _read_sum(reader: Reader, terms: list[Term]) -> list[Term]:
+def _read_sum(reader: _FormulaReader, terms: list[Term]) -> list[Term]:
     sign = reader.accept("+", "-") or "+"
     while True:
         if reader.next.text in ("0", "1"):
@@ -123,7 +146,7 @@ def _read_sum(reader: Reader, terms: list[Term]) -> list[Term]:
         sign = following
 
 
-def _read_crossing(reader: Reader) -> list[Term]:
+def _read_crossing(reader: _FormulaReader) -> list[Term]:
     terms = _read_interaction(reader)
     while reader.accept("*"):
         more = _read_interaction(reader)
@@ -131,15 +154,21 @@ def _read_crossing(reader: Reader) -> list[Term]:
     return terms
 
 
-def _read_interaction(reader: Reader) -> list[Term]:
+def _read_interaction(reader: _FormulaReader) -> list[Term]:
     terms = _read_factor(reader)
     while reader.accept(":"):
         terms = _products(reader, terms, _read_factor(reader))
     return terms
 
 
-def _read_factor(reader: Reader) -> list[Term]:
+def _read_factor(reader: _FormulaReader) -> list[Term]:
     first = reader.next
+    if first.text == ".":
+        if not reader.dot:
+            reader.refuse("there are no metrics or rasters here for '.' to stand for. Name the predictors.")
+        reader.take()
+        texts = {name: name if name.isidentifier() else f"`{name}`" for name in reader.dot}
+        return [(Expression(Node("column", value=name), text),) for name, text in texts.items()]
     if reader.accept("("):
         with reader.nested():
             terms = _read_sum(reader, [])

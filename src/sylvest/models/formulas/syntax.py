@@ -74,6 +74,11 @@ class Reader:
         self._position = self._nesting = self._operations = 0
 
     @property
+    def names(self) -> set[str]:
+        """Every name in the text, and '.' if that stands alone."""
+        return {token.text.strip("`") for token in self._tokens if token.kind == "name" or token.text == "."}
+
+    @property
     def next(self) -> Token:
         return self._tokens[self._position]
 

@@ -136,7 +136,8 @@ def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Va
         held_out = own_held_out(model, sample.plots, observed, sample.source)
         variable = modelled(name, model, sample, observed, held_out, fallback=section.fallback)
     else:
-        variable = _fitted(name, formulas[0], section, sample, observed, by=section.by, **section.fitting)
+        options = section.fitting | {"by": section.by, "together": section.together}
+        variable = _fitted(name, formulas[0], section, sample, observed, **options)
         if section.baseline:
             link = "identity" if formulas[1].transform else section.link
             second = _fitted(name, formulas[1], section, sample, observed, link=link, fit_to=section.fit_to)
@@ -177,6 +178,7 @@ def _fitted(
     weights, cluster = (None if each is None else each[used] for each in (sample.weights, sample.cluster))
     model = fit(formula, sample.plots[used], weights=weights, cluster=cluster, **options)
     model = replace(model, metric_settings=next(iter(_metric_settings(model, sample)), model.metric_settings))
+    model = replace(model, cell_size=sample.cell_size)
     held_out = np.full(len(observed), np.nan)
     held_out[used] = model.held_out
     return modelled(name, model, sample, observed, held_out, fallback=section.fallback)

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -17,15 +18,17 @@ from pydantic import (
     model_validator,
 )
 
-from sylvest.errors import InputError, suggest
+from sylvest.errors import InputError, listed, suggest
 from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence
 from sylvest.io.outputs import safe_name
 from sylvest.io.sheets.delimited import read_text
 from sylvest.io.sources import local_file
+from sylvest.lidar.metrics.names import DEFAULT_METRICS
 from sylvest.lidar.reading.settings import HEIGHTS, LidarSettings
 from sylvest.models.fit import make_recipe
 from sylvest.models.formulas.expression import Expression, parse_expression
 from sylvest.models.formulas.formula import Formula, parse_formula
+from sylvest.models.plot_columns import travelling_metrics
 from sylvest.models.stored import load_model
 from sylvest.workflow.config.carbon import POOL_NAMES, CarbonSection
 from sylvest.workflow.config.change import ChangeSection
@@ -221,10 +224,17 @@ class VariableSection(Section):
     regressor: Any = None
     seed: int = 0
     fit_to: str = "plots"
+    blocks: Positive | None = None
+    neighbours: StrictInt | None = None
     baseline: str | None = None
     fallback: Number | None = None
     variance: Literal["loo", "g", "residual", "gregoire"] = "loo"
     carbon_fraction: Annotated[Number, Field(gt=0, le=1)] | None = None
+
+    # What only the whole survey can tell: what '.' stands for, and which field values share their neighbours.
+    _metrics: tuple[str, ...] = PrivateAttr(())
+    _rasters: tuple[str, ...] = PrivateAttr((".",))
+    _together: tuple[str, ...] = PrivateAttr(())
 
     @model_validator(mode="after")
     def _valid_model(self) -> Self:
@@ -239,14 +249,23 @@ class VariableSection(Section):
                     f"field value, '~' and the predictors, as in 'agb ~ h_p90'. Only then does `{min(idle)}` apply."
                 )
             raise ValueError(f"fits no model, so `{min(idle)}` has no meaning there. Remove it.")
-        if self.baseline and not (formula and parse_formula(self.baseline).target == formula.target):
+        if (second := self.parsed_baseline) and not (formula and second.target == formula.target):
             raise ValueError("needs a `formula` and a `baseline` with the same left side.")
         _ = self.measured
         return self
 
     @property
     def parsed(self) -> Formula | None:
-        return parse_formula(self.formula) if self.formula and "~" in self.formula else None
+        dot = (*self._metrics, *self._rasters)
+        return parse_formula(self.formula, dot) if self.formula and "~" in self.formula else None
+
+    @property
+    def parsed_baseline(self) -> Formula | None:
+        return parse_formula(self.baseline, self._rasters) if self.baseline else None
+
+    @property
+    def together(self) -> tuple[str, ...]:
+        return self._together
 
     @property
     def measured(self) -> Expression | None:
@@ -265,7 +284,7 @@ class VariableSection(Section):
     def formulas(self) -> list[Formula]:
         """Those of the model and of its baseline."""
         main = load_model(self.model).formula if self.model else self.parsed
-        return [each for each in (main, self.baseline and parse_formula(self.baseline)) if each]
+        return [each for each in (main, self.parsed_baseline) if each]
 
     @property
     def predictors(self) -> dict[str, bool]:
@@ -278,9 +297,8 @@ class VariableSection(Section):
 
     @property
     def fitting(self) -> dict[str, Any]:
-        return {
-            key: getattr(self, key) for key in ("link", "select", "max_vif", "regressor", "seed", "fit_to")
-        }
+        keys = ("link", "select", "max_vif", "regressor", "seed", "fit_to", "blocks", "neighbours")
+        return {key: getattr(self, key) for key in keys}
 
 
 class RatioSection(Section):
@@ -352,6 +370,8 @@ class SurveyFile(Section):
         groups = (each.values() if isinstance(each, dict) else [each] for each in sections.values())
         files = (getattr(section, "file", None) for group in groups for section in group)
         survey._path, survey._sources = path, (survey.area.boundary, *files)
+        with suppress(ValueError):
+            survey._complete_variables()
         return survey
 
     def at(self, date: str) -> Self:
@@ -428,6 +448,39 @@ class SurveyFile(Section):
                 {name: each.unit for name, each in changes.items()},
             )
         return self
+
+    @model_validator(mode="after")
+    def _variables_agree(self) -> Self:
+        self._complete_variables()
+        return self
+
+    def _complete_variables(self) -> None:
+        fitted = {name: (each, formula) for name, each in self.variables.items() if (formula := each.parsed)}
+        if any(formula.dot or each.baseline for each, formula in fitted.values()):
+            targets = [each.measured or formula.target for each, formula in fitted.values()]
+            targets += [each.measured for each in self.variables.values() if each.measured]
+            taken = {name.casefold() for target in targets for name in target.names}
+            metrics = travelling_metrics(DEFAULT_METRICS) if self.lidar and not self.change else []
+            for each, _ in fitted.values():
+                each._metrics, each._rasters = (
+                    tuple(name for name in names if name.casefold() not in taken and name != each.by)
+                    for names in (metrics, self.rasters)
+                )
+        imputed = {name: each for name, (each, _) in fitted.items() if each.neighbours}
+        kinds = {}
+        for name, (each, _) in fitted.items():
+            try:
+                terms = frozenset(each.formulas[0].terms)
+            except InputError as error:
+                raise ValueError(f"[variables.{name}] is wrong: {error}") from None
+            if each.neighbours:
+                kinds[name] = terms, each.neighbours, each.by, each.seed
+                each._together = tuple(fitted[other][1].target.text for other in imputed)
+        if len(set(kinds.values())) > 1:
+            raise ValueError(
+                f"{listed(imputed)} have `neighbours`, and so are imputed together. Give them the same "
+                "predictors, `neighbours`, `by` and `seed`."
+            )
 
     @model_validator(mode="after")
     def _measured_profile(self) -> Self:

@@ -60,6 +60,7 @@ class FieldSample:
     notes: tuple[str, ...] = ()
     outlines: np.ndarray | None = None
     metric_settings: Mapping[str, MetricSettings] = field(default_factory=dict)
+    cell_size: float | None = None
 
     @property
     def source(self) -> str:

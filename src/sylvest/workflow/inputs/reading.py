@@ -120,7 +120,7 @@ def with_metric_settings(sample: FieldSample, inputs: Inputs, names: Iterable[st
         for name in {*COMMON_METRICS, *names} - inputs.rasters.keys():
             if is_metric(name) or (inputs.survey.change and is_metric(name.rpartition("_")[0])):
                 found[name] = own
-    return replace(sample, metric_settings=found)
+    return replace(sample, metric_settings=found, cell_size=inputs.frame.grid.cell_size)
 
 
 def default_cache(survey: SurveyFile) -> Path | None:

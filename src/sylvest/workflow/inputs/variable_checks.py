@@ -9,7 +9,6 @@ from sylvest.errors import InputError, Problems, suggest
 from sylvest.io.tables import find_column
 from sylvest.lidar.metrics.names import is_metric, parse_metric
 from sylvest.models.fitting.field import observe
-from sylvest.models.formulas.formula import parse_formula
 from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.predictors import COORDINATES
 
@@ -28,7 +27,10 @@ def check_variable(name: str, survey: SurveyFile, plots: pd.DataFrame, source: s
 def _check_predictor(
     predictor: str, variable: str, survey: SurveyFile, plots: pd.DataFrame, source: str
 ) -> None:
-    where, baseline = f"{survey.path.name}: [variables.{variable}]", survey.variables[variable].baseline
+    where, baseline = (
+        f"{survey.path.name}: [variables.{variable}]",
+        survey.variables[variable].parsed_baseline,
+    )
     places = () if survey.change or survey.plots.two_phase else COORDINATES
     everywhere = [*survey.rasters, *survey.zone_layers, *places]
     if predictor.casefold() in {column.casefold() for column in survey.field_columns}:
@@ -37,7 +39,7 @@ def _check_predictor(
         )
     if predictor in everywhere:
         return
-    if baseline and predictor in parse_formula(baseline).predictors:
+    if baseline and predictor in baseline.predictors:
         raise InputError(
             f"{where}: a `baseline` is known wall to wall, so {predictor!r} must be in [rasters]."
         )

@@ -54,6 +54,10 @@ def plot_layer(analysis: Analysis) -> gpd.GeoDataFrame:
         columns[f"{name}_observed"] = on_plots["observed"]
         for key in on_plots.filter(["predicted", "held_out"]):
             columns[f"{name}_{key}"] = on_plots[key].where(on_plots["has_predictors"])
+    for name, variable in analysis.variables.items():
+        if variable.model:
+            predicted = columns.get(f"{name}_held_out", columns[f"{name}_predicted"])
+            columns[f"{name}_residual"] = variable.on_plots["observed"] - predicted
     plots = analysis.sample.with_columns(pd.DataFrame(columns)).every_plot
     return plots.assign(in_area=analysis.sample.inside)
 
