@@ -85,7 +85,7 @@ def residuals_picture(results: Results, variable: str) -> str | None:
         return None
     places = results.layers["plots"].get_coordinates().to_numpy()
     name = with_unit(variable, results.record["units"].get(variable, ""))
-    return _embedded(plot_residuals(residuals, places, name))
+    return embedded(plot_residuals(residuals, places, name))
 
 
 def map_picture(results: Results, preview: Preview) -> str:

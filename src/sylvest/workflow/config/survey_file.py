@@ -457,14 +457,17 @@ class SurveyFile(Section):
     def _complete_variables(self) -> None:
         fitted = {name: (each, formula) for name, each in self.variables.items() if (formula := each.parsed)}
         if any(formula.dot or each.baseline for each, formula in fitted.values()):
-            targets = [each.measured or formula.target for each, formula in fitted.values()]
+            targets = [formula.target for _, formula in fitted.values()]
             targets += [each.measured for each in self.variables.values() if each.measured]
             taken = {name.casefold() for target in targets for name in target.names}
-            metrics = travelling_metrics(DEFAULT_METRICS) if self.lidar and not self.change else []
+            dates = [self.at(date) for date in self.dates] or [self]
+            is_scanned = all(each.lidar for each in dates) and not self.change
+            metrics = travelling_metrics(DEFAULT_METRICS) if is_scanned else []
+            rasters = [name for name in dates[0].rasters if all(name in each.rasters for each in dates)]
             for each, _ in fitted.values():
                 each._metrics, each._rasters = (
                     tuple(name for name in names if name.casefold() not in taken and name != each.by)
-                    for names in (metrics, self.rasters)
+                    for names in (metrics, rasters)
                 )
         imputed = {name: each for name, (each, _) in fitted.items() if each.neighbours}
         kinds = {}
