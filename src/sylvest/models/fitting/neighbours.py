@@ -45,12 +45,12 @@ class Neighbours(Regressor):
         # A total adds nothing to its parts, but for their rounding.
         axes = axes[:, : max((lengths > 1e-2 * lengths[0]).sum(), 1)]
         projection = np.linalg.solve(z.T @ z + _RIDGE * len(z) * np.eye(z.shape[1]), z.T @ axes)
-        donors = _Donors(projection, KDTree(z @ projection), y, weights, self.count)
+        donors = _SimilarPlots(projection, KDTree(z @ projection), y, weights, self.count)
         return Trained(self, donors, centre, scale, x, y, weights, guides)
 
 
 @dataclass(frozen=True, eq=False)
-class _Donors:
+class _SimilarPlots:
     projection: Floats
     tree: KDTree
     y: Floats
