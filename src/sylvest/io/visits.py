@@ -41,3 +41,21 @@ def _seasons(dates: pd.Series) -> pd.Series:
     texts, days = texts[days.sort_values().index], days.sort_values()
     season = np.cumsum(days.diff().dt.days > _ONE_VISIT_DAYS)
     return dates.map(dict(zip(texts, texts.groupby(season).transform("first"), strict=True)))
+
+
+def field_dates(table: pd.DataFrame) -> dict[str, tuple[str, str]]:
+    """The first and last value of each column named like `date`, `year` or `date_2`. Only ISO dates keep their day.
+
+    >>> field_dates(pd.DataFrame({"Date": ["2024-07-01", "2024-06-03"], "date_2": ["1.2.2025", None], "x": 1}))
+    {'Date': ('2024-06-03', '2024-07-01'), 'date_2': ('2025', '2025')}
+    """
+    found = {}
+    for column in table:
+        name = bare_name(str(column)).rstrip("0123456789")
+        if _DATE.fullmatch(name) or name in _YEAR_WORDS or re.fullmatch(rf"{_EVENT}?(year|yr)", name):
+            texts = table[column].dropna().astype("str")
+            days = texts.str.extract(r"^(\d{4}-\d\d-\d\d)", expand=False)
+            days = days.fillna(texts.str.extract(r"((?:19|20)\d\d)", expand=False)).dropna()
+            if len(days):
+                found[str(column)] = days.min(), days.max()
+    return found

@@ -147,14 +147,14 @@ def _areas(
 
 def _transitions(rows: InputRows, of: list[str], areas: np.ndarray, land: LandStocks) -> list[Transition]:
     """With no column `to`, the stocks are emission factors."""
-    ends, found, odd = rows.texts("to") if rows.has("to") else [""] * len(of), [], {}
+    ends, found, odd = rows.texts("to") if rows.has("to") else [""] * len(of), [], []
     for area, period, start, end in zip(areas.tolist(), of, rows.texts("from"), ends, strict=True):
         before, after = land.pools(start, period), land.pools(end, period) if end else {}
         found.append(Transition(area, list(before.values()), list(after.values())))
         if after and "total" not in before | after and ("soil" in before) != ("soil" in after):
-            odd[f"{start} to {end}"] = None
+            odd.append(f"{start} to {end}")
     if odd:
         warn(
-            f"{rows.source}: {listed(odd)} have soil on one side only, so all of it counts as lost or gained."
+            f"{rows.source}: {listed(dict.fromkeys(odd))} have soil on one side only, so all of it counts as lost or gained."
         )
     return found

@@ -75,7 +75,7 @@ class InputRows:
             [each.lower() for each in self.texts("distribution", "normal")],
             np.zeros(len(se), int),
         )
-        for row in np.flatnonzero(np.broadcast_to(needed, len(se))):
+        for row in np.flatnonzero(np.broadcast_to(needed, len(se))).tolist():
             with prefixed(f"{self.source}: in {row_name(self.table, row)}, "):
                 places[row] = model.add(values[row], se[row] ** 2, kinds[row])
         self._compare_shapes(values, se, np.array(kinds) == "beta")

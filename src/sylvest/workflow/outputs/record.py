@@ -1,9 +1,12 @@
 """run.json: what a run was given, what it did and what it warned of."""
 
+import hashlib
 import platform
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,17 +20,18 @@ from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.variables import Variable
 
 FORMAT = 1
+_LARGE = 100e6  # bytes
 _LIBRARIES = ("numpy", "pandas", "scipy", "laspy", "rasterio", "shapely", "pyproj", "geopandas")
 
 
-def describe(analysis: Analysis, inputs: Iterable[object]) -> dict[str, Any]:
+def describe(analysis: Analysis, inputs: Iterable[object], *, every_checksum: bool = False) -> dict[str, Any]:
     frame, sample, strips = analysis.frame, analysis.sample, analysis.frame.strips
     return {
         "format": FORMAT,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": {"sylvest": __version__, "python": platform.python_version()}
         | {name: version(name) for name in _LIBRARIES},
-        "inputs": _files(inputs),
+        "inputs": _files(inputs, every_checksum=every_checksum),
         "confidence": analysis.confidence,
         "area": {
             "crs": frame.grid.crs and crs_name(frame.grid.crs),
@@ -77,14 +81,40 @@ def _model(variable: Variable) -> dict[str, Any] | None:
     return variable.model.summary() if isinstance(variable.model, Model) else None
 
 
-def _files(inputs: Iterable[object]) -> list[dict[str, Any]]:
-    paths = dict.fromkeys(real_path(split_layer(each)[0]) for each in inputs if is_path(each))
+def _files(inputs: Iterable[object], *, every_checksum: bool) -> list[dict[str, Any]]:
+    """A checksum reads the whole file, which a run from its cache would otherwise leave unread."""
+    named = (real_path(split_layer(each)[0]) for each in inputs if is_path(each))
+    paths = dict.fromkeys(part for path in named for part in _parts(path))
     states = {path: path.stat() for path in paths if path.is_file()}
+
+    def checksum(path: Path) -> str | None:
+        is_large = path.suffix.lower() in (".las", ".laz") or states[path].st_size > _LARGE
+        if is_large and not every_checksum:
+            return None
+        with path.open("rb") as contents:
+            return hashlib.file_digest(contents, "sha256").hexdigest()
+
+    with ThreadPoolExecutor(4) as pool:
+        checksums = list(pool.map(checksum, states))
     return [
         {
             "file": path,
             "bytes": state.st_size,
             "modified": datetime.fromtimestamp(state.st_mtime, UTC).isoformat(),
+            "sha256": digest,
         }
-        for path, state in states.items()
+        for (path, state), digest in zip(states.items(), checksums, strict=True)
+    ]
+
+
+def _parts(path: Path) -> list[Path]:
+    """A Shapefile keeps its values and its CRS in files beside it."""
+    if path.suffix.lower() != ".shp":
+        return [path]
+    return [
+        path,
+        *(
+            path.with_suffix(e.upper() if path.suffix.isupper() else e)
+            for e in (".dbf", ".shx", ".prj", ".cpg")
+        ),
     ]

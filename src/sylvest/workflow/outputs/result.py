@@ -152,7 +152,7 @@ def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, wor
         write_csv(layer.drop(columns="geometry", errors="ignore"), folder / f"{name}.csv")
     write_layers(folder / "survey.gpkg", survey_layers(analysis, findings.table) | of_stands)
     details = pd.concat([each.details for each in findings.inventories.values()], ignore_index=True)
-    record = describe(analysis, findings.inputs) | dict(findings.record)
+    record = describe(analysis, findings.inputs, every_checksum=bool(findings.pools)) | dict(findings.record)
     record |= {
         "units": findings.units,
         "tables": list(findings.tables),
