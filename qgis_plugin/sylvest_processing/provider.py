@@ -5,6 +5,7 @@ from qgis.core import QgsProcessingProvider
 
 from .command import SETTING
 from .metrics import CellMetrics, PlotMetrics
+from .predict import PredictMap, PredictStands
 from .run import Run
 from .sample import SamplePlots, SampleStrips
 
@@ -28,7 +29,7 @@ class Provider(QgsProcessingProvider):
         ProcessingConfig.removeSetting(SETTING)
 
     def loadAlgorithms(self) -> None:
-        for tool in (CellMetrics, PlotMetrics, SamplePlots, SampleStrips, Run):
+        for tool in (CellMetrics, PlotMetrics, SamplePlots, SampleStrips, Run, PredictMap, PredictStands):
             self.addAlgorithm(tool())
 
     def supportsNonFileBasedOutput(self) -> bool:

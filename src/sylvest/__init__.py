@@ -46,6 +46,7 @@ _MODULES = {
     "workflow.national.fia": ("estimate_fia",),
     "workflow.national.gedi": ("estimate_gedi",),
     "workflow.outputs.result": ("Result",),
+    "workflow.predict.command": ("predict",),
     "workflow.run": ("run",),
     "workflow.simulate.commands": ("simulate", "plan"),
     "workflow.survey": ("Survey", "load_survey"),

@@ -34,6 +34,7 @@ sys.modules.update(dict.fromkeys(["qgis.core", "processing.core.ProcessingConfig
 import sylvest_processing
 sylvest_processing.classFactory(None).initGui()
 assert sylvest_processing.sample.SamplePlots().parameters()
+assert sylvest_processing.predict.PredictStands().parameters()
 """
 
 
@@ -89,6 +90,7 @@ def done(demo):
     plots = {"INPUT": sorted((demo / "laz").iterdir()), "PLOTS": demo / "drawn.gpkg", "RADIUS": "9"}
     strips = {"INPUT": area, "N": 3, "WIDTH": 40, "AZIMUTH": 30, "OUTPUT": demo / "fly.gpkg"}
     spread = {"INPUT": area, "N": 8, "RASTER": [demo / "cells.tif"], "OUTPUT": demo / "spread.gpkg"}
+    applied = {"MODEL": demo / "out" / "biomass_model.json", "INPUT": [demo / "out" / "metrics.tif"]}
     jobs = {
         "sample": {"tool": "sample", "parameters": drawn},
         "again": {"tool": "sample", "parameters": drawn},
@@ -101,6 +103,11 @@ def done(demo):
             "in_memory": "PLOTS",
         },
         "run": {"tool": "run", "parameters": survey},
+        "map": {"tool": "predict", "parameters": applied | {"OUTPUT": demo / "agb.tif"}},
+        "stands": {
+            "tool": "predictstands",
+            "parameters": applied | {"STANDS": demo / "cover.gpkg", "OUTPUT": demo / "stands.gpkg"},
+        },
         "missing": {"tool": "run", "parameters": survey, "command": demo / "plots.csv"},
         "cancel": {"tool": "run", "parameters": survey, "command": stalling, "cancel": True},
     }
@@ -134,6 +141,13 @@ def test_a_run_gives_its_report_and_project(done):
 
 
 @pytest.mark.qgis
+def test_a_runs_model_gives_a_map_and_stands(demo, done):
+    assert all(Path(done["map"]["outputs"][name]).is_file() for name in ("OUTPUT", "ERROR", "OUTSIDE_RANGE"))
+    assert "No plots were used" in done["map"]["log"]
+    assert gpd.read_file(done["stands"]["outputs"]["OUTPUT"])["agb"].notna().any()
+
+
+@pytest.mark.qgis
 def test_a_failure_gives_its_cause(done):
     assert "may hold field work" in done["again"]["error"]
     assert "Providers > sylvest" in done["missing"]["error"]
@@ -152,4 +166,4 @@ def test_qgis_finds_the_plugin_and_its_tools(tmp_path):
     unzip_plugin(tmp_path)
     qgis_program("qgis_process", tmp_path, "plugins", "enable", "sylvest_processing")
     listed = qgis_program("qgis_process", tmp_path, "list")
-    assert all(f"sylvest:{tool}" in listed for tool in ("metrics", "sample", "run"))
+    assert all(f"sylvest:{tool}" in listed for tool in ("metrics", "sample", "run", "predict"))

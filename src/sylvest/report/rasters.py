@@ -22,7 +22,7 @@ RAMPS = {
     "metrics": ("#fde725", "#5ec962", "#21918c", "#3b528b", "#440154"),
 }
 _CLASS_COLOURS = ("#c8452d", "#e9b44c", "#7fb98c", "#4d7fb3", "#8e6bb0", "#8a6f4d", "#e58fb5", "#5fc2c7")
-_IN_AND_OUT = ("#dfe3df", "#c2188b")
+_COLOURS = {"outside_range": ("#dfe3df", "#c2188b"), "source": ("#4d7fb3", "#e9dcb4")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,7 @@ class Preview:
     def title(self) -> str:
         return {
             "error": f"{self.variable}: error of one cell",
+            "source": f"{self.variable}: which model maps each cell",
             "outside_range": f"{self.variable}: outside the plots' range",
         }.get(self.kind, self.variable)
 
@@ -61,7 +62,7 @@ class Preview:
 
     @property
     def class_colours(self) -> dict[int, str]:
-        return dict(zip(self.legend, cycle(_IN_AND_OUT if self.kind == "outside_range" else _CLASS_COLOURS)))
+        return dict(zip(self.legend, cycle(_COLOURS.get(self.kind, _CLASS_COLOURS))))
 
 
 def read_previews(results: Results) -> list[Preview]:

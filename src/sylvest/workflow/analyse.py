@@ -2,11 +2,12 @@
 
 import os
 
-from sylvest.errors import InputError
+from sylvest.errors import InputError, note
+from sylvest.lidar.metrics.names import is_metric
 from sylvest.workflow.analysis.carbon import with_carbon
 from sylvest.workflow.analysis.estimating import Analysis, tally_survey
 from sylvest.workflow.analysis.findings import Findings, variable_maps
-from sylvest.workflow.analysis.variables import fit_variable
+from sylvest.workflow.analysis.variables import fit_variable, predictors_used
 from sylvest.workflow.change.estimating import analyse_change
 from sylvest.workflow.change.series import analyse_series
 from sylvest.workflow.config.survey_file import SurveyFile
@@ -27,6 +28,11 @@ def _estimated(inputs: Inputs, machine: Machine) -> Findings:
     predictors, sample, scanned = read_predictors(inputs, machine)
     variables = [fit_variable(name, section, sample) for name, section in survey.variables.items()]
     analysis = tally_survey(inputs, predictors, sample, variables, machine.workers)
+    for each in variables if survey.strips and survey.rasters else ():
+        if not each.baseline and any(map(is_metric, {*predictors_used([each])} - {*survey.rasters})):
+            note(
+                f"{each.name} is mapped on the strips only. A `baseline` of the rasters would map the whole area."
+            )
     inventories = analysis.inventories(survey.ratios)
     return Findings(
         analysis,

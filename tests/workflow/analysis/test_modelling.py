@@ -43,3 +43,18 @@ def test_faults_of_the_survey_file(county):
     assert "imputed together" in sv.check_survey(county.survey(variables=unlike))[0]
     with pytest.raises(sv.InputError, match=r"variables\.a.*for '\.' to stand for"):
         sv.load_survey(county.survey(rasters={}, variables={"a": {"formula": "agb ~ ."}}))
+
+
+def test_a_baseline_maps_the_land_between_the_strips(county):
+    county.raster("height.tif", np.where(county.flown, county.height, np.nan))
+    variables = {"biomass": {"formula": "agb ~ height", "baseline": "agb ~ radar"}}
+    county.run(strips={"file": "flown.gpkg", "design": "random"}, variables=variables)
+    baseline = np.polyval(np.polyfit(county.on_plots(county.radar), county.plots["agb"], 1), county.radar)
+    expected = np.where(county.flown, county.predicted(), baseline)
+    np.testing.assert_allclose(band(county, "biomass"), expected, rtol=1e-4)
+    np.testing.assert_array_equal(band(county, "biomass_source"), np.where(county.flown, 1, 2))
+    errors = band(county, "biomass_error")
+    for cells in (county.flown, ~county.flown):
+        real = np.sqrt(np.mean((expected - county.biomass)[cells] ** 2))
+        assert np.sqrt(np.mean(errors[cells] ** 2)) == pytest.approx(real, rel=0.2)
+    assert band(county, "biomass_outside_range").max() == 1

@@ -11,6 +11,7 @@ import pandas as pd
 from sylvest.estimation.results import Inventory
 from sylvest.io.outputs import safe_name
 from sylvest.models.model import Model
+from sylvest.models.plot_predictions import CellModel
 from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.stands import StandTables, estimate_stands
 from sylvest.workflow.analysis.variables import Variable
@@ -27,10 +28,11 @@ class Map:
     compute: Callable[[Mapping[str, Any]], np.ndarray]
     unit: str = ""
     legend: Mapping[int, str] = field(default_factory=dict)
+    path: str = ""  # where the user has named the file
 
     @property
     def file(self) -> str:
-        return f"{safe_name(self.name)}.tif"
+        return self.path or f"{safe_name(self.name)}.tif"
 
     def record(self) -> dict[str, Any]:
         described = {key: getattr(self, key) for key in ("file", "kind", "variable", "unit")}
@@ -38,11 +40,35 @@ class Map:
 
 
 def variable_maps(variable: Variable, *, two_phase: bool = False) -> list[Map]:
-    """The prediction, its error and where it extrapolates. Under `two_phase` only a baseline knows the cells."""
-    mapped = variable.baseline if two_phase else variable
-    if mapped is None or (model := mapped.model) is None:
+    """A baseline maps the cells that the variable's own model cannot: those between strips, or under `two_phase` all."""
+    name, unit, baseline = (
+        variable.name,
+        variable.unit,
+        variable.baseline.model if variable.baseline else None,
+    )
+    if (model := baseline if two_phase else variable.model) is None:
         return []
-    name, unit = variable.name, variable.unit
+    maps = model_maps(model, name, unit)
+    if two_phase or baseline is None:
+        return maps
+
+    def filled(own: Map, second: Map) -> Map:
+        def compute(values: Mapping[str, Any]) -> np.ndarray:
+            found = own.compute(values)
+            return np.where(np.isnan(found), second.compute(values), found)
+
+        return replace(own, compute=compute)
+
+    def source(values: Mapping[str, Any]) -> np.ndarray:
+        return np.select([~np.isnan(each.evaluate(values)) for each in (model, baseline)], [1, 2], np.nan)
+
+    legend = {1: "the strips' model", 2: "the baseline"}
+    maps = [*map(filled, maps, model_maps(baseline, name, unit))]
+    return [*maps, Map(f"{name}_source", "source", name, source, legend=legend)]
+
+
+def model_maps(model: CellModel, name: str, unit: str = "") -> list[Map]:
+    """The prediction, its error and where it extrapolates."""
     maps = [Map(name, "prediction", name, model.evaluate, unit)]
     if isinstance(model, Model):
 

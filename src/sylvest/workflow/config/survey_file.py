@@ -550,6 +550,7 @@ class SurveyFile(Section):
         carbon = [name for name, variable in variables if variable.carbon_fraction]
         names += [f"{name}_{end}" for name in carbon for end in ("carbon", "co2e")]
         names += [name + end for name in POOL_NAMES for end in endings if self.carbon]
+        names += [f"{name}_source" for name, each in self.variables.items() if each.baseline and self.strips]
         folded = [safe_name(name).casefold() for name in names]
         for position, name in enumerate(names):
             if not name or folded.index(folded[position]) != position:

@@ -1,0 +1,1 @@
+"""A saved model on new point clouds or rasters, with no plots."""
