@@ -301,13 +301,18 @@ def group_covariances(inventory: Inventory) -> pd.DataFrame:
 
 
 def zone_estimate(inventory: Inventory, most: int) -> Estimate:
-    """The means of the whole, the strata and each layer of up to `most` domains, by one estimator."""
+    """The means of the whole, the strata and each layer of up to `most` domains.
+
+    Their estimator is the first that the design prefers, of those that give the most standard errors.
+    """
     domains, strata = inventory.targets.labels()
     layer = pd.Series(np.where(domains == WHOLE, "", domains)).str.partition("=")[0]
     uncrossed = ((domains == WHOLE) | (strata == WHOLE)) & inventory.present & inventory.targets.reported
     at = np.flatnonzero(uncrossed & ((layer == "") | (layer.map(layer[uncrossed].value_counts()) <= most)))
-    estimator, labels = inventory._preferred(at), np.where(domains == WHOLE, strata, domains)[at]
-    return _estimate([(inventory, estimator, at)], list(labels), "")
+    names = [name for name in (*inventory.preferences, "field") if name in inventory._serving(at)]
+    known = {name: np.isin(at, each.at[each.se >= 0]).sum() for name, each in inventory.results.items()}
+    labels = np.where(domains == WHOLE, strata, domains)[at]
+    return _estimate([(inventory, max(names, key=known.__getitem__), at)], list(labels), "")
 
 
 def joint_estimate(inventories: Mapping[str, Inventory], estimator: str) -> Estimate:

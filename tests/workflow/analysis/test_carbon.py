@@ -127,3 +127,10 @@ def test_mistakes_are_refused_before_anything_is_read(county, keys, message):
     variables = BIOMASS | {"logs": {"formula": "logs", "unit": "kg/ha"}}
     with pytest.raises(sv.InputError, match=message):
         sv.load_survey(county.survey(variables=variables, carbon=CARBON | keys))
+
+
+def test_pools_that_lose_the_recommended_estimator_say_so(county):
+    variables, carbon = BIOMASS | {"logs": {"formula": "logs"}}, CARBON | {"dead_wood": "logs"}
+    with pytest.warns(sv.SylvestWarning) as caught:
+        county.findings(variables=variables, carbon=carbon, plots={"design": "purposive"})
+    assert any("by `field`, and 'biomass' by `model_based`" in str(each.message) for each in caught)

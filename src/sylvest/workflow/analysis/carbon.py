@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sylvest.errors import InputError, listed, warn
-from sylvest.estimation.carbon.pools import carbon_pools
+from sylvest.estimation.carbon.pools import TOTAL, carbon_pools
 from sylvest.estimation.carbon.units import unit_of_substance
 from sylvest.estimation.results import Inventory, names_carbon, warn_of_second_fraction
 from sylvest.workflow.analysis.findings import Findings
@@ -43,6 +43,12 @@ def _with_pools(findings: Findings, survey: SurveyFile, section: CarbonSection) 
                 units[names[0]],
             )
         origins[ending] = names[0]
+        own, shared = findings.inventories[names[0]].recommended[0], pools[TOTAL + ending].recommended[0]
+        if own != shared:
+            warn(
+                f"The carbon pools are estimated by `{shared}`, and {names[0]!r} by `{own}`, which cannot add up "
+                f"{listed(names)}. If the design has predictions, give each of them a model."
+            )
     for (name, fraction), estimated in zip(fractions.items(), names, strict=True):
         if fraction != 1 and (names_carbon(name) or names_carbon(units[estimated])):
             warn_of_second_fraction(f"{name!r} under [carbon] has the name or the unit of carbon")
