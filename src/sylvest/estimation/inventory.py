@@ -257,7 +257,7 @@ def _check_strips(data: OnStrips, source: str) -> None:
             f"By their probabilities the strips stand for {ratio:.0%} of the population's cells. Check the "
             "number of strips in the population, and the sizes."
         )
-    if not len(plots.rows):
+    if not len(plots.rows) and data.sample.kind != "purposive":
         warn(f"{source}: no plot lies in a strip, so nothing can correct the predictions.")
     # The rim of a plot may well reach out of its strip, but not its larger part.
     rows = plots.rows[np.unique(plots.sample.entries[0][plots.cells[plots.part] == 0])]

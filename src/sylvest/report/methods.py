@@ -139,9 +139,12 @@ def _plots(results: Results) -> Iterator[str]:
     if plots["two_phase"]:
         yield f"The area holds {counted(plots['in_area'], 'first-phase point')}{size}, of which {some} were measured in the field."
     else:
-        lacking = f", of which {some} have a field value" if measured != [plots["in_area"]] else ""
+        is_part = measured != [plots["in_area"]] and not plots.get("serving_models")
+        lacking = f", of which {some} have a field value" if is_part else ""
         yield f"The area holds {counted(plots['in_area'], 'field plot')}{size}{lacking if measured and not dates else ''}."
-    if plots["outside_area"]:
+    if plots.get("serving_models"):
+        yield f"The models also had {counted(plots['serving_models'], 'plot')} outside it, and are taken to hold in both places."
+    elif plots["outside_area"]:
         yield f"The estimates leave out {counted(plots['outside_area'], 'plot')} outside it."
     if dates:
         designs: dict[str, list[str]] = {}

@@ -131,6 +131,7 @@ def _variable(
         sample = sample.with_columns(pd.DataFrame(predictors.on_plots(sample)[lacking]))
     # Where the cells have no value they get the fallback, and so must the plots there.
     unmapped = predictors.on_plots(replace(sample, radius=None)).isna().any(axis="columns").to_numpy()
+    unmapped = unmapped & ~sample.elsewhere
     held_out = own_held_out(model, sample.plots, observed, sample.source)
     variable = modelled(name, model, sample, observed, held_out, fallback=fallback, unmapped=unmapped)
     if _MAPPED not in predictors.names:

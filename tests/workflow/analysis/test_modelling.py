@@ -1,8 +1,10 @@
 """What a survey file can ask of its models, and what the report says of them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
+import statsmodels.formula.api as smf
 
 import sylvest as sv
 from tests.workflow.surveys import County, row
@@ -58,3 +60,55 @@ def test_a_baseline_maps_the_land_between_the_strips(county):
         real = np.sqrt(np.mean((expected - county.biomass)[cells] ** 2))
         assert np.sqrt(np.mean(errors[cells] ** 2)) == pytest.approx(real, rel=0.2)
     assert band(county, "biomass_outside_range").max() == 1
+
+
+def from_elsewhere(county, count):
+    """The first plots, moved 50 km with their predictor as a column; and statsmodels' estimate from all."""
+    plots = county.plots.assign(height=county.on_plots(county.height))
+    county.write_plots(plots.assign(x=plots["x"] + 50_000 * (plots.index < count)))
+    return (
+        smf.ols("agb ~ height", plots)
+        .fit(cov_type="HC3")
+        .get_prediction(pd.DataFrame({"height": [county.height.mean()]}))
+    )
+
+
+@pytest.mark.parametrize("count", [120, 70])
+def test_plots_from_elsewhere_give_a_model_based_estimate(county, count):
+    expected = from_elsewhere(county, count)
+    result = county.run(plots={"design": "purposive"}, stands={"file": "towns.gpkg"})
+    found, table = row(result.table, "model_based"), result.table
+    assert found["recommended"] and found["n_plots"] == 120 and "outside the area" in found["notes"]
+    assert [*found[["mean", "se_mean"]]] == pytest.approx(
+        [*expected.predicted_mean, *expected.se_mean], rel=1e-5
+    )
+    assert (
+        result.warnings == ()
+        and result.plots["in_area"].sum() == result.stands["n_plots"].sum() == 120 - count
+    )
+    assert (result.stands["biomass_se"] > found["se_mean"]).all()
+    assert table[table["recommended"]]["mean"].notna().all()
+    if count < 120:
+        assert row(table, "field")["mean"] == pytest.approx(county.plots["agb"][count:].mean())
+    else:
+        assert "field" not in set(table["estimator"])
+    assert f"also had {count} plots outside" in (county.folder / "out" / "report.html").read_text(
+        encoding="utf-8"
+    )
+
+
+def test_plots_from_elsewhere_and_strips_give_a_hybrid_estimate(county):
+    from_elsewhere(county, 120)
+    strips = {"file": "flown.gpkg", "design": "random"}
+    found = row(county.findings(plots={"design": "purposive"}, strips=strips).table, "hybrid")
+    assert found["recommended"] and found["se_mean"] > 0
+    assert found["mean"] == pytest.approx(county.predicted()[county.flown].mean(), rel=1e-5)
+
+
+def test_plots_from_elsewhere_must_be_declared_and_have_predictors(county):
+    from_elsewhere(county, 120)
+    with pytest.raises(sv.InputError, match='set design = "purposive"'):
+        county.findings()
+    county.write_plots(county.plots.drop(columns="height"))
+    with pytest.raises(sv.InputError, match="their predictors as columns"):
+        county.findings(plots={"design": "purposive"})

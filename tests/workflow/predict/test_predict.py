@@ -80,7 +80,7 @@ def test_stands_get_their_mean_and_both_limits_of_its_error(county):
     np.testing.assert_allclose(pd.read_csv("stands.csv")["agb"], expected, rtol=1e-5)
     np.testing.assert_allclose(found["agb_total"], found["agb"] * [2, 1.6, 1, 0.02])
     np.testing.assert_allclose(found["agb_no_data"], [0, 0.5, 1, 0])
-    least = line.get_prediction({"height": [county.height[3:8, 2:12].mean()]}).se_mean[0]
+    least = line.get_prediction(pd.DataFrame({"height": [county.height[3:8, 2:12].mean()]})).se_mean[0]
     assert found.loc["a", "agb_se_least"] == pytest.approx(least, rel=1e-4)
     assert "upper limit" in found.loc["a", "notes"] and found.loc["off", "notes"] == "no data"
 

@@ -126,16 +126,23 @@ def _with_groups(data: WallToWall, at: np.ndarray) -> tuple[np.ndarray, Matrix]:
 
 
 def _nested(data: WallToWall, targets: np.ndarray) -> NestedError:
-    """A plot counts where most of it lies. The plots of a cluster that share an area count as one."""
+    """A plot counts where most of it lies. The plots of a cluster that share an area count as one.
+
+    Plots from elsewhere have no weight, and lie in no area.
+    """
     sample, (row, target) = data.sample, data.sample.entries
     held = np.isin(target, targets)
     row, area, size = row[held], np.searchsorted(targets, target[held]), len(targets)
     _, first, part = np.unique(sample.plot[row] * size + area, return_index=True, return_inverse=True)
     first = first[np.argsort(-sums_by(part, sample.weight[row], len(first)), kind="stable")]
     main = first[np.unique(sample.plot[row[first]], return_index=True)[1]]
-    row, area = row[main], area[main]
+    away = np.flatnonzero(sample.weight == 0) if sample.kind == "purposive" else main[:0]
+    away = away[np.unique(sample.plot[away], return_index=True)[1]]
+    away = away[~np.isin(sample.plot[away], sample.plot[row])]
+    row, area = np.concatenate([row[main], away]), np.concatenate([area[main], np.full(len(away), size)])
     scaled = data.small_areas != PRASAD_RAO
     model = AreaRegression.of(data.observed[row], data.model.take(row), data.sums, scaled=scaled)
-    units, unit = np.unique(sample.unit[row] * size + area, return_inverse=True)
+    units, unit = np.unique(sample.unit[row] * (size + 1) + area, return_inverse=True)
     model = model.of_areas(targets).of_units(unit)
-    return NestedError(model, np.arange(len(units)), units % size)
+    placed = np.flatnonzero(units % (size + 1) < size)
+    return NestedError(model, placed, units[placed] % (size + 1))

@@ -1,5 +1,7 @@
 """The mean prediction, with the error of the coefficients (Ståhl et al. 2011)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sylvest.estimation.core.linearised import MODEL, Linearised, Source
@@ -30,7 +32,21 @@ def model_based(data: WallToWall | OnStrips | OnPoints) -> EstimatorResult | Non
         return None
     df = data.model.df or data.sample.units - len(covariance)
     mean = data.mean_prediction + coefficient_error(gradients, covariance, df)
-    return on_plots(data, mean, (np.isnan(mean.values), NO_PREDICTIONS), (True, TRUSTS_MODEL))
+    result, sample = (
+        on_plots(data, mean, (np.isnan(mean.values), NO_PREDICTIONS), (True, TRUSTS_MODEL)),
+        data.sample,
+    )
+    if sample.kind != "purposive" or sample.counts[0] == sample.units:
+        return result
+    # Plots with no share in the area still stand behind the model, and so behind its estimate of the whole.
+    is_whole = result.at == 0
+    return replace(
+        result,
+        plots=np.where(is_whole, sample.plot.max() + 1, result.plots),
+        units=np.where(is_whole, sample.units, result.units),
+        available=~np.isnan(mean.values),
+        remarks=(*result.remarks, (True, "the model rests on plots outside the area")),
+    )
 
 
 ESTIMATOR = Estimator(

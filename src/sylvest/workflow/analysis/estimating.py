@@ -81,7 +81,8 @@ class Analysis:
     def measured_rows(self, name: str, plots: np.ndarray | None = None) -> pd.DataFrame:
         """The rows of the plots that have a value, or of those marked in `plots`, standing for the rest."""
         rows = self.plot_rows(name)
-        used = (self.variables[name].measured if plots is None else plots)[rows["plot"]]
+        used = self.variables[name].measured if plots is None else plots
+        used = (used & (self.variables[name].usable | ~self.sample.elsewhere))[rows["plot"]]
         return standing_for_all(rows, used, self.sample.source).reset_index(drop=True)
 
     def tables(self, name: str, plots: np.ndarray | None = None) -> SurveyTables:
@@ -159,7 +160,8 @@ def tally_survey(
         variable.plausible.report(variable.name, tallied[variable.name].excess)
         if sample.two_phase and variable.model:
             variable.plausible.check(variable.name, variable.on_plots["predicted"].to_numpy())
-    if frame.strips and (unflown := analysis.rows.loc[analysis.rows["strip"].isna(), "plot"].nunique()):
+    rows = analysis.rows[~sample.elsewhere[analysis.rows["plot"]]]
+    if frame.strips and (unflown := rows.loc[rows["strip"].isna(), "plot"].nunique()):
         warn(
             f"{sample.source}: {unflown:,} of {len(sample.plots):,} plots lie outside the strips, and serve `field`."
         )
@@ -195,7 +197,13 @@ def _report_missing_cells(variable: Variable, tallied: Tallied, frame: Frame, mo
 def _report_missing_plots(variable: Variable, analysis: Analysis, most: float) -> None:
     if variable.model is None:
         return
-    lacking = ~variable.on_plots["has_predictors"].to_numpy()
+    lacking, sample = ~variable.on_plots["has_predictors"].to_numpy(), analysis.sample
+    if (idle := lacking & sample.elsewhere).any():
+        warn(
+            f"{variable.name}: {idle.sum():,} plots outside the boundary have no predictors, and are left out "
+            f"({name_rows(sample.plots, idle)}). Check their positions, or give their predictors as columns."
+        )
+    lacking &= ~idle
     if analysis.frame.strips:
         lacking &= analysis.rows.groupby("plot")["strip"].first().notna().to_numpy()
     if analysis.sample.two_phase and lacking.mean() > most:

@@ -174,6 +174,8 @@ def _fitted(
         raise InputError(
             f"{sample.source}: no measured plot has all the predictors of {formula.text!r}. "
             "Check that the plots lie where the LiDAR and the rasters have data, and the CRS of each."
+            + " Plots outside the area may give their predictors as columns."
+            * bool(sample.elsewhere.any())
         )
     weights, cluster = (None if each is None else each[used] for each in (sample.weights, sample.cluster))
     model = fit(formula, sample.plots[used], weights=weights, cluster=cluster, **options)

@@ -11,7 +11,7 @@ import pandas as pd
 import shapely
 from geopandas import GeoDataFrame
 
-from sylvest.errors import InputError, listed, warn
+from sylvest.errors import InputError, listed, note, warn
 from sylvest.estimation.core.design import PlotDesign
 from sylvest.estimation.core.sample import response_rates
 from sylvest.frame.discs import Outline
@@ -23,7 +23,15 @@ from sylvest.io.plot_outlines import radii_with_outlines, split_outlines
 from sylvest.io.plot_rows import warn_of_revisits, warn_of_split_clusters
 from sylvest.io.plots import ID_NAMES, plot_ids, read_plots
 from sylvest.io.sources import source_name
-from sylvest.io.tables import find_column, labels, match_labels, numbers, read_table, row_name
+from sylvest.io.tables import (
+    find_column,
+    labels,
+    match_labels,
+    numbers,
+    optional_column,
+    read_table,
+    row_name,
+)
 from sylvest.sampling.saved.sample import Sample
 from sylvest.sampling.saved.stored import StoredDesign, stored_design
 from sylvest.workflow.config.survey_file import PlotsSection
@@ -44,6 +52,7 @@ class FieldSample:
     `notes` say for the report how the plots' values were made.
     `plots` are centres. Those given as polygons have `outlines`, and the `radius` of a disc of their area.
     `metric_settings` are by predictor, for those that are known to be LiDAR metrics.
+    Purposive plots outside the area stay among the `plots` to serve the models, and are marked as `elsewhere`.
     """
 
     plots: GeoDataFrame
@@ -61,6 +70,21 @@ class FieldSample:
     outlines: np.ndarray | None = None
     metric_settings: Mapping[str, MetricSettings] = field(default_factory=dict)
     cell_size: float | None = None
+
+    @property
+    def elsewhere(self) -> np.ndarray:
+        return (
+            self.drawn["elsewhere"].to_numpy()
+            if "elsewhere" in self.drawn
+            else np.zeros(len(self.drawn), bool)
+        )
+
+    @property
+    def in_area(self) -> np.ndarray:
+        """Of every plot, in the file's order."""
+        found = self.inside.copy()
+        found[self.inside] = ~self.elsewhere
+        return found
 
     @property
     def source(self) -> str:
@@ -110,20 +134,40 @@ class FieldSample:
         plots.attrs = self.plots.attrs
         return replace(self, plots=plots)
 
+    def with_predictors(self, columns: pd.DataFrame) -> FieldSample:
+        """As `with_columns`. A plot `elsewhere`, which the inputs need not cover, may bring its own values."""
+        columns = columns.copy()
+        for name in columns if self.elsewhere.any() else ():
+            lacking = self.elsewhere & columns[name].isna().to_numpy()
+            if lacking.any() and (own := optional_column(self.plots, str(name), source=self.source)):
+                is_number = pd.api.types.is_numeric_dtype(columns[name])
+                values = (
+                    numbers(self.plots, own, source=self.source) if is_number else labels(self.plots[own])
+                )
+                columns[name] = np.where(lacking, values, columns[name])
+        return self.with_columns(columns)
+
     def rows(self, frame: Frame) -> pd.DataFrame:
         """A row for each plot and each zone that it lies in, with its design, as the estimators take them."""
-        zones = frame.plot_zones(
-            self.drawn["x"].to_numpy(), self.drawn["y"].to_numpy(), self.radius, self.outlines
-        )
-        rows = zones.join(self.drawn, on="plot")
+        # Plots elsewhere need a zone like any row, but have no share in it.
+        away, anywhere = self.elsewhere, frame.boundary.representative_point()
+        x, y = (np.where(away, getattr(anywhere, axis), self.drawn[axis]) for axis in "xy")
+        outlines = None if self.outlines is None else np.where(away, None, self.outlines)
+        rows = frame.plot_zones(x, y, self.radius, outlines).join(self.drawn, on="plot")
+        if "elsewhere" in rows:
+            rows.loc[rows["elsewhere"], "share"] = 0.0
+            rows.loc[rows.pop("elsewhere"), rows.columns.intersection(["strip"])] = None
         if "edge" in rows:
             rows["share"] *= rows.pop("edge")
         rows.attrs["source"] = self.source
         return rows
 
 
-def load_plots(section: PlotsSection, area: Area) -> FieldSample:
-    """Plots from a table or a layer. One that `sample` wrote brings its own design."""
+def load_plots(section: PlotsSection, area: Area, *, from_anywhere: bool = False) -> FieldSample:
+    """Plots from a table or a layer. One that `sample` wrote brings its own design.
+
+    With `from_anywhere`, those outside the area are kept.
+    """
     section = with_fia_plots(section, area)
     stored = stored_design(section.file)
     if stored and stored.kind != "plots":
@@ -164,6 +208,12 @@ def load_plots(section: PlotsSection, area: Area) -> FieldSample:
         x, y = drawn["x"].to_numpy(), drawn["y"].to_numpy()
         share = Outline(area.boundary).disc_areas(x, y, radius) / (np.pi * radius**2)
         drawn["edge"], inside = share * zones.plot_factors(x, y, radius), share > 1e-3
+    if from_anywhere and not stored and not inside.all():
+        note(
+            f"{source_name(plots, 'the plots')}: {(~inside).sum():,} of {len(plots):,} plots lie outside the "
+            "boundary, and serve the models alone."
+        )
+        drawn["elsewhere"], inside = ~inside, np.ones(len(plots), bool)
     report_outside(plots, inside, area)
     return FieldSample(
         plots[inside].reset_index(drop=True),
@@ -294,8 +344,8 @@ def _stored(
     ]:
         raise InputError(f"{source_name(plots)}: holds its own design. Remove `{stated[0]}` under [plots].")
     rows = stored.rows(plot_ids(plots)).set_axis(plots.index)
-    for note in stored.notes:
-        warn(f"{stored.name}: {note}")
+    for remark in stored.notes:
+        warn(f"{stored.name}: {remark}")
     rows = rows.rename(columns={"design_stratum": "pre_stratum"})
     if "pre_stratum" in rows:
         # Plots deleted from the layer leave their weight to the others of their stratum.

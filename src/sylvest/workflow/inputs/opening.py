@@ -24,7 +24,7 @@ from sylvest.io.stands import StandLayer
 from sylvest.io.tables import find_column, read_table
 from sylvest.io.vectors import read_layer, read_polygons
 from sylvest.lidar.reading.catalog import Catalog, open_catalog
-from sylvest.workflow.config.survey_file import PlotsSection, SurveyFile
+from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.area import Area, load_area, load_frame, load_stands, load_zones, scanned_area
 from sylvest.workflow.inputs.blocks import stratum_sizes
 from sylvest.workflow.inputs.dates import check_measured_anew, with_columns_of
@@ -186,7 +186,7 @@ def _open_plots(survey: SurveyFile, parts: OpenedParts, problems: Problems, date
     if parts.area is None:
         if section.evalid is None:
             problems.attempt(read_plots, section.file, id=section.id, x=section.x, y=section.y)
-    elif sample := problems.attempt(_load_sample, section, parts.area):
+    elif sample := problems.attempt(_load_sample, survey, parts.area, date):
         sample = replace(sample, field_columns=problems.attempt(lambda: survey.field_columns) or ())
         parts.sample = sample = (date and problems.attempt(with_columns_of, date, sample)) or sample
         parts.plots = sample.plots
@@ -293,8 +293,11 @@ def _own_grid(raster: Raster, area: Area) -> Grid | None:
     return None
 
 
-def _load_sample(section: PlotsSection, area: Area) -> FieldSample:
-    sample = load_plots(section, area)
+def _load_sample(survey: SurveyFile, area: Area, date: str | None) -> FieldSample:
+    section = survey.plots
+    # A change, first-phase points and trees' inclusion zones all tie the plots to the area.
+    is_tied = date or survey.change or section.two_phase or (section.trees and section.trees.x)
+    sample = load_plots(section, area, from_anywhere=section.design == "purposive" and not is_tied)
     return with_tree_values(sample, section, area) if section.trees else sample
 
 
@@ -313,8 +316,9 @@ def _check_plot_size(sample: FieldSample, grid: Grid) -> None:
 
 def _in_frame(sample: FieldSample, frame: Frame, workers: int | None) -> FieldSample:
     """The plots with the zones of their centres as columns, and with the strata that they were drawn in."""
-    zones = frame.zones_at(sample.drawn["x"].to_numpy(), sample.drawn["y"].to_numpy())
-    sample = sample.with_columns(pd.DataFrame(zones, index=sample.plots.index))
+    here = sample.drawn[~sample.elsewhere]
+    zones = pd.DataFrame(frame.zones_at(here["x"].to_numpy(), here["y"].to_numpy()), here.index, dtype=object)
+    sample = sample.with_predictors(zones.reindex(sample.plots.index))
     if sample.stratified or ("pre_stratum" in sample.drawn and "probability" not in sample.drawn):
         return with_strata_drawn(sample, frame, stratum_sizes(frame, workers))
     return sample

@@ -90,7 +90,7 @@ def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, Field
         name: is_class for each in survey.variables.values() for name, is_class in each.predictors.items()
     }
     given = RasterPredictors(inputs.frame.grid, inputs.rasters, {name for name in named if named[name]})
-    sample = with_metric_settings(sample.with_columns(given.on_plots(sample)), inputs, named)
+    sample = with_metric_settings(sample.with_predictors(given.on_plots(sample)), inputs, named)
     rasters: CellSource = given
     # First-phase points bring columns of their own.
     if (
@@ -103,12 +103,12 @@ def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, Field
         segments, read = (
             (inputs.segments, None) if inputs.segments else scan_profiles(inputs, metrics, machine)
         )
-        return JoinedPredictors((segments, rasters)), sample.with_columns(segments.on_plots(sample)), read
+        return JoinedPredictors((segments, rasters)), sample.with_predictors(segments.on_plots(sample)), read
     if not (survey.lidar and inputs.catalog):
         return rasters, sample, None
     scanned = scan_points(inputs, inputs.catalog, survey.lidar.settings(), metrics, machine)
     cells = rasters if sample.two_phase else JoinedPredictors((scanned, rasters))
-    return cells, sample.with_columns(scanned.plots), scanned
+    return cells, sample.with_predictors(scanned.plots), scanned
 
 
 def with_metric_settings(sample: FieldSample, inputs: Inputs, names: Iterable[str]) -> FieldSample:

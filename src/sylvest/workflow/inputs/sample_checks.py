@@ -50,7 +50,9 @@ def report_outside(plots: GeoDataFrame, inside: np.ndarray, area: Area) -> None:
         return
     finding = explain_outside(plots, area.boundary) or ""
     if not inside.any():
-        raise InputError(finding)
+        raise InputError(
+            f'{finding} If they are from another forest, set design = "purposive" under [plots].'
+        )
     warn(f"{finding} Until then they are left out of the models and the estimates.")
 
 

@@ -59,7 +59,7 @@ def plot_layer(analysis: Analysis) -> gpd.GeoDataFrame:
             predicted = columns.get(f"{name}_held_out", columns[f"{name}_predicted"])
             columns[f"{name}_residual"] = variable.on_plots["observed"] - predicted
     plots = analysis.sample.with_columns(pd.DataFrame(columns)).every_plot
-    return plots.assign(in_area=analysis.sample.inside)
+    return plots.assign(in_area=analysis.sample.in_area)
 
 
 def _joined(rows: pd.DataFrame, names: pd.Series, outlines: dict | None, crs: object) -> pd.DataFrame:

@@ -50,8 +50,9 @@ def describe(analysis: Analysis, inputs: Iterable[object], *, every_checksum: bo
             "flown_ha": shapely.area(shapely.intersection(strips.polygons, frame.boundary)).sum() / 1e4,
         },
         "plots": {
-            "in_area": len(sample.plots),
-            "outside_area": len(sample.outside),
+            "in_area": sample.in_area.sum(),
+            "outside_area": (~sample.in_area).sum(),
+            "serving_models": sample.elsewhere.sum(),
             "in_strips": strips and analysis.rows.dropna(subset="strip")["plot"].nunique(),
             "id": sample.plots.attrs.get("id"),
             "radius": None if sample.radius is None else np.median(sample.radius),
