@@ -17,6 +17,7 @@ import typer
 from sylvest import __version__
 from sylvest.cli import commands
 from sylvest.errors import InputError, SylvestWarning
+from sylvest.io.stopping import tidy_termination
 
 
 def build_app() -> typer.Typer:
@@ -38,7 +39,8 @@ def run_process() -> NoReturn:
     """`main` as a whole process. Collecting garbage during imports and at exit would cost half a second."""
     gc.set_threshold(50_000)
     _print_any_letter()
-    status = main()
+    with tidy_termination():
+        status = main()
     gc.freeze()
     sys.exit(status)
 

@@ -11,9 +11,7 @@ import os
 import re
 import secrets
 import shutil
-import signal
 import sys
-import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -21,6 +19,7 @@ from typing import IO
 
 from sylvest.errors import InputError
 from sylvest.io.sources import is_path, long_path, real_path, split_layer
+from sylvest.io.stopping import heeding_interrupts
 
 # GDAL and SQLite would apply these, left from an earlier file, to the new one of the same name.
 _COMPANIONS = (".aux.xml", ".ovr", ".msk", "-wal", "-shm", "-journal")
@@ -103,7 +102,7 @@ def _transaction(folder: Path, key: str, inputs: list[object], name: str) -> Ite
     try:
         with _workspace(folder, f".sylvest-{key}-", name) as work:
             try:
-                with _heeding_interrupts():
+                with heeding_interrupts():
                     yield work / "new"
             except Exception as error:
                 # Libraries report a full disk in many ways, and GDAL at times not at all.
@@ -123,30 +122,6 @@ def _transaction(folder: Path, key: str, inputs: list[object], name: str) -> Ite
         for each in created:
             with suppress(OSError):
                 each.rmdir()
-
-
-@contextmanager
-def _heeding_interrupts() -> Iterator[None]:
-    """Compiled libraries can swallow a KeyboardInterrupt. Work that was cancelled must still replace nothing."""
-    previous, heard = signal.getsignal(signal.SIGINT), []
-    if (
-        previous is not signal.default_int_handler
-        or threading.current_thread() is not threading.main_thread()
-    ):
-        yield
-        return
-
-    def hear(*_: object) -> None:
-        heard.append(True)
-        raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, hear)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    if heard:
-        raise KeyboardInterrupt
 
 
 @contextmanager
