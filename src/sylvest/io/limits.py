@@ -35,9 +35,11 @@ POINTS = Limit(
 STRIPS = Limit(1_000_000, "strips", "Check the strips' width, which is in metres.")
 GROUPS = Limit(
     20_000,
-    "strata × domains",
+    "strata × domains that occur",
     "Check that each field names classes, not single features or measurements. Name stands under [stands].",
 )
+# The estimators' arrays have a place for every pair, even one that no land is in.
+POSSIBLE_GROUPS = Limit(250_000, "strata × domains", GROUPS.cure)
 TABLE_BYTES = Limit(1_000_000_000, "bytes of table", "Leave out columns that are not needed, or use Parquet.")
 TABLE_CELLS = Limit(100_000_000, "table cells", "Delete the rows and columns that are not needed.")
 TABLE_COLUMNS = Limit(16_384, "columns", "Check the separator.")

@@ -53,16 +53,19 @@ def tally_cells(
     models = {(each.name, "main"): each for each in variables if each.model and not two_phase}
     models |= {(each.name, "baseline"): each.baseline for each in variables if each.baseline}
     keys = list(frame.layers)
-    seen: dict[str, set[str]] = {column: set() for column in keys}
+    seen: set[tuple[str, ...]] = set()
+    checked = 0
     blocks, lines = [], GridLines.of(frame)
     work = partial(_tally_block, frame, source, models, lines)
     for block in over_blocks(frame, work, workers, _block_side(frame, source)):
         if len(block.zones):
             blocks.append(block)
-            for column in keys:
-                seen[column].update(block.zones[column])
-            check_group_count({column: len(names) for column, names in seen.items()})
+            seen.update(block.zones[keys].itertuples(index=False, name=None))
+            if len(seen) > 2 * checked:  # soon enough to spare the memory, and seldom enough to cost nothing
+                checked = len(seen)
+                check_group_count(pd.DataFrame(list(seen), columns=keys))
     zones = pd.concat([block.zones for block in blocks], ignore_index=True)
+    check_group_count(zones)
     sums = {key: pd.concat([block.sums[key] for block in blocks], ignore_index=True) for key in models}
     if lines:
         sums = {key: each.assign(**_variogram(lines, blocks, zones, *key)) for key, each in sums.items()}

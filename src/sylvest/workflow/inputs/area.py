@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import shapely
 from pyproj import CRS
 
 from sylvest.errors import InputError, warn
+from sylvest.estimation.core.columns import domain_columns
 from sylvest.frame.frame import Frame
 from sylvest.frame.grid import Grid
 from sylvest.frame.zone_layers import Zones, open_zones
@@ -21,6 +23,8 @@ from sylvest.io.tables import find_column
 from sylvest.io.vectors import read_layer, read_polygons, working_crs_of
 from sylvest.lidar.reading.catalog import Catalog, boxes_in
 from sylvest.workflow.config.survey_file import StandsSection, ZonesSection
+
+_ZONES = "The strata and domains"
 
 
 @dataclass(frozen=True)
@@ -92,11 +96,25 @@ def load_frame(area: Area, grid: Grid, layers: Mapping[str, Zones]) -> Frame:
     """The frame, as yet without strips."""
     limits.CELLS.check(area.boundary.area / grid.cell_area, "The area")
     known = {name: zones.labels for name, zones in layers.items() if isinstance(zones, PolygonZones)}
-    check_group_count({name: np.unique(names).size for name, names in known.items()})
-    return Frame(grid, area.boundary, layers=layers)
+    frame = Frame(grid, area.boundary, layers=layers)
+    if _possible_groups({name: len(set(names)) for name, names in known.items()}) > limits.GROUPS.most:
+        check_group_count(frame.outlines[1])
+    return frame
 
 
-def check_group_count(zones: Mapping[str, int]) -> None:
-    """From the number of zones in each layer."""
-    domains = sum(count for column, count in zones.items() if column != "stratum")
-    limits.GROUPS.check(zones.get("stratum", 1) * max(domains, 1), "The strata and domains")
+def check_group_count(zones: pd.DataFrame, source: str = _ZONES) -> None:
+    """From rows that each name a `stratum` and a domain of every layer."""
+    strata, layers = list(zones.filter(["stratum"])), domain_columns(zones)
+    if (
+        _possible_groups({name: zones[name].nunique() for name in strata + layers}, source)
+        > limits.GROUPS.most
+    ):
+        limits.GROUPS.check(sum(len(zones[[*strata, name]].drop_duplicates()) for name in layers), source)
+
+
+def _possible_groups(zones: Mapping[str, int], source: str = _ZONES) -> int:
+    """Strata × domains, from the number of zones in each layer. Refuses what these alone show to be too many."""
+    strata, domains = zones.get("stratum", 1), sum(n for column, n in zones.items() if column != "stratum")
+    limits.GROUPS.check(max(strata, domains), source)
+    limits.POSSIBLE_GROUPS.check(strata * domains, source)
+    return strata * domains

@@ -16,8 +16,8 @@ from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.estimation.core.tally import Tally, without_empty_gradients
 from sylvest.estimation.inventory import inventory
 from sylvest.estimation.results import Inventory
-from sylvest.io import limits
 from sylvest.io.tables import match_labels, numbers, optional_column, read_table
+from sylvest.workflow.inputs.area import check_group_count
 
 Table: TypeAlias = pd.DataFrame | str | PathLike[str]
 
@@ -88,9 +88,7 @@ def estimate_strips(
 
 def check_zones(table: pd.DataFrame) -> None:
     """Refuse more zones than can be estimated."""
-    source, layers = table.attrs["source"], domain_columns(table)
-    strata = table["stratum"].nunique() if "stratum" in table else 1
-    limits.GROUPS.check(strata * max(sum(table[layer].nunique() for layer in layers), 1), source)
+    check_group_count(table, table.attrs["source"])
 
 
 def respell(table: pd.DataFrame, known: pd.DataFrame) -> None:
