@@ -92,8 +92,8 @@ def _with_nan(figures: dict[str, Any]) -> dict[str, Any]:
 
 def _diagnostics(content: dict[str, Any]) -> Diagnostics:
     blocked = content["blocked"] and Accuracy(**_with_nan(content["blocked"]))
-    importance = _with_nan(content["importance"])
-    return Diagnostics(**_with_nan(content) | {"importance": importance, "blocked": blocked})
+    found = Diagnostics(**_with_nan(content))
+    return replace(found, importance=_with_nan(content["importance"]), blocked=blocked)
 
 
 def _part(content: dict[str, Any], regressor: Regressor | None) -> Part:

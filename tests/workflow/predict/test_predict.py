@@ -1,12 +1,15 @@
 """A saved model on new data, against a run's own maps and against statsmodels."""
 
 import json
+import warnings
+from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import rioxarray
 import statsmodels.formula.api as smf
 
 import sylvest as sv
@@ -80,8 +83,10 @@ def test_stands_get_their_mean_and_both_limits_of_its_error(county):
     np.testing.assert_allclose(pd.read_csv("stands.csv")["agb"], expected, rtol=1e-5)
     np.testing.assert_allclose(found["agb_total"], found["agb"] * [2, 1.6, 1, 0.02])
     np.testing.assert_allclose(found["agb_no_data"], [0, 0.5, 1, 0])
+    model_rmse = sv.load_model("model.json").accuracy.rmse
     least = line.get_prediction(pd.DataFrame({"height": [county.height[3:8, 2:12].mean()]})).se_mean[0]
     assert found.loc["a", "agb_se_least"] == pytest.approx(least, rel=1e-4)
+    assert found.loc["half off", "agb_se"] > county.table["agb"].std() / 2 + model_rmse / 2
     assert "upper limit" in found.loc["a", "notes"] and found.loc["off", "notes"] == "no data"
 
 
@@ -94,6 +99,27 @@ def test_intervals_hold_where_each_stand_departs_from_the_model_as_a_whole(count
     means = np.bincount(stand.ravel(), truth.ravel()) / 9
     assert 0.9 < ((found["agb_low"] < means) & (means < found["agb_high"])).mean() < 0.99
     assert ((found["agb"] - means).abs() < 2 * found["agb_se_least"]).mean() < 0.4
+
+
+def test_a_grid_in_degrees_and_a_model_of_an_indicator(county):
+    county.raster("height.tif", 5 + county.cols / 4)
+    with rioxarray.open_rasterio("height.tif", masked=True) as grid:
+        warped = grid.squeeze(drop=True).rio.reproject(4326).to_dataset(name="height")
+    model = sv.fit("agb > 80 ~ height", county.table, link="logit")
+    found = sv.predict(model, warped, stands="towns.gpkg")["agb > 80"]
+    cells = model.evaluate({"height": 5 + county.cols / 4})
+    np.testing.assert_allclose(found, [cells[:, :21].mean(), cells[:, 21:].mean()], atol=0.02)
+
+
+def test_a_model_of_the_release_is_applied(county):
+    saved = Path(__file__).parents[2] / "formats" / "model-1.json"
+    model = sv.load_model(saved)
+    known = model.parts[-1].support.classes["cover"]
+    county.layer("cover.gpkg", cover={known[0]: box(0, 0, 60, 25), known[1]: box(0, 25, 60, 35)})
+    with warnings.catch_warnings(action="ignore", category=sv.SylvestWarning):  # it is of another forest
+        found = sv.predict(saved, "height.tif", strata={"file": "cover.gpkg", "field": "cover"})
+    cells = {"h": county.height, "cover": np.where(county.rows < 25, *known[:2])}
+    np.testing.assert_allclose(found["agb"], model.evaluate(cells), rtol=1e-5)
 
 
 def test_a_raster_in_another_unit_is_warned_of(county):

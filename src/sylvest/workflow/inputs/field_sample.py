@@ -152,7 +152,7 @@ class FieldSample:
         # Plots elsewhere need a zone like any row, but have no share in it.
         away, anywhere = self.elsewhere, frame.boundary.representative_point()
         x, y = (np.where(away, getattr(anywhere, axis), self.drawn[axis]) for axis in "xy")
-        outlines = None if self.outlines is None else np.where(away, None, self.outlines)
+        outlines = None if self.outlines is None else np.where(away, np.array(None), self.outlines)
         rows = frame.plot_zones(x, y, self.radius, outlines).join(self.drawn, on="plot")
         if "elsewhere" in rows:
             rows.loc[rows["elsewhere"], "share"] = 0.0

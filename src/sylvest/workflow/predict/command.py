@@ -29,7 +29,7 @@ from sylvest.workflow.analysis.findings import Map, model_maps
 from sylvest.workflow.analysis.implausible import Plausible
 from sylvest.workflow.outputs.maps import write_rasters
 from sylvest.workflow.predict.opening import NewArea, open_new_area
-from sylvest.workflow.predict.stand_table import stand_table
+from sylvest.workflow.predict.stand_table import predicted_name, stand_table
 
 _NO_PLOTS = (
     "No plots were used, so nothing shows whether the model holds here. Another forest, season or sensor can bias "
@@ -75,7 +75,7 @@ def predict(
         )
     fitted = model if isinstance(model, Model) else load_model(model)
     listed = list(inputs) if isinstance(inputs, list | tuple | Iterator) else [inputs]
-    name = source_name(model, "The model")
+    name, variable = source_name(model, "The model"), predicted_name(fitted)
     new = open_new_area(fitted, name, listed, rasters or {}, boundary, strata, cell_size, options)
     files = [
         model,
@@ -96,11 +96,9 @@ def predict(
                 write_csv(found.drop(columns="geometry"), path)
             elif target:
                 write_layers(path, {"stands": found})
-        beyond, areas = found[f"{fitted.response}_outside_range"], found["area_ha"]
-        _report_range((beyond * areas).sum() / (areas * (1 - found[f"{fitted.response}_no_data"])).sum())
-        note(
-            f"How far each stand departs from the model is unknown, so {fitted.response}_se is an upper limit."
-        )
+        beyond, areas = found[f"{variable}_outside_range"], found["area_ha"]
+        _report_range((beyond * areas).sum() / (areas * (1 - found[f"{variable}_no_data"])).sum())
+        note(f"How far each stand departs from the model is unknown, so {variable}_se is an upper limit.")
     note(_NO_PLOTS)
     return found
 
@@ -121,8 +119,8 @@ def _mapped(
 ) -> xr.Dataset:
     like = target or Path("map.tif")
     maps = [
-        replace(each, path=f"{like.stem}{each.name.removeprefix(model.response)}{like.suffix}")
-        for each in model_maps(model, model.response)
+        replace(each, path=f"{like.stem}{each.name.removeprefix(predicted_name(model))}{like.suffix}")
+        for each in model_maps(model, predicted_name(model))
     ]
     if target:
         refuse_overwriting([target.with_name(each.file) for each in maps], files)
@@ -161,9 +159,9 @@ def _write(
     grid = new.frame.grid
     hectares = mapped * grid.cell_area / 1e4
     note(
-        f"Mapped {hectares:,.1f} ha in cells of {grid.cell_size:.4g} m. Their mean {model.response} is {total / mapped:.4g}."
+        f"Mapped {hectares:,.1f} ha in cells of {grid.cell_size:.4g} m. Their mean {predicted_name(model)} is {total / mapped:.4g}."
     )
-    plausible.report(model.response, excess / mapped)
+    plausible.report(predicted_name(model), excess / mapped)
     _report_range(beyond / mapped)
 
 

@@ -49,7 +49,7 @@ class NewArea:
     def predictors(self, beside: Path) -> Iterator[CellSource]:
         """Read the points. Without a cache, their metrics wait `beside` the output."""
         grid = self.frame.grid
-        sources = (self.rasters, *[Coordinates(grid, self.axes)] * bool(self.axes))
+        sources: tuple[CellSource, ...] = (self.rasters, *[Coordinates(grid, self.axes)] * bool(self.axes))
         if self.flight is None:
             yield JoinedPredictors(sources)
             return

@@ -24,6 +24,12 @@ UPPER_LIMIT = "model-based, without plots: the standard error is an upper limit,
 _SLIVER = 1e-3  # of a stand
 
 
+def predicted_name(model: Model) -> str:
+    """The field value's column, or its expression: a map of `agb > 10` is no map of `agb`."""
+    target = model.formula.target
+    return model.response if target.tree.op == "column" else target.text
+
+
 def stand_table(
     model: Model,
     layer: StandLayer,
@@ -55,14 +61,15 @@ def stand_table(
         )
     cells, *sums = added(blocks, len(layer))
     beyond, mean, se, *gradient = (quotient(each, cells, np.nan) for each in sums)
+    own, inside = np.nan_to_num(shapely.area(layer.polygons)), stands.areas
+    seen = quotient(cells * frame.grid.cell_area, inside, np.nan).clip(0, 1).round(6)
+    se = se + (1 - seen) * np.nanstd(model.observed)  # a part without data may be like any plot
     margin = se * quantile(max(model.accuracy.n - len(model.coefficients), 1), confidence)
     low = np.maximum(mean - margin, np.minimum(mean, 0) if np.nanmin(model.observed) >= 0 else -np.inf)
     high = np.minimum(mean + margin, 1 if model.link == "logit" else np.inf)
     least = np.full(len(layer), np.nan)
     if model.covariance is not None:
         least = np.minimum(np.sqrt(np.einsum("ij,ij->j", model.covariance @ gradient, gradient).clip(0)), se)
-    own, inside = np.nan_to_num(shapely.area(layer.polygons)), stands.areas
-    seen = quotient(cells * frame.grid.cell_area, inside, np.nan).clip(0, 1).round(6)
     ends = {
         "": mean,
         "_se": se,
@@ -71,7 +78,7 @@ def stand_table(
         "_total": mean * inside / 1e4,
         "_se_least": least,
     }
-    ends |= {"_outside_range": (beyond * seen).round(6), "_no_data": 1 - seen}
+    ends |= {"_outside_range": (beyond * seen).round(6), "_no_data": (1 - seen).round(6)}
     notes = [
         (cells > 0, UPPER_LIMIT),
         (own == 0, "no polygon"),
@@ -91,7 +98,7 @@ def stand_table(
     columns = {
         "area_ha": own / 1e4,
         "n_plots": 0,
-        **{model.response + end: each for end, each in ends.items()},
+        **{predicted_name(model) + end: each for end, each in ends.items()},
     }
     marks = {
         "estimator": "synthetic",
