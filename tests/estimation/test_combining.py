@@ -48,7 +48,7 @@ def pooled_total(values, surveys, count):
 def test_the_combined_design_and_its_estimators_equal_full_enumeration(count, most):
     taken, union = np.minimum(np.sum(OUTCOMES, axis=1), most), DESIGNS[0] + DESIGNS[1]
     assert inclusion(union, count) == pytest.approx(taken.mean(axis=0))
-    assert covariance(union, count) == pytest.approx(np.cov(taken.T, ddof=0))
+    assert covariance(union, count, *np.indices((len(VALUES),) * 2)) == pytest.approx(np.cov(taken.T, ddof=0))
     samples = [found(counts) for counts in OUTCOMES]
     totals = np.array([design_total(*each, count) for each in samples])
     assert totals.mean() == pytest.approx(VALUES.sum())

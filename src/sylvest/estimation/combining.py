@@ -7,6 +7,8 @@ for each stratum. The combined design is the union of them all.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import add
 from typing import Literal
 
 import numpy as np
@@ -14,9 +16,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sylvest.errors import InputError
+from sylvest.estimation.core.scores import quotient
 
 Count = Literal["single", "multiple"]
 PAIRS_AT_ONCE = 1_000_000
+_ROUNDING = 1e-9  # of πᵢ πⱼ: a pair this rare is one that no sample can take
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,10 @@ class Draws:
     points: float
     chances: NDArray[np.float64] | sparse.csr_array
     """That one point takes both of two units, aᵢⱼ / A. The diagonal is aᵢ / A."""
+
+    @cached_property
+    def own(self) -> NDArray[np.float64]:
+        return self.chances.diagonal()
 
 
 @dataclass(frozen=True)
@@ -45,31 +53,31 @@ def inclusion(design: Sequence[Draws], count: Count) -> NDArray[np.float64]:
     (array([0.75]), array([1.]))
     """
     if count == "multiple":
-        return np.sum([draws.points * draws.chances.diagonal() for draws in design], axis=0)
+        return np.sum([draws.points * draws.own for draws in design], axis=0)
     with np.errstate(divide="ignore"):
-        return -np.expm1(
-            np.sum([each.points * np.log1p(-each.chances.diagonal()) for each in design], axis=0)
-        )
+        return -np.expm1(np.sum([each.points * np.log1p(-each.own) for each in design], axis=0))
 
 
-def covariance(design: Sequence[Draws], count: Count, rows: slice = slice(None)) -> NDArray[np.float64]:
-    """πᵢⱼ − πᵢ πⱼ, or Eᵢⱼ − Eᵢ Eⱼ.
+def covariance(
+    design: Sequence[Draws], count: Count, first: np.ndarray, second: np.ndarray, *, apart: bool = False
+) -> NDArray[np.float64]:
+    """πᵢⱼ − πᵢ πⱼ, or Eᵢⱼ − Eᵢ Eⱼ, of these pairs of units. With `apart`, as if their zones did not overlap.
 
     It is formed directly. In a frame the size of a country, subtracting the two would leave only rounding.
     """
     total = np.zeros(1)
     for draws in design:
-        own, both = draws.chances.diagonal(), draws.chances[rows]
-        step = (both if isinstance(both, np.ndarray) else both.toarray()) - np.outer(own[rows], own)
+        i, j = draws.own[first], draws.own[second]
+        step = (0 if apart else draws.chances[first, second]) - i * j
         if count == "single":
-            missed = np.outer(1 - own[rows], 1 - own)
+            missed = (1 - i) * (1 - j)
             with np.errstate(divide="ignore"):
                 step = np.log1p(np.maximum(step / np.where(missed > 0, missed, 1), -1))
         total = total + draws.points * step
     if count == "multiple":
         return total
     never = 1 - inclusion(design, count)
-    return np.outer(never[rows], never) * np.expm1(total)
+    return never[first] * never[second] * np.expm1(total)
 
 
 def pooled_weights(values: np.ndarray, surveys: Sequence[SurveyCounts], count: Count) -> NDArray[np.float64]:
@@ -106,32 +114,50 @@ def _expanded(values: np.ndarray, design: Sequence[Draws], count: Count) -> NDAr
     return np.divide(values, expected, out=np.zeros(len(values)), where=values != 0)
 
 
-def _never_taken(stand_ins: Sequence[Draws], rows: slice) -> NDArray[np.float64]:
+def _never_taken(stand_ins: Sequence[Draws], first: np.ndarray, second: np.ndarray) -> NDArray[np.float64]:
     """The chance that two points of a stand-in take units whose zones overlap.
 
     The true design keeps its plots apart. Counting on such pairs would make the variance too small.
     """
     total = np.zeros(1)
     for draws in stand_ins:
-        own, near = draws.chances.diagonal(), draws.chances[rows] > 0
-        pairs = np.outer(own[rows], own) * (near if isinstance(near, np.ndarray) else near.toarray())
+        pairs = draws.own[first] * draws.own[second] * (draws.chances[first, second] > 0)
         total = total + draws.points * (draws.points - 1) * pairs
     return total
 
 
 def pooled_variances(values: np.ndarray, surveys: Sequence[SurveyCounts], count: Count) -> list[float]:
-    """The variance of each survey's total, estimated from the pairs that all of them found."""
+    """The variance of each survey's total, estimated from the pairs that all of them found.
+
+    All pairs are first summed as if no zones overlapped, by classes of units that the designs treat alike.
+    The few pairs that do overlap are then put right, so memory grows only with the trees and their neighbours.
+    """
     designs = [survey.stand_in or survey.design for survey in surveys]
-    apart = [draws for survey in surveys for draws in survey.stand_in or ()]
+    stand_ins = [draws for survey in surveys for draws in survey.stand_in or ()]
     union = [draws for design in designs for draws in design]
-    found = _found(values, surveys, count)
-    expanded, expected = [_expanded(found, design, count) for design in designs], inclusion(union, count)
-    variances, step = [0.0] * len(designs), PAIRS_AT_ONCE // max(len(values), 1) + 1
-    for start in range(0, len(values), step):
-        rows = slice(start, start + step)
-        shared = covariance(union, count, rows)
-        joint = shared + np.outer(expected[rows], expected) - _never_taken(apart, rows)
-        for index, (design, x) in enumerate(zip(designs, expanded, strict=True)):
-            own = covariance(design, count, rows) if len(designs) > 1 else shared
-            variances[index] += float(x[rows] @ np.divide(own, joint, out=0 * own, where=joint > 0) @ x)
-    return variances
+    found, expected = _found(values, surveys, count), inclusion(union, count)
+    expanded = np.array([_expanded(found, design, count) for design in designs])
+
+    def over_pairs(x: np.ndarray, first: np.ndarray, second: np.ndarray, apart: bool) -> np.ndarray:
+        product = expected[first] * expected[second]
+        joint = product + covariance(union, count, first, second, apart=apart)
+        joint = joint if apart else joint - _never_taken(stand_ins, first, second)
+        inverse = np.divide(1, joint, out=np.zeros(joint.shape), where=joint > _ROUNDING * product)
+        terms = (covariance(each, count, first, second, apart=apart) * inverse for each in designs)
+        return np.array([np.sum(own[first] * own[second] * term) for own, term in zip(x, terms, strict=True)])
+
+    variances = np.zeros(len(designs))
+    if not len(values):
+        return variances.tolist()
+    # A multiple count's terms depend only on how a unit's expected count is shared between the draws.
+    keys = np.column_stack([draws.points * draws.own for draws in union])
+    keys = quotient(keys, expected[:, None]).round(12) if count == "multiple" else keys
+    _, leaders, member = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    sums = np.array([np.bincount(leaders[member.ravel()], x, len(values)) for x in expanded])
+    for block in np.array_split(leaders, len(leaders) ** 2 // PAIRS_AT_ONCE + 1):
+        variances += over_pairs(sums, block[:, None], leaders[None, :], True)
+    near = np.array(reduce(add, (sparse.csr_array(draws.chances) for draws in union)).nonzero())
+    for start in range(0, near.shape[1], PAIRS_AT_ONCE):
+        first, second = near[:, start : start + PAIRS_AT_ONCE]
+        variances += over_pairs(expanded, first, second, False) - over_pairs(expanded, first, second, True)
+    return variances.tolist()

@@ -18,7 +18,6 @@ from sylvest.estimation.core.scores import quotient
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.tracts import Tract
 from sylvest.frame.zones import PolygonZones
-from sylvest.io.limits import Limit
 from sylvest.io.plots import explain_outside, read_plots
 from sylvest.io.sources import source_name
 from sylvest.io.tables import numbers, optional_column, read_table
@@ -27,7 +26,6 @@ from sylvest.sampling.frames import HECTARE, AreaFrame, open_frame, open_strata
 from sylvest.sampling.request import DESIGNS
 from sylvest.sampling.saved.stored import StoredDesign, stored_design
 
-TREES = Limit(50_000, "trees with a value", "Every pair is visited: combine the surveys region by region.")
 _INDEPENDENT = ("random", "stratified")
 _COMBINED = ("single_count", "multiple_count", "pooled")
 
@@ -98,7 +96,6 @@ def combine_surveys(
             f"{name}: {np.isnan(values).sum():,} trees have no {variable!r}. Fill it in, with 0 if none."
         )
     table, values = table[values != 0], values[values != 0]
-    TREES.check(len(values), name)
     placements = {str(key): _placement(survey, working, crs) for key, survey in surveys.items()}
     parts = {key: _counts(key, placement, table, name) for key, placement in placements.items()}
     if (lost := np.sum([part.counts for part in parts.values()], axis=0) == 0).any():
