@@ -160,7 +160,7 @@ def _table(
             "_total": each.mean * inside,
         }
         _add(columns, {name + end: values for end, values in ends.items()})
-    outside = np.where(own > 0, (1 - quotient(inside, own)).round(9), np.nan)
+    outside = np.where(own > 0, np.abs((1 - quotient(inside, own)).round(9)), np.nan)
     gaps = np.max([np.zeros(len(own)), *(v for k, v in shares.items() if k.endswith("_no_data"))], axis=0)
     has_estimate = np.any(
         [np.zeros(len(own), bool), *(~np.isnan(each.mean) for each in found.values())], axis=0
