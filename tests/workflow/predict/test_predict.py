@@ -14,6 +14,7 @@ import statsmodels.formula.api as smf
 
 import sylvest as sv
 from sylvest.cli.main import main
+from sylvest.io.metric_settings import MetricSettings
 from sylvest.simulation.demo.files import write_demo
 from tests.workflow.surveys import CRS, County, box
 
@@ -109,6 +110,15 @@ def test_a_grid_in_degrees_and_a_model_of_an_indicator(county):
     found = sv.predict(model, warped, stands="towns.gpkg")["agb > 80"]
     cells = model.evaluate({"height": 5 + county.cols / 4})
     np.testing.assert_allclose(found, [cells[:, :21].mean(), cells[:, 21:].mean()], atol=0.02)
+
+
+@pytest.mark.parametrize(("plot_area", "side"), [(500, 20), (1600, 40)])
+def test_pixels_far_smaller_than_the_models_plots_are_joined(county, plot_area, side):
+    county.table.attrs = MetricSettings(1.3, "auto", False, plot_area).tags
+    found = sv.predict(sv.fit("agb ~ height", county.table), "height.tif")["agb"]
+    count = 60 * 20 // side
+    expected = county.predicted().reshape(count, -1, count, 60 // count).mean(axis=(1, 3))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
 def test_a_model_of_the_release_is_applied(county):

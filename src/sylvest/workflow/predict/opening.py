@@ -174,7 +174,12 @@ def _cell_size(
     if stated is not None or (not flight and any(each.metric_settings for each in rasters.values())):
         return stated
     area = (settings := model.metric_settings) and (settings.cell_area or settings.plot_area)
-    return model.cell_size or (flight and (area**0.5 if area else _USUAL_CELL)) or None
+    if model.cell_size or flight:
+        return model.cell_size or (area**0.5 if area else _USUAL_CELL)
+    first = next(iter(rasters.values()))
+    is_metric_grid = first.crs is not None and first.crs.axis_info[0].unit_name == "metre"
+    is_fine = area and not (is_metric_grid and first.pixel_size and 3 * first.pixel_size**2 > area)
+    return area**0.5 if area and is_fine else None
 
 
 def _extent(flight: Flight | None, rasters: Mapping[str, Raster]) -> gpd.GeoDataFrame:
@@ -227,7 +232,7 @@ def _check_settings(
             f"These have cells of {size:.4g} m and vegetation from {made[-1].min_height:g} m. If the model's had "
             "other --cell-size, --min-height, --drop-classes or --remove-noise, every prediction may be biased."
         )
-    elif not (made or model.cell_size or is_told):
+    elif not (made or model.cell_size or model.metric_settings or is_told):
         note(
             f"{name}: does not say how large its plots were. The cells are {size:.4g} m: keep them near that size."
         )
