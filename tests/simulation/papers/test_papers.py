@@ -1,8 +1,12 @@
+import numpy as np
+import pandas as pd
 import pytest
 
+from sylvest.simulation.monte_carlo import repeat
 from sylvest.simulation.papers.andersen import andersen
 from sylvest.simulation.papers.ringvall import ringvall
 from sylvest.simulation.papers.zhao import zhao
+from sylvest.simulation.papers.zhao_tracts import _RATIOS, SpreadTracts, design_effect_rows
 
 pytestmark = pytest.mark.slow
 
@@ -46,3 +50,12 @@ def test_zhaos_balance_and_overlap():
         > 3
         > table.loc[("independent", "overlap %"), "ours"]
     )
+
+
+def test_zhaos_pattern_of_design_effects():
+    means = repeat(SpreadTracts.build(np.random.default_rng(0)), 12)
+    ours = pd.DataFrame(design_effect_rows(means)).pivot(index="case", columns="figure", values="ours")
+    five, between, two = (ours[f"design effect, {each}"] for each in _RATIOS)
+    assert (five < 0.1).all()
+    assert (two[["x", "y"]] < 0.02).all() and (between[["x", "y"]] > 1).all()
+    assert (two[["tree height", "basal area"]] > 0.2).all() and (between.drop(["x", "y"]) < 1).all()

@@ -16,6 +16,7 @@ from sylvest.sampling.designs.monitoring import draw_series
 from sylvest.sampling.designs.pivotal import local_pivotal
 from sylvest.simulation.monte_carlo import Progress, Repeatable, repeat, summarise
 from sylvest.simulation.papers.comparison import Comparison
+from sylvest.simulation.papers.zhao_tracts import SpreadTracts, design_effect_rows
 from sylvest.simulation.populations.copula import copula
 from sylvest.simulation.populations.fields import Patchiness, gaussian_field
 
@@ -43,22 +44,23 @@ _TARGETS = ("first date", "second date", "change")
 def zhao(
     *, repeats: int = 400, seed: int = 0, workers: int | None = 1, progress: Progress | None = None
 ) -> pd.DataFrame:
-    """Paper I's example as printed, and papers II and III on a region built to their description."""
+    """Paper I's example as printed, and its Table 1 and papers II and III on regions built to their description."""
     region = _Region.build(np.random.default_rng(seed))
     trials: list[Repeatable] = [
         _balance,
+        SpreadTracts.build(np.random.default_rng(seed)),
         *(_Strategy(region, name) for name in _STRATEGIES),
         _Variances(region),
     ]
     results = []
     for done, trial in enumerate(trials, start=1):
-        # The balance is steady from sample to sample, and costs the most.
-        count = max(repeats // 10, 2) if trial is _balance else repeats
+        # Paper I's samples come from 100,000 units, and cost the most.
+        count = max(repeats // {1: 10, 2: 5}.get(done, 1), 2)
         results.append(repeat(trial, count, seed=seed, workers=workers))
         if progress:
             progress(done, len(trials))
-    rows = [*_balance_rows(results[0]), *_strategy_rows(results[1:-1]), *_variance_rows(results[-1])]
-    return pd.DataFrame(rows)
+    rows = [*_balance_rows(results[0]), *design_effect_rows(results[1])]
+    return pd.DataFrame([*rows, *_strategy_rows(results[2:-1]), *_variance_rows(results[-1])])
 
 
 def _balance(rng: np.random.Generator) -> NDArray[np.float64]:
