@@ -16,6 +16,7 @@ from sylvest.errors import InputError, suggest, warn
 from sylvest.estimation.core.columns import WHOLE
 from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence
 from sylvest.estimation.core.linearised import side_by_side
+from sylvest.estimation.core.plot_errors import Summand, with_plot_errors
 from sylvest.estimation.core.reporting_units import ReportingUnits
 from sylvest.estimation.core.result import EstimatorResult, Remark
 from sylvest.estimation.core.sample import DrawnSample
@@ -90,6 +91,10 @@ class Inventory:
     def as_change(self, at_stake: np.ndarray | None = None) -> Inventory:
         """With the intervals of a change. `at_stake` is what each row of the plots held at the first date."""
         return replace(self, values=self.values.as_change(at_stake))
+
+    def with_plot_errors(self, *summands: Summand) -> Inventory:
+        """With the errors of allometry and measurement. The variable is the sum of the `summands`."""
+        return replace(self, results=with_plot_errors(self.results, self.sample, summands))
 
     def only(self, names: Iterable[str]) -> Inventory:
         """With these estimators' rows alone."""

@@ -12,7 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from sylvest.estimation.core.linearised import PLOTS, STRIPS, Linearised, Source, side_by_side
+from sylvest.estimation.core.linearised import (
+    ALLOMETRY,
+    MEASUREMENT,
+    PLOTS,
+    STRIPS,
+    Linearised,
+    Source,
+    side_by_side,
+)
 from sylvest.estimation.core.result import EstimatorResult
 from sylvest.estimation.core.scores import Matrix, Scores
 from sylvest.estimation.core.spacing import REMARKS as SPACING
@@ -127,7 +135,7 @@ class StockSeries:
         """
         errors = {name: [each.results[name].error for each in self.stocks] for name in self.estimators}
         errors = {
-            name: [replace(each.uncorrected or each, values=each.values) for each in own]
+            name: [replace(each.uncorrected or each, values=each.values, within={}) for each in own]
             for name, own in errors.items()
         }
         if all(each.is_same(self.samples[0]) for each in self.samples):
@@ -149,7 +157,9 @@ class StockSeries:
                 scores = _moved(source.scores, _summing(plots, count))
                 sources[name] = Source(scores, independent(np.ones(count)), source.df)
             else:
-                sources[name if name == STRIPS else f"{name}{_AT_DATE}{date + 1}"] = source
+                sources[
+                    name if name in (STRIPS, ALLOMETRY, MEASUREMENT) else f"{name}{_AT_DATE}{date + 1}"
+                ] = source
         return replace(error, sources=sources)
 
     @cached_property

@@ -41,6 +41,7 @@ class StandEstimates:
         confidence: float,
         *,
         unseen_error: float = 0.0,
+        relative_error: float = 0.0,
         total: float | None = None,
     ) -> StandEstimates:
         """`values` says what the variable can be. With a `total`, Σ mean × area in m² is made to equal it."""
@@ -59,7 +60,7 @@ class StandEstimates:
             scaled = with_groups(_adding_up(mean[:count], stands.areas, total, values))
             shift = float(np.nansum((scaled - mean)[:count] * stands.areas) / stands.areas.sum())
             mean, moved = scaled, np.hypot(moved, scaled - mean)
-        variance = np.nan_to_num(result.variances + moved**2) + unseen_error**2
+        variance = np.nan_to_num(result.variances + moved**2 + (relative_error * mean) ** 2) + unseen_error**2
         error = AreaMeans(mean, variance, np.zeros((len(mean), 1))).linearised(
             np.nanmax(result.df, initial=1)
         )

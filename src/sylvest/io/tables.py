@@ -12,22 +12,24 @@ from sylvest.errors import InputError, listed, suggest, warn
 from sylvest.io.sheets.cells import FORMULA, typed
 from sylvest.io.sheets.codes import certain_codes, doubtful_codes, is_stock
 from sylvest.io.sheets.columns import match_column, text_columns
-from sylvest.io.sheets.delimited import read_rows
+from sylvest.io.sheets.delimited import Choice, read_columns, read_rows
 from sylvest.io.sheets.layout import find_table
 from sylvest.io.sheets.values import looks_like_number, spelling, truth_values
 from sylvest.io.sources import VECTOR_SUFFIXES, first_bytes, local_file, source_name, split_layer
 from sylvest.labels import label, label_key, label_positions, one_spelling
 
 
-def read_table(source: object, *, text: Iterable[str] = (), zones: Iterable[str] = ()) -> pd.DataFrame:
+def read_table(
+    source: object, *, text: Iterable[str] = (), zones: Iterable[str] = (), columns: Choice | None = None
+) -> pd.DataFrame:
     """A table from a file or a DataFrame, with numbers as numbers and the columns in `text` as labels.
 
     Names in `text` need not be present, and one that ends in `*` stands for all that start so. A column of a
     file that is not wholly numbers stays text: `numbers` says what is wrong with it. `zones` are those of `text`
-    that name strata or domains, for `warn_of_case`.
+    that name strata or domains, for `warn_of_case`. `columns` may choose among a file's columns, to save time.
     """
     name, text = source_name(source, "the table"), [text] if isinstance(text, str) else list(text)
-    table = source.copy() if isinstance(source, pd.DataFrame) else _read_file(source, name, text)
+    table = source.copy() if isinstance(source, pd.DataFrame) else _read_file(source, name, text, columns)
     for column in text_columns(table, zones, name):
         warn_of_case(table[column], name)
     for column in text_columns(table, text, name):
@@ -140,7 +142,7 @@ def _floats(table: pd.DataFrame, column: str, source: str) -> np.ndarray:
     return read.values if settled is None else settled
 
 
-def _read_file(source: object, name: str, text: list[str]) -> pd.DataFrame:
+def _read_file(source: object, name: str, text: list[str], columns: Choice | None) -> pd.DataFrame:
     path, (_, layer) = local_file(source), split_layer(source)
     if path.suffix.lower() in VECTOR_SUFFIXES | {".dbf"}:
         from sylvest.io.layers import read_features
@@ -151,9 +153,11 @@ def _read_file(source: object, name: str, text: list[str]) -> pd.DataFrame:
 
         cells, mark = find_table(read_sheet(path, layer, name, text), name, text), "."
     else:
-        rows, rest, separator = read_rows(path, name)
+        rows, rest, separator = (columns and read_columns(path, name, columns)) or read_rows(path, name)
         cells, mark = find_table(rows, name, text, rest), "," if separator == ";" else ""
     cells.columns = [column[1:] if re.match(f"'{FORMULA}", column) else column for column in cells]
+    if columns and (chosen := columns(list(cells))):
+        cells = cells[chosen]
     return typed(cells, text, name, usual_mark=mark)
 
 

@@ -19,6 +19,11 @@ _YEAR_WORDS = ("jahr", "année", "annee", "año", "ano", "anno", "år", "aar", "
 _ONE_VISIT_DAYS = 120
 
 
+def names_visit(column: str) -> bool:
+    name = bare_name(column)
+    return bool(_VISIT.fullmatch(name) or _DATE.fullmatch(name)) or name in _YEAR_WORDS
+
+
 def visit_columns(table: pd.DataFrame) -> dict[str, pd.Series]:
     """Each row's visit, by each column named like `year`, `visit` or `date` that holds more than one."""
     visits = {}

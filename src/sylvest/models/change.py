@@ -13,6 +13,7 @@ from sylvest.labels import label_positions
 from sylvest.models.fit import fit
 from sylvest.models.fitting.field import observe
 from sylvest.models.formulas.dates import at_date, between_dates
+from sylvest.models.formulas.expression import Expression
 from sylvest.models.formulas.formula import Formula, parse_formula
 from sylvest.models.model import Model
 from sylvest.models.values import Floats, Values, as_classes, by_class, from_table, missing
@@ -81,6 +82,7 @@ class ChangeModel:
     first: Floats
     second: Floats
     values: Values
+    targets: tuple[Expression, ...] = ()  # the first and the second value
 
     @property
     def predictors(self) -> tuple[str, ...]:
@@ -209,7 +211,15 @@ def fit_change(
             raise InputError("`max_ratio` is given by class, but there are no classes. Give one number.")
         if unknown := [name for name in caps if label_positions([name], known)[0] < 0]:
             warn(f"`max_ratio` names {listed(unknown)}, which no plot is. {suggest(unknown[0], known)}")
-    return ChangeModel(approach, steps, caps, first, second, values or {"": first})
+    return ChangeModel(
+        approach,
+        steps,
+        caps,
+        first,
+        second,
+        values or {"": first},
+        (formulas["first"].target, formulas["second"].target),
+    )
 
 
 def _divisions(

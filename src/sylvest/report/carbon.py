@@ -19,9 +19,9 @@ ADVICE = {
     "strips": ("Which strips were flown, or first-phase points drawn", "More strips or points"),
     "plots": ("Which plots were measured", "More plots, or better predictions"),
     "model": ("The model that predicts the cells", "More plots"),
-    "allometry": ("The trees' equations and height curves", "Better equations. More plots do little"),
+    "allometry": ("The trees' equations", "Better equations. More plots do little"),
     "measurement": (
-        "Single trees: their scatter, heights and wood densities",
+        "The height curve, and single trees: their scatter, sizes and wood densities",
         "More plots, or more measured heights",
     ),
     "factors": ("The factors and stated pools", "Better factors. More plots do nothing"),

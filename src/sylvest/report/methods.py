@@ -10,6 +10,7 @@ from sylvest.report.glossary import REFERENCES
 from sylvest.report.quantities import counted, number, percent, series, significant
 from sylvest.report.results import Results
 from sylvest.report.series import series_methods
+from sylvest.report.trees import covered_errors, tree_methods
 
 _PLOT_DESIGNS = {
     "random": "random sample",
@@ -67,12 +68,12 @@ def references(paragraphs: list[str]) -> list[str]:
 
 def assumption(results: Results) -> str:
     record = results.record
-    errors = "The intervals cover sampling error, and no error of measurement, allometry or plot position."
+    errors = f"The intervals cover sampling error, and {covered_errors(record)}."
     if record["plots"]["design"] == "purposive":
         return (
             "The plots were declared not to be a probability sample, which design-based estimates assume. "
             "The recommended estimates therefore hold only if the model does, throughout the area, and their "
-            "intervals include no bias of the model, and no error of measurement, allometry or plot position."
+            f"intervals include no bias of the model, and {covered_errors(record)}."
         )
     sampled = "plots and the strips" if record["strips"] else "plots"
     sampled = "first-phase points and the plots" if record["plots"]["two_phase"] else sampled
@@ -156,6 +157,7 @@ def _plots(results: Results) -> Iterator[str]:
         yield f"The {'points' if plots['two_phase'] else 'plots'} were analysed as a {_design(plots)}."
     if trees := results.settings.get("plots", {}).get("trees"):
         yield f"Their values of {series(list(trees['equations']))} were summed from a list of trees."
+        yield from tree_methods(results.record)
 
 
 def _design(plots: dict[str, Any]) -> str:

@@ -8,6 +8,7 @@ from sylvest.estimation.registry import ESTIMATORS
 from sylvest.io.visits import field_dates
 from sylvest.report.quantities import counted, series, significant
 from sylvest.report.results import Results
+from sylvest.report.trees import excluded_trees, omitted_tree_errors
 
 _POOLS = {"belowground": "biomass below ground", "dead_wood": "dead wood", "litter": "litter", "soil": "soil"}
 _SLIVER = 1e-6  # hectares
@@ -55,6 +56,7 @@ def _excluded(results: Results) -> Iterator[str]:
             yield f"{counted(lacking, 'plot')} with no value of {name}, for which the others stand."
         if variable.get("missing_ha", 0) > _SLIVER:
             yield f"The predictions of {name} on {significant(variable['missing_ha'])} ha without predictors. That land stays in the area."
+    yield from excluded_trees(record)
     pools = record.get("carbon", {}).get("pools")
     if absent := [words for name, words in _POOLS.items() if pools and f"{name}_carbon" not in pools]:
         yield f"The carbon in {series(absent)}, for which the survey file gives nothing."
@@ -64,6 +66,7 @@ def _errors(results: Results) -> Iterator[str]:
     record = results.record
     if not record.get("trees"):
         yield "Those of the equations and measurements behind the plots' values, which were given ready-made."
+    yield from omitted_tree_errors(record)
     factors = record.get("carbon", {}).get("factors", {})
     if exact := [name for name, each in factors.items() if not each["se"]]:
         yield f"Those of {series(exact)} under Carbon, for which no standard error was given."

@@ -52,4 +52,9 @@ def _by_source(result: EstimatorResult) -> np.ndarray:
         if name not in SHARED:
             own = np.where(result.borrowed, own[0] * quotient(result.units[0], result.units), own)
         parts[group] = parts.get(group, 0.0) + own
+    # What single trees add is a part of the plots' spread, and is shown apart from it.
+    holder = PLOTS if PLOTS in parts else MODEL
+    for name, se in result.error.within.items() if holder in parts else ():
+        moved = np.clip(se**2, 0, np.maximum(parts[holder], 0))
+        parts |= {holder: parts[holder] - moved, name: parts.get(name, 0.0) + moved}
     return np.column_stack([parts.get(name, np.full(len(result.at), np.nan)) for name in SOURCES])

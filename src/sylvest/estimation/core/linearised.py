@@ -14,7 +14,8 @@ from sylvest.estimation.core.variance import Operator
 
 # The sources of error that several estimators share.
 PLOTS, STRIPS, MODEL, FACTORS = "plots", "strips", "model", "factors"
-SHARED = ("allometry", FACTORS)  # one error serves every plot, so more plots do not shrink it
+ALLOMETRY, MEASUREMENT = "allometry", "measurement"
+SHARED = (ALLOMETRY, MEASUREMENT, FACTORS)  # one error serves every plot, so more plots do not shrink it
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,8 @@ class Linearised:
     sources: Mapping[str, Source] = field(default_factory=dict)
     most_df: np.ndarray | float = np.inf
     uncorrected: Linearised | None = None  # before any correction for even spacing, for `variances_if_random`
+    # By source, the standard error that single trees give each target. The plots' spread holds it already.
+    within: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __add__(self, other: Linearised) -> Linearised:
         sources = dict(self.sources)
@@ -79,9 +82,9 @@ class Linearised:
         uncorrected = None
         if self.uncorrected or other.uncorrected:
             uncorrected = (self.uncorrected or self) + (other.uncorrected or other)
-        return Linearised(
-            self.values + other.values, sources, np.minimum(self.most_df, other.most_df), uncorrected
-        )
+        most_df = np.minimum(self.most_df, other.most_df)
+        within = {**self.within, **{name: self.within.get(name, 0) + se for name, se in other.within.items()}}
+        return Linearised(self.values + other.values, sources, most_df, uncorrected, within)
 
     def __mul__(self, factors: np.ndarray | float) -> Linearised:
         return replace(self.error_times(factors), values=self.values * factors)
@@ -97,7 +100,10 @@ class Linearised:
         """The same values, with each target's standard error times its factor."""
         sources = {name: replace(s, scores=s.scores.scaled(factors)) for name, s in self.sources.items()}
         return replace(
-            self, sources=sources, uncorrected=self.uncorrected and self.uncorrected.error_times(factors)
+            self,
+            sources=sources,
+            uncorrected=self.uncorrected and self.uncorrected.error_times(factors),
+            within={name: se * factors for name, se in self.within.items()},
         )
 
     def mixed(self, weights: Matrix) -> Linearised:
@@ -105,7 +111,9 @@ class Linearised:
         values = np.nan_to_num(self.values) @ weights
         values[np.isnan(self.values) @ abs(weights) > 0] = np.nan
         sources = {name: source.mixed(weights) for name, source in self.sources.items()}
-        return Linearised(values, sources, uncorrected=self.uncorrected and self.uncorrected.mixed(weights))
+        within = {name: np.sqrt(se**2 @ (weights * weights)) for name, se in self.within.items()}
+        uncorrected = self.uncorrected and self.uncorrected.mixed(weights)
+        return Linearised(values, sources, uncorrected=uncorrected, within=within)
 
     def with_df(self, name: str, df: np.ndarray) -> Linearised:
         return replace(self, sources={**self.sources, name: replace(self.sources[name], df=df)})

@@ -57,6 +57,7 @@ class EstimatorResult:
     def variances(self) -> np.ndarray:
         own = self.error.variances
         own = np.where(self.borrowed, self.from_whole + (own - self.of_sample), own)
+        own = np.where(~self.borrowed & (self.of_sample < -1e-9 * np.abs(own)), self.of_sample, own)
         unknown = self.blind | np.isnan(self.mean) | (self.borrows & (self.units < 2) & ~self.borrowed)
         return np.where(unknown | (not self.error.sources), np.nan, own)
 

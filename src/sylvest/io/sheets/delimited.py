@@ -5,9 +5,9 @@ import csv
 import gzip
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import pandas as pd
@@ -17,6 +17,7 @@ import pyarrow.csv
 from sylvest.errors import InputError, warn
 from sylvest.io import limits
 from sylvest.io.sheets.layout import Rest, Row
+from sylvest.io.sheets.values import looks_like_number
 from sylvest.io.sources import first_bytes
 
 _SEPARATORS = "\t;|,"
@@ -28,6 +29,11 @@ _MARKS = (
 )
 _OTHER_FORMAT = re.compile(r"\s*(<(\?xml|!doctype|html|table|gpx)|!table)\b", re.IGNORECASE)
 _CLEAN_CELL = re.compile(r'[^\t;|,"]*|[-+−]?[\d\s.,]*\d,\d+([eE][-+]?\d+)?')
+
+_SAMPLE_BYTES = 2**18
+
+Choice = Callable[[list[str]], list[str] | None]
+"""From the names of a table's columns to those to read, or None for all."""
 
 
 def read_text(path: Path, name: str) -> str:
@@ -53,6 +59,55 @@ def read_rows(path: Path, name: str) -> tuple[Iterator[Row], Rest, str]:
     # Past this many separators, the rows alone would not fit in memory.
     limits.TABLE_CELLS.check(text.count(separator.strip(" ") or "\n") + text.count("\n"), name)
     return _checked_rows(text, separator, name), partial(_regular_cells, text, separator), separator
+
+
+def read_columns(path: Path, name: str, choose: Choice) -> tuple[Iterator[Row], Rest, str] | None:
+    """As `read_rows`, for some columns of a large file, which is never in memory whole.
+
+    None unless its first line names the columns and every other line is a full row.
+    """
+    sample = first_bytes(path, _SAMPLE_BYTES)
+    if len(sample) < _SAMPLE_BYTES or b"\x00" in sample:
+        return None
+    text = "".join(map(_decode_line, sample.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)[:-1]))
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if not text or (separator := _find_separator(text[:100_000])) not in _SEPARATORS:
+        return None
+    header = [cell.strip() for cell in next(_checked_rows(text, separator, name))[1]]
+    is_header = all(header) and len(set(header)) == len(header) and not any(map(looks_like_number, header))
+    if not (is_header and (chosen := choose(header))):
+        return None
+    try:
+        with pyarrow.csv.open_csv(
+            path,
+            pyarrow.csv.ReadOptions(column_names=header, skip_rows=1, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(chosen, pa.string()), include_columns=chosen
+            ),
+        ) as reader:
+            batches, count = [], 0
+            for batch in reader:
+                batches.append(batch)
+                limits.TABLE_CELLS.check((count := count + len(batch)) * len(chosen), name)
+    except pa.ArrowInvalid:
+        return None
+    # A quotation mark that is not closed hides lines.
+    if count + 1 != _count_lines(path):
+        return None
+    table = pa.Table.from_batches(batches).to_pandas()
+    cells = pd.DataFrame({at: table[column].astype("str").str.strip() for at, column in enumerate(chosen)})
+    cells.index = pd.RangeIndex(2, 2 + count)
+    rows = chain([(1, chosen)], ((line, own) for line, *own in cells.itertuples()))
+    return rows, lambda line, _: cells.loc[line:], separator
+
+
+def _count_lines(path: Path) -> int:
+    count, last = 0, b""
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            count, last = count + block.count(b"\n"), block
+    return count + (not last.endswith(b"\n"))
 
 
 def _bytes(path: Path, name: str) -> bytes:

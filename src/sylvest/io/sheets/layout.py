@@ -34,6 +34,10 @@ _SUMMARY = re.compile(
 )
 
 
+class NoRows(InputError):
+    """A table of nothing but column names."""
+
+
 def find_table(
     rows: Iterable[Row], name: str, expected: Sequence[str] = (), rest: Rest | None = None
 ) -> pd.DataFrame:
@@ -57,7 +61,7 @@ def find_table(
         body = _body(chain(below, filled), header, name)
     body = _without_footer(_without_units(body, name), name)
     if body.empty:
-        raise InputError(f"{name}: has column names on line {head[start][0]}, but no rows below them.")
+        raise NoRows(f"{name}: has column names on line {head[start][0]}, but no rows below them.")
     return _named(body, names, name)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, listed, suggest, warn
+from sylvest.io.tables import find_column, holds_numbers
 from sylvest.labels import label_positions
 from sylvest.models.fitting.training import Observations, Recipe
 from sylvest.models.formulas.expression import Expression, evaluate_tree, parse_expression
@@ -26,13 +27,20 @@ class FieldPlots:
     places: Floats | None = None  # of every row, in metres
 
 
-def observe(expression: Expression, table: pd.DataFrame, *, source: str) -> Floats:
-    """An expression's value on each row of a user's table; NaN where it has none."""
+def expression_values(expression: Expression, table: pd.DataFrame, *, source: str) -> dict[str, Any]:
+    """The columns that an expression reads. One that it only tests with `missing` may be text."""
     for name in set(expression.categorical) & set(expression.numeric):
         raise InputError(f"{expression.text!r} uses {name!r} both as a class and as a number. Choose one.")
-    values = from_table(table, expression.names, expression.categorical, source=source)
+    tested = set(expression.names) - set(expression.numeric)
+    texts = [name for name in tested if not holds_numbers(table[find_column(table, name, source=source)])]
+    values = from_table(table, expression.names, [*expression.categorical, *texts], source=source)
     _warn_of_unmatched(expression, values, source)
-    value = expression.evaluate(values)
+    return values
+
+
+def observe(expression: Expression, table: pd.DataFrame, *, source: str) -> Floats:
+    """An expression's value on each row of a user's table; NaN where it has none."""
+    value = expression.evaluate(expression_values(expression, table, source=source))
     return np.where(np.isfinite(value), value, np.nan) * np.ones(len(table))
 
 

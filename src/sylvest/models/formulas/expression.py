@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from sylvest.models.formulas.syntax import COMPARISONS, Node, Reader
@@ -77,7 +78,11 @@ class Expression:
     @cached_property
     def numeric(self) -> tuple[str, ...]:
         """The columns that it reads as numbers."""
-        parents = (node for node in Node("I", (self.tree,)).walk() if not _column_and_text(node))
+        parents = (
+            node
+            for node in Node("I", (self.tree,)).walk()
+            if not (_column_and_text(node) or node.op == "missing")
+        )
         return tuple(dict.fromkeys(o.value for node in parents for o in node.operands if o.op == "column"))
 
     @property
@@ -85,7 +90,7 @@ class Expression:
         node = self.tree
         while node.op == "I":
             node = node.operands[0]
-        return node.op in (*COMPARISONS, "and", "or", "not")
+        return node.op in (*COMPARISONS, "and", "or", "not", "missing")
 
     def evaluate(self, values: Mapping[str, Any]) -> NDArray[np.floating]:
         """The value for each row of the columns; a single number if it reads none."""
@@ -115,6 +120,11 @@ def evaluate_tree(node: Node, values: Mapping[str, Any]) -> Any:
     if node.op == "column":
         column = np.asarray(values[node.value])
         return column if column.dtype.kind == "f" else column.astype(np.float64)
+    if node.op == "missing":
+        tested = node.operands[0]
+        if tested.op == "column" and isinstance(values[tested.value], pd.Categorical):
+            return (values[tested.value].codes < 0).astype(np.float64)
+        return np.isnan(evaluate_tree(tested, values)).astype(np.float64)
     if pair := _column_and_text(node):
         same = is_label(values[pair[0]], pair[1])
         return same if node.op == "==" else 1 - same

@@ -16,7 +16,7 @@ MAX_NESTING = 20
 MAX_OPERATIONS = 200
 
 ARGUMENTS = {
-    **dict.fromkeys(("I", "abs", "cos", "exp", "log", "log10", "log1p", "sin", "sqrt"), 1),
+    **dict.fromkeys(("I", "abs", "cos", "exp", "log", "log10", "log1p", "missing", "sin", "sqrt"), 1),
     "max": 2,
     "min": 2,
     "where": 3,

@@ -67,7 +67,13 @@ def estimate_stands(
             rare = (mapped[name].rare_error or 0) * np.sqrt(2) / (len(data.observed) + 2)
             total = _total_of_stands(mapped[name], inventory, analysis, data) if section.add_up else None
             found[name] = StandEstimates.of(
-                data, estimator, inventory.values, analysis.confidence, unseen_error=rare, total=total
+                data,
+                estimator,
+                inventory.values,
+                analysis.confidence,
+                unseen_error=rare,
+                relative_error=mapped[name].relative_error,
+                total=total,
             )
             shares |= {f"{name}_outside_range": summed.outside_range(name), f"{name}_no_data": data.no_data}
     table = _table(layer, summed.layout, analysis, found, shares, estimator)
@@ -87,9 +93,9 @@ def estimate_stands(
 def _known_everywhere(variable: Variable, analysis: Analysis) -> Variable:
     """With the model whose predictors the cells have: a baseline if there is one, and under `two_phase` no other."""
     if variable.baseline:
-        return replace(variable.baseline, name=variable.name)
+        return replace(variable.baseline, name=variable.name, errors=variable.errors)
     if analysis.sample.two_phase:
-        return Variable(variable.name, variable.on_plots[["observed"]])
+        return Variable(variable.name, variable.on_plots[["observed"]], errors=variable.errors)
     return variable
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from sylvest.errors import InputError, listed, warn
 from sylvest.estimation.change import allowing_for_rare_errors
+from sylvest.estimation.core.plot_errors import PlotErrors, Summand
 from sylvest.estimation.results import Inventory
 from sylvest.io.metric_settings import MetricSettings
 from sylvest.labels import label_positions
@@ -47,6 +48,7 @@ class Variable:
     rare_error: float | None = None  # by how much a plot is wrong if a map of classes has it wrong
     is_change: bool = False
     at_stake: np.ndarray | None = None  # of a net change: what each plot held at the first date
+    errors: PlotErrors | None = None  # of the plots' values, where trees gave them
 
     @property
     def measured(self) -> np.ndarray:
@@ -56,6 +58,11 @@ class Variable:
     def usable(self) -> np.ndarray:
         """The plots that show a residual."""
         return self.measured & np.asarray(self.on_plots.get("has_predictors", True))
+
+    @property
+    def relative_error(self) -> float:
+        """What the errors that all plots share add to any mean, as a share of it."""
+        return self.errors.relative(self.on_plots["observed"].to_numpy()) if self.errors else 0.0
 
     def filled(self) -> CellModel | None:
         """Its model, with the fallback where that has no prediction."""
@@ -68,7 +75,10 @@ class Variable:
         )
 
     def widened(self, found: Inventory, plots: np.ndarray | slice = slice(None)) -> Inventory:
-        """Its estimates, allowing for what few plots can miss. `plots` has the plot of each of their rows."""
+        """Its estimates, with the trees' errors and what few plots can miss. `plots` has each row's plot."""
+        if self.errors:
+            observed = self.on_plots["observed"].to_numpy()
+            found = found.with_plot_errors(Summand(observed[plots], self.errors[plots]))
         if self.is_change:
             found = found.as_change(None if self.at_stake is None else self.at_stake[plots])
         return found if self.rare_error is None else allowing_for_rare_errors(found, self.rare_error)
@@ -142,7 +152,11 @@ def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Va
             link = "identity" if formulas[1].transform else section.link
             second = _fitted(name, formulas[1], section, sample, observed, link=link, fit_to=section.fit_to)
             variable = replace(variable, baseline=second)
-    return replace(variable, **section.model_dump(include={"unit", "variance", "carbon_fraction"}))
+    return replace(
+        variable,
+        errors=sample.errors_of(target),
+        **section.model_dump(include={"unit", "variance", "carbon_fraction"}),
+    )
 
 
 def _metric_settings(model: Model, sample: FieldSample) -> list[MetricSettings]:

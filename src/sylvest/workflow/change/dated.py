@@ -144,6 +144,9 @@ def _among_all(
     variable: Variable, date: str, predictors: CellSource, rows: np.ndarray, count: int
 ) -> Variable:
     on_plots = variable.on_plots.set_axis(rows).reindex(range(count))
+    if variable.errors:
+        # Other dates' plots have no value here, so the errors that they borrow are never read.
+        variable = replace(variable, errors=variable.errors[pd.Index(rows).get_indexer(range(count))])
     if not isinstance(model := variable.model, Model):
         return replace(variable, on_plots=on_plots)
     own = {each.name: getattr(model, each.name) for each in fields(model)}
@@ -185,4 +188,5 @@ def _change(name: str, before: Variable, after: Variable) -> Variable:
         variance=before.variance,
         is_change=True,
         at_stake=before.on_plots["observed"].to_numpy(),
+        errors=after.errors and before.errors and after.errors + before.errors * -1.0,
     )

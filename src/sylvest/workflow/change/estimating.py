@@ -9,6 +9,7 @@ import pandas as pd
 
 from sylvest.errors import warn
 from sylvest.estimation.change import by_mapped_class, multiples, overlapping_change
+from sylvest.estimation.core.plot_errors import Summand
 from sylvest.estimation.error_matrix import ErrorMatrix, error_matrix
 from sylvest.estimation.results import Inventory
 from sylvest.models.change import fit_change
@@ -169,6 +170,11 @@ def net_change(analysis: Analysis, change: Change) -> Inventory:
         predicted=rows["held_out"], **{key: values[rows["plot"]] for key, values in dates.items()}
     )
     found = overlapping_change(replace(tables, plots=rows), change.name, analysis.frame.grid.cell_area)
+    if change.errors:
+        plots = rows["plot"].to_numpy()
+        found = found.with_plot_errors(
+            *(Summand(each.observed[plots], each.errors[plots]) for each in change.dates)
+        )
     return found.with_confidence(analysis.confidence)
 
 
@@ -196,10 +202,11 @@ def _by_class(analysis: Analysis, change: Change) -> list[Inventory]:
     areas: Any = {name: analysis.tallied[name].tally for name in parts}
     changes: Any = {name: analysis.tallied[part.name].tally for name, part in parts.items()}
     name, cell_area = f"{change.name}_by_mapped_class", analysis.frame.grid.cell_area
-    return [
-        *found,
-        by_mapped_class(tables, areas, changes, name, cell_area).with_confidence(analysis.confidence),
-    ]
+    mapped = by_mapped_class(tables, areas, changes, name, cell_area).with_confidence(analysis.confidence)
+    if change.errors:
+        observed, plots = (tables.plots[key].to_numpy() for key in ("observed", "plot"))
+        mapped = mapped.with_plot_errors(Summand(observed, change.errors[plots]))
+    return [*found, mapped]
 
 
 def _stocks(fitted: Fitted, plain: Sequence[Variable]) -> dict[str, list[str]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sylvest.estimation.core.plot_errors import PlotErrors, Summand
 from sylvest.models.change import CLASS, ChangeModel
 from sylvest.models.classes import Classifier
 from sylvest.models.plot_predictions import CellFunction
@@ -81,6 +82,12 @@ class Change:
         self.values = OncePerBlock(self._evaluate)
         before, after = (_mean(each, sample.weights) for each in (model.first, model.second))
         self.fallback = after - before
+        first, second = (sample.errors_of(each) for each in model.targets)
+        self.dates = (
+            Summand(-model.first, (first or PlotErrors()) * -1.0),
+            Summand(model.second, second or PlotErrors()),
+        )
+        self.errors = self.dates[0].errors + self.dates[1].errors if first or second else None
         fitted, used = (
             (classes.labels(classes.fitted), classes.labels(classes.used)) if classes else (None, None)
         )
@@ -108,7 +115,14 @@ class Change:
     def net(self) -> Variable:
         layer, first = self._layer(self.values), self.model.first
         return Variable(
-            self.name, self.on_plots, self.unit, layer, self.fallback, is_change=True, at_stake=first
+            self.name,
+            self.on_plots,
+            self.unit,
+            layer,
+            self.fallback,
+            is_change=True,
+            at_stake=first,
+            errors=self.errors,
         )
 
     def parts(self) -> dict[str, Variable]:
@@ -139,7 +153,10 @@ class Change:
         # In a zone where no plot is of the class, all residuals are 0, however much of it the map shows.
         own, name = on_plots["observed"][observed == code].dropna(), f"{self.name}_{classes.names[code]}"
         error = np.sqrt(np.mean(own**2)) if classes.held_out and len(own) else None
-        return Variable(name, on_plots, self.unit, self._layer(evaluate), rare_error=error, is_change=True)
+        errors = self.errors and self.errors * (observed == code)
+        return Variable(
+            name, on_plots, self.unit, self._layer(evaluate), rare_error=error, is_change=True, errors=errors
+        )
 
     def _evaluate(self, arrays: Arrays) -> np.ndarray:
         mapped = {CLASS: self.classes.labels(self.classes.codes(arrays))} if self.classes else {}

@@ -34,6 +34,7 @@ from sylvest.workflow.config.carbon import POOL_NAMES, CarbonSection
 from sylvest.workflow.config.change import ChangeSection
 from sylvest.workflow.config.dates import OWN_SECTIONS, periods, with_shared_keys
 from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Source, Sources, resolved
+from sylvest.workflow.config.trees import TreesSection
 
 FORMAT = 1
 MAX_MISSING = 0.1
@@ -81,28 +82,6 @@ class RasterSection(Section):
     file: Source
     band: Any = None
     crs: Crs = None
-
-
-class TreesSection(Section):
-    file: Source
-    equations: dict[str, Any]
-    radius: Any = None
-    id: str | None = None
-    species: str = "species"
-    dbh: str = "dbh"
-    distance: str | None = None
-    keep: str | None = None
-    x: str | None = None
-    y: str | None = None
-
-    @model_validator(mode="after")
-    def _valid_equations(self) -> Self:
-        for equation in self.equations.values():
-            for text in equation.values() if isinstance(equation, dict) else [equation]:
-                parse_expression(str(text))
-        if (self.x is None) != (self.y is None):
-            raise ValueError("needs both `x` and `y`, or neither.")
-        return self
 
 
 class PlotsSection(Section):

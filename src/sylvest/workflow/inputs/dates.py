@@ -23,11 +23,14 @@ SAME_PLOT, SAME_PLACE = 30.0, 0.5
 
 def with_columns_of(date: str, sample: FieldSample) -> FieldSample:
     """The plots with each field value from its column for this date, as `agb` from `agb_2020`, if there is one."""
-    plots = sample.plots.copy()
+    plots, errors = sample.plots.copy(), dict(sample.errors)
     for name in sample.field_columns:
         if dated := optional_column(sample.plots, f"{name}_{date}", source=sample.source):
-            plots[optional_column(plots, name, source=sample.source) or name] = plots[dated]
-    return replace(sample, plots=plots)
+            column = optional_column(plots, name, source=sample.source) or name
+            plots[column] = plots[dated]
+            errors.pop(column, None)
+            errors |= {column: errors[dated]} if dated in errors else {}
+    return replace(sample, plots=plots, errors=errors)
 
 
 def check_measured_anew(survey: SurveyFile, plots: Mapping[str, Any]) -> None:
@@ -81,6 +84,11 @@ def _earlier(
     return number
 
 
+def _trees(dates: Mapping[str, Mapping[str, Any]]) -> Mapping[str, Any] | None:
+    """The first record, and under `dates` each date's own."""
+    return {**next(iter(dates.values())), "dates": dates} if dates else None
+
+
 def every_date(
     samples: Mapping[str, FieldSample], numbers: Mapping[str, np.ndarray], zones: Collection[str]
 ) -> FieldSample:
@@ -121,6 +129,8 @@ def every_date(
         if any(e.outlines is not None for e in samples.values())
         else None,
         field_columns=(),
+        errors={},
+        trees=_trees({date: each.trees for date, each in samples.items() if each.trees}),
         notes=tuple(dict.fromkeys(note for each in samples.values() for note in each.notes)),
         metric_settings={
             f"{name}_{date}": each

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,9 @@ from geopandas import GeoDataFrame
 
 from sylvest.errors import InputError, listed, note, warn
 from sylvest.estimation.core.design import PlotDesign
+from sylvest.estimation.core.plot_errors import PlotErrors
 from sylvest.estimation.core.sample import response_rates
+from sylvest.estimation.core.scores import quotient
 from sylvest.frame.discs import Outline
 from sylvest.frame.frame import Frame
 from sylvest.frame.inclusion import InclusionZones
@@ -32,6 +36,8 @@ from sylvest.io.tables import (
     read_table,
     row_name,
 )
+from sylvest.models.fitting.field import expression_values
+from sylvest.models.formulas.expression import Expression
 from sylvest.sampling.saved.sample import Sample
 from sylvest.sampling.saved.stored import StoredDesign, stored_design
 from sylvest.workflow.config.survey_file import PlotsSection
@@ -53,6 +59,7 @@ class FieldSample:
     `plots` are centres. Those given as polygons have `outlines`, and the `radius` of a disc of their area.
     `metric_settings` are by predictor, for those that are known to be LiDAR metrics.
     Purposive plots outside the area stay among the `plots` to serve the models, and are marked as `elsewhere`.
+    `errors` are by column, for those summed from a tree list, and `trees` is what run.json says of that.
     """
 
     plots: GeoDataFrame
@@ -70,6 +77,8 @@ class FieldSample:
     outlines: np.ndarray | None = None
     metric_settings: Mapping[str, MetricSettings] = field(default_factory=dict)
     cell_size: float | None = None
+    errors: Mapping[str, PlotErrors] = field(default_factory=dict)
+    trees: Mapping[str, Any] | None = None
 
     @property
     def elsewhere(self) -> np.ndarray:
@@ -108,6 +117,18 @@ class FieldSample:
         rows = rows.iloc[np.argsort(np.argsort(~self.inside, kind="stable"))].reset_index(drop=True)
         rows.attrs = self.plots.attrs
         return rows
+
+    def errors_of(self, value: Expression) -> PlotErrors | None:
+        """Those of the columns that it reads, each times its derivative. A condition has none."""
+        columns = {name: optional_column(self.plots, name, source=self.source) for name in value.numeric}
+        if value.is_condition or not (names := [name for name in columns if columns[name] in self.errors]):
+            return None
+        values, parts = expression_values(value, self.plots, source=self.source), []
+        for name in names:
+            step = 1e-6 * values[name]
+            rise = value.evaluate(values | {name: values[name] + step}) - value.evaluate(values)
+            parts.append(self.errors[str(columns[name])] * np.nan_to_num(quotient(rise, step)))
+        return reduce(add, parts)
 
     def design_record(self) -> dict[str, Any]:
         """For run.json."""

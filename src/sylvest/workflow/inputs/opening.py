@@ -67,6 +67,7 @@ class Inputs:
         rasters = [*self.rasters.values(), *zones, *([open_raster(terrain)] if terrain else [])]
         pixels = [file for raster in rasters for file in raster.files]
         tables = table_files(self.survey.plots.file) if self.survey.plots.evalid else []
+        tables += self.survey.plots.trees.files if self.survey.plots.trees else []
         compared = map(estimates_file, self.survey.compare.values())
         return [*self.survey.sources, *points, *pixels, *tables, *compared]
 

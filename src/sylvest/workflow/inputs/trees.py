@@ -1,9 +1,10 @@
 """A survey's plot values, from its tree list."""
 
-from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import shapely
 from geopandas import GeoDataFrame
 
@@ -13,9 +14,10 @@ from sylvest.frame.inclusion import InclusionZones
 from sylvest.io.crs import transformer
 from sylvest.io.datums import check_datum_shift
 from sylvest.io.sources import source_name
-from sylvest.io.tables import numbers, read_table
-from sylvest.models.allometry import plot_values
-from sylvest.workflow.config.survey_file import PlotsSection, TreesSection
+from sylvest.io.tables import numbers
+from sylvest.models.allometry.plots import as_table, sum_trees
+from sylvest.workflow.config.survey_file import PlotsSection
+from sylvest.workflow.config.trees import TreesSection
 from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.field_sample import FieldSample
 
@@ -26,27 +28,37 @@ def with_tree_values(sample: FieldSample, section: PlotsSection, area: Area) -> 
     """Add a column for each equation. Trees with positions are weighted by their own inclusion zones."""
     trees = section.trees
     assert trees is not None
-    radius = trees.radius or section.radius or (None if sample.radius is None else sample.radius[0])
-    if radius is None:
-        raise InputError(
-            f"{source_name(trees.file)}: a tree list needs the plots' `radius`. Set it under [plots]."
-        )
-    plots = sample.every_plot
-    if not trees.radius and _is_sized_by_polygons(sample, section.radius):
-        plots, radius = _with_areas(sample, trees), _OWN_RADIUS
-    zones = sample.zones or InclusionZones(area.boundary)
-    factors = _edge_factors(trees, radius, zones, section.crs or area.assumed, area) if trees.x else None
-    options = trees.model_dump(include={"equations", "id", "species", "dbh", "distance", "keep"})
-    values = plot_values(trees.file, plots, radius=radius, factors=factors, **options)
-    if "kept" in values.attrs:
-        sample = replace(sample, notes=(*sample.notes, values.attrs["kept"]))
-    values = values.loc[sample.inside, list(trees.equations)].reset_index(drop=True)
+    options, plots = trees.model_dump(exclude={"file", "x", "y"}), sample.every_plot
+    if not (trees.radius or trees.area or trees.baf):
+        options["radius"] = section.radius or (None if sample.radius is None else sample.radius[0])
+        if options["radius"] is None:
+            raise InputError(
+                f"{source_name(trees.file)}: a tree list needs the plots' `radius`. Set it under [plots]."
+            )
+        if _is_sized_by_polygons(sample, section.radius):
+            plots, options["radius"] = _with_areas(sample, trees), _OWN_RADIUS
+    zones, factors = sample.zones or InclusionZones(area.boundary), None
+    if trees.x:
+        if isinstance(options["radius"], str):
+            raise InputError(
+                f"{source_name(trees.file)}: with tree positions, `radius` must be metres or circles by dbh, "
+                "not a column."
+            )
+        factors = partial(_edge_factors, trees, zones, section.crs or area.assumed, area)
+    found = sum_trees(
+        trees.file, plots, factors=factors, reads=[trees.x, trees.y] if trees.x else [], **options
+    )
+    values = as_table(found).loc[sample.inside, list(found.columns)].reset_index(drop=True)
+    errors = {name: each[sample.inside] for name, each in found.errors.items()}
     if factors is not None and sample.radius is not None:
         # The sums are already weighted by the edge. The models need them as densities again.
         x, y = sample.drawn["x"].to_numpy(), sample.drawn["y"].to_numpy()
         share = Outline(area.boundary).disc_areas(x, y, sample.radius) / (np.pi * sample.radius**2)
         edge = share * zones.plot_factors(x, y, sample.radius)
-        sample, values = replace(sample, drawn=sample.drawn.assign(edge=edge)), values.div(edge, axis="index")
+        sample, sums = replace(sample, drawn=sample.drawn.assign(edge=edge)), values.columns.drop(found.means)
+        values[sums] = values[sums].div(edge, axis="index")
+        errors = {name: each * (1 / edge) if name in sums else each for name, each in errors.items()}
+    sample = replace(sample, notes=(*sample.notes, *found.notes), errors=errors, trees=found.record)
     return sample.with_columns(values)
 
 
@@ -71,23 +83,20 @@ def _with_areas(sample: FieldSample, trees: TreesSection) -> GeoDataFrame:
 
 
 def _edge_factors(
-    trees: TreesSection, radius: object, zones: InclusionZones, crs: object, area: Area
+    trees: TreesSection,
+    zones: InclusionZones,
+    crs: object,
+    area: Area,
+    table: pd.DataFrame,
+    radii: np.ndarray,
 ) -> np.ndarray:
-    source, table = source_name(trees.file), read_table(trees.file)
+    source = table.attrs["source"]
     x, y = (numbers(table, str(name), source=source) for name in (trees.x, trees.y))
-    if isinstance(radius, Mapping):
-        limits, radii = np.array(sorted((float(dbh), float(each)) for dbh, each in radius.items())).T
-        circle = np.searchsorted(limits, numbers(table, trees.dbh, source=source), side="right") - 1
-        radius = radii[np.maximum(circle, 0)]
-    elif isinstance(radius, str):
-        raise InputError(
-            f"{source}: with tree positions, `radius` must be metres or circles by dbh, not a column."
-        )
-    # A row without a position gets no factor, which `plot_values` refuses if it is a tree that counts.
-    placed, factors = ~np.isnan(x + y), np.full(len(table), np.nan)
+    # A row without a position gets no factor, which is refused if it is a tree that counts.
+    placed, factors = ~np.isnan(x + y + radii), np.full(len(table), np.nan)
     check_datum_shift(source, crs, area.crs, x, y)
     x, y = transformer(crs, area.crs).transform(x[placed], y[placed])
-    factors[placed] = zones.tree_factors(x, y, np.broadcast_to(np.asarray(radius, float), len(table))[placed])
+    factors[placed] = zones.tree_factors(x, y, radii[placed])
     if not factors[placed].any():
         raise InputError(
             f"{source}: no tree lies in the area. `x` and `y` must be map coordinates, as the plots' are."

@@ -60,6 +60,7 @@ def describe(analysis: Analysis, inputs: Iterable[object], *, every_checksum: bo
             **sample.design_record(),
             "two_phase": sample.two_phase,
         },
+        "trees": sample.trees,
         "variables": {name: _variable(variable, analysis) for name, variable in analysis.variables.items()},
         "models": {name: model.summary() for name, model in analysis.models.items()},
     }

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from sylvest.errors import InputError, SylvestWarning
-from sylvest.models.allometry import plot_values
+from sylvest.models.allometry.plots import plot_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::sylvest.errors.SylvestWarning")
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,15 +15,31 @@ from sylvest.io.sheets.codes import is_tree_size
 from sylvest.io.sheets.columns import bare_name
 from sylvest.io.sheets.values import MISSING
 from sylvest.io.tables import find_column, labels, optional_column
-from sylvest.io.visits import visit_columns
-from sylvest.models.fitting.field import name_rows
+from sylvest.io.visits import names_visit, visit_columns
+from sylvest.models.fitting.field import expression_values, name_rows
 from sylvest.models.formulas.expression import Expression
-from sylvest.models.values import from_table
 
 _TREE_NUMBER = re.compile(r"(tree|tag)(no|nr|num|number|id|tag)?|idtree")
 # Trees are numbered anew in each subplot, and the stems of one tree share its number.
 _WITHIN = re.compile(r"(subp|subplot|quadrat|nest|circle|stem|fork)(no|nr|num|number|id|tag)?")
 _TELLING_ROWS = 5
+PLACE = "file and row"  # the column that says where a tree of several files is
+
+
+def is_telling(column: str) -> bool:
+    """Whether the checks of a tree list read a column, though no equation does."""
+    name = bare_name(column)
+    return bool(
+        _TREE_NUMBER.fullmatch(name) or _WITHIN.fullmatch(name) or is_tree_size(column) or names_visit(column)
+    )
+
+
+def refuse_rows(bad: np.ndarray, cause: str, trees: pd.DataFrame, source: str) -> None:
+    if bad.any():
+        raise InputError(
+            f"{source}: {cause} for {bad.sum():,} trees ({name_rows(trees, bad)}). "
+            "Fill in what is missing: a tree that is left out makes its plot too small."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +51,7 @@ class TreeList:
     owner: np.ndarray
     plot_ids: pd.Index
     source: str
+    _checked: list[np.ndarray] = field(default_factory=list)  # rows that hold no tree twice
 
     def plots_of(self, rows: np.ndarray) -> str:
         return listed(self.plot_ids[np.unique(self.owner[rows])])
@@ -44,7 +61,7 @@ class TreeList:
 
     def empty_rows(self) -> np.ndarray:
         """The rows that hold nothing but the id of a plot without trees."""
-        columns = self.table.columns.drop(self.plot_column)
+        columns = self._measures
         empty = np.full(len(self.table), len(columns) > 0)
         for column in columns:
             if empty.any():
@@ -88,7 +105,7 @@ class TreeList:
         sizes = [name for name in expression.numeric if name == dbh or is_tree_size(name)]
         if not sizes:
             return
-        values = from_table(self.table, expression.names, expression.categorical, source=self.source)
+        values = expression_values(expression, self.table, source=self.source)
         for name in sizes:
             if (zero := rows & (values[name] == 0)).any():
                 tiny = expression.evaluate(values | {name: values[name] + 1e-3})
@@ -108,11 +125,15 @@ class TreeList:
                     f"({name_rows(self.table, bad)}). If that is a code for a missing value, fill in a size."
                 )
 
+    def names_a_visit(self, names: Iterable[str]) -> bool:
+        return any(optional_column(self.table, name, source=self.source) in self._visits for name in names)
+
     def check_one_visit(self, rows: np.ndarray, read: Iterable[str]) -> None:
         """Whether the `rows` of one sum hold a tree twice. An equation that has `read` the visit knows of them."""
         visits = self._visits
-        if {optional_column(self.table, name, source=self.source) for name in read} & set(visits):
+        if self.names_a_visit(read) or any(np.array_equal(rows, each) for each in self._checked):
             return
+        self._checked.append(rows)
         again = self._repeated(rows)
         for column, visit in visits.items():
             mixed = rows & (visit.where(rows).groupby(self.owner).transform("nunique") > 1).to_numpy()
@@ -138,6 +159,10 @@ class TreeList:
             )
 
     @cached_property
+    def _measures(self) -> list[str]:
+        return [each for each in self.table if each not in (self.plot_column, PLACE)]
+
+    @cached_property
     def _visits(self) -> dict[str, pd.Series]:
         return visit_columns(self.table)
 
@@ -156,7 +181,7 @@ class TreeList:
             again[rows] = pd.DataFrame(dict(enumerate(keys)))[rows].duplicated()
             return again
         # Without numbers, two trees may well be alike. But a whole plot of twins was pasted twice.
-        hashes = pd.util.hash_pandas_object(table.drop(columns=self.plot_column).assign(_=0), index=False)
+        hashes = pd.util.hash_pandas_object(table[self._measures].assign(_=0), index=False)
         pairs = pd.DataFrame({"plot": self.owner, "tree": hashes})[rows]
         copies = pairs.value_counts().groupby("plot")
         pasted = (copies.size() >= _TELLING_ROWS) & (copies.agg(np.gcd.reduce) > 1)

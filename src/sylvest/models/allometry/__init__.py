@@ -1,0 +1,1 @@
+"""From tree lists to plot values: equations, heights, wood density, and their errors."""
