@@ -50,6 +50,8 @@ REFERENCES = {
     "Scandinavian Journal of Statistics 41: 277–290.",
     "Kott and Liu 2009": "Kott, P.S. and Liu, Y.K. 2009. One-sided coverage intervals for a proportion estimated "
     "from a stratified simple random sample. International Statistical Review 77: 251–265.",
+    "Prentius et al. 2021": "Prentius, W., Zhao, X. and Grafström, A. 2021. Combining environmental area frame "
+    "surveys of a finite population. Journal of Agricultural, Biological and Environmental Statistics 26: 250–266.",
     "Mandallaz et al. 2013": "Mandallaz, D., Breschan, J. and Hill, A. 2013. New regression estimators in "
     "forest inventories with two-phase sampling and partially exhaustive information: a design-based Monte "
     f"Carlo approach with applications to small-area estimation. {_CJFR} 43: 1023–1031.",

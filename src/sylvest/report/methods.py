@@ -130,6 +130,7 @@ def _area(results: Results) -> Iterator[str]:
 def _plots(results: Results) -> Iterator[str]:
     plots, radius = results.record["plots"], results.record["plots"]["radius"]
     is_fixed = isinstance(results.settings.get("plots", {}).get("radius"), int | float)
+    is_fixed &= "surveys" not in plots
     size = f" with a {'' if is_fixed else 'median '}radius of {radius:.4g} m" if radius else ""
     if plots.get("polygons"):
         size = f" given as polygons, with a median area of {number(round(math.pi * radius**2))} m²"
@@ -153,11 +154,32 @@ def _plots(results: Results) -> Iterator[str]:
             designs.setdefault(_design(each), []).append(f"{each['plots']:,} plots of {date}")
         for kind, samples in designs.items():
             yield f"The {series(samples)} were {'each ' * (len(samples) > 1)}analysed as a {kind}."
+    elif "surveys" in plots:
+        yield from _combined(plots["surveys"])
     elif plots["design"] != "purposive":
         yield f"The {'points' if plots['two_phase'] else 'plots'} were analysed as a {_design(plots)}."
     if trees := results.settings.get("plots", {}).get("trees"):
-        yield f"Their values of {series(list(trees['equations']))} were summed from a list of trees."
+        whose = "The first survey's" if "surveys" in plots else "Their"
+        yield f"{whose} values of {series(list(trees['equations']))} were summed from a list of trees."
         yield from tree_methods(results.record)
+
+
+def _combined(surveys: dict[str, Any]) -> Iterator[str]:
+    yield (
+        f"They come from {len(surveys)} independent surveys. Each plot was weighted by the inverse of the surveys' "
+        "summed sampling intensities where it lies, and each survey adds the variance of its own design "
+        "(Prentius et al. 2021)."
+    )
+    for name, each in surveys.items():
+        kind = (
+            "stratified " * each["stratified"]
+            + _PLOT_DESIGNS[each["design"]]
+            + " of clusters" * each["clustered"]
+        )
+        yield (
+            f"The survey '{name}' is a {kind}, with {counted(each['plots'], 'plot')} on "
+            f"{significant(each['area_ha'], 4)} ha and {percent(each['weight_share'])} of the weight."
+        )
 
 
 def _design(plots: dict[str, Any]) -> str:
@@ -264,9 +286,11 @@ def _variances(results: Results) -> Iterator[str]:
             yield _VARIOGRAM
     if strips and "within strips" in sources:
         yield f"The plots' residuals were weighted {_WEIGHTINGS[strips.get('weighting', 'strip')]}."
-    if record["plots"]["design"] in ("systematic", "spread") and "plots" in sources:
-        edges = ", with a term for the area's edges" * (record["plots"]["design"] == "systematic")
-        yield f"The variance between plots came from local means (Grafström and Schelin 2014){edges}."
+    designs = {each["design"] for each in (record["plots"], *record["plots"].get("surveys", {}).values())}
+    if designs & {"systematic", "spread"} and "plots" in sources:
+        edges = ", with a term for the area's edges" * ("systematic" in designs)
+        which = " that are not random" * ("random" in designs)
+        yield f"The variance between plots{which} came from local means (Grafström and Schelin 2014){edges}."
     if "unseen errors" in sources:
         yield "The variance of each class's area allows for two more misclassified plots than were found."
     kinds: dict[bool, list[str]] = {}

@@ -169,6 +169,43 @@ class PlotDesign:
         return variance.double_sampled(operator, len(groups) / self.candidates)
 
 
+@dataclass(frozen=True, kw_only=True)
+class CombinedDesign(PlotDesign):
+    """Independent `surveys` as one sample, each with its own variance between its own units.
+
+    The table names each row's `survey`, and has its `survey_weight`, the weight in that survey alone.
+    """
+
+    surveys: Mapping[str, PlotDesign]
+
+    @classmethod
+    def of(cls, surveys: Mapping[str, PlotDesign]) -> "CombinedDesign":
+        spread = dict.fromkeys(name for each in surveys.values() if each.is_local for name in each.spread)
+        return cls(kind="combined", spread=tuple(spread), surveys=surveys)
+
+    def __post_init__(self) -> None:
+        """The surveys' designs have checked themselves."""
+
+    @property
+    def is_local(self) -> bool:
+        return bool(self.spread)
+
+    def operator_by_survey(
+        self, places: np.ndarray | None, unit: np.ndarray, groups: np.ndarray, survey: np.ndarray
+    ) -> variance.Operator:
+        """As `operator`, with the position of each row's `survey`."""
+        parts = []
+        for position in np.unique(survey):
+            design, rows = list(self.surveys.values())[position], survey == position
+            members, own = np.unique(unit[rows], return_inverse=True)
+            columns = [self.spread.index(name) for name in design.spread if design.is_local]
+            at = None if places is None else places[rows][:, columns]
+            parts.append(
+                (members, design.operator(at, own, np.unique(groups[members], return_inverse=True)[1]))
+            )
+        return variance.summed(parts, len(groups))
+
+
 def _check_kind(kind: str, known: Sequence[str], what: str) -> None:
     if kind not in known:
         raise InputError(f"{kind!r} is not a design for {what}. {suggest(kind, known)}")

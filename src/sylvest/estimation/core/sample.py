@@ -4,17 +4,25 @@ from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError, listed
-from sylvest.estimation.core.columns import factorize, finite, source_of
-from sylvest.estimation.core.design import RANDOM, PlotDesign
+from sylvest.estimation.core.columns import factorize, finite, positions, source_of
+from sylvest.estimation.core.design import RANDOM, CombinedDesign, PlotDesign
 from sylvest.estimation.core.linearised import Linearised, Source
 from sylvest.estimation.core.reporting_units import Location, ReportingUnits
-from sylvest.estimation.core.scores import Matrix, Scores, quotient, scatter, sums_by
+from sylvest.estimation.core.scores import LowRank, Matrix, Scores, dense, quotient, scatter, sums_by
 from sylvest.estimation.core.variance import Operator
+
+
+class SurveyRows(NamedTuple):
+    """Of combined surveys: the position of each row's `survey`, and its `weight` in that survey alone."""
+
+    survey: np.ndarray
+    weight: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +42,7 @@ class SampleRows:
     share: np.ndarray | float = 1.0
     places: np.ndarray | None = None  # rows × the variables that the sample is spread in
     strip: np.ndarray | None = None  # among the flown strips, and -1 outside them
+    surveys: SurveyRows | None = None
 
     @classmethod
     def from_table(
@@ -51,6 +60,10 @@ class SampleRows:
             )
         places = [finite(table, name, source) for name in design.spread if design.is_local]
         location, weight = targets.locate(table, source), design.weights(table, unit, source)
+        surveys = None
+        if isinstance(design, CombinedDesign):
+            survey = positions(table, "survey", pd.Index(list(design.surveys)), source, "has no design")
+            surveys = SurveyRows(survey, finite(table, "survey_weight", source))
         return cls(
             location,
             design,
@@ -60,6 +73,7 @@ class SampleRows:
             weight=weight if "probability" in table or design.pre_strata else None,
             share=finite(table, "share", source, least=0) if "share" in table else 1.0,
             places=np.column_stack(places) if places else None,
+            surveys=surveys,
         )
 
 
@@ -139,6 +153,9 @@ class DrawnSample(WeightedRows):
     pre_stratum: np.ndarray  # of each row
     plot: np.ndarray  # of each row
     kind: str  # of the design
+    survey_shares: np.ndarray | None = (
+        None  # units × combined surveys: each unit's share of its survey's weight
+    )
 
     @classmethod
     def of(cls, rows: SampleRows, targets: ReportingUnits) -> DrawnSample:
@@ -149,15 +166,23 @@ class DrawnSample(WeightedRows):
         groups = np.zeros(unit.max() + 1, int)
         groups[unit] = pre_stratum
         weight = np.ones(count) if rows.weight is None else rows.weight
+        if rows.surveys and isinstance(rows.design, CombinedDesign):
+            survey, own = rows.surveys
+            operator = rows.design.operator_by_survey(rows.places, unit, groups, survey)
+            shares = dense(scatter(own * rows.share, unit, survey, (len(groups), survey.max() + 1)))
+            shares = quotient(shares, shares.sum(axis=0))
+        else:
+            operator, shares = rows.design.operator(rows.places, unit, groups), None
         return cls(
             targets,
             rows.location,
             weight * rows.share,
             unit,
-            rows.design.operator(rows.places, unit, groups),
+            operator,
             pre_stratum,
             plot,
             rows.design.kind,
+            shares,
         )
 
     @cached_property
@@ -184,6 +209,10 @@ class DrawnSample(WeightedRows):
         """The effective number of units (Kish's, so fewer where weights differ), less the means fitted."""
         weights = self.by_unit(self.weight[self.entries[0]])
         effective = quotient(self.weight_sums**2, (weights * weights).sum(axis=0)).round(6)
+        if self.survey_shares is not None:
+            # A sparse survey's few plots can carry most of the variance: Satterthwaite's count, for like plots.
+            squares = weights * weights
+            effective = quotient(squares.sum(axis=0) ** 2, (squares * squares).sum(axis=0)).round(6)
         means = self.over_groups(np.ones(len(self.group_sizes)))
         return np.minimum(effective - 1, self.counts - means) * self.operator.df_share
 
@@ -197,8 +226,15 @@ class DrawnSample(WeightedRows):
         small = np.sqrt(quotient(self.counts * (around - 1), (self.counts - 1) * around))
         deviations = self.deviations(values if errors is None else errors) * small[self.entries[1]]
         strata = self.of_units(self.pre_stratum) if len(self.group_sizes) > 1 else None
-        source = Source(Scores.of(self.by_unit(deviations)), self.operator, self.df, strata)
+        scores = self.by_unit(deviations)
+        source = Source(Scores.of(scores, self._centring(scores)), self.operator, self.df, strata)
         return Linearised(np.where(self.counts > 0, self.average(values), np.nan), {name: source})
+
+    def _centring(self, scores: Matrix) -> LowRank:
+        """Each combined survey's weights are scaled to its known area, so its scores vary about their own mean."""
+        if self.survey_shares is None:
+            return ()
+        return ((self.survey_shares, -((self.survey_shares.T > 0).astype(float) @ scores)),)
 
 
 def response_rates(rows: pd.DataFrame, measured: np.ndarray | pd.Series, lack: str) -> pd.Series:

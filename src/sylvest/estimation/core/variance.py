@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -117,6 +118,18 @@ def double_sampled(local: Operator, share: float) -> Operator:
     return replace(
         local, parts=tuple((weights * f, contrasts) for each, f in mix for weights, contrasts in each.parts)
     )
+
+
+def summed(samples: Sequence[tuple[np.ndarray, Operator]], units: int) -> Operator:
+    """The sum of independent samples' variances. Each comes with the positions of its own units among all."""
+    parts = []
+    for members, operator in samples:
+        pick = sparse.eye_array(units, format="csr")[members]
+        parts += [(w, pick if each is None else sparse.csr_array(each) @ pick) for w, each in operator.parts]
+    if_random = None
+    if any(each.if_random for _, each in samples):
+        if_random = summed([(members, each.if_random or each) for members, each in samples], units)
+    return Operator(tuple(parts), min(each.df_share for _, each in samples), if_random)
 
 
 def _nearest(positions: np.ndarray, k: int) -> np.ndarray:

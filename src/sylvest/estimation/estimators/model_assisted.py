@@ -58,7 +58,9 @@ def correction(
     if variance in ("g", "loo") and sums.mean_gradients is not None:
         unseen = sums.mean_gradients - np.array([sample.average(row) for row in model.gradients])
         moved = _influence(sample, model.gradients, model.residuals(observed), errors), unseen
-        scores = Scores(source.scores.own, (moved,)).scaled(np.sqrt(1 - 1 / sample.units))
+        scores = Scores(source.scores.own, (*source.scores.shared, moved)).scaled(
+            np.sqrt(1 - 1 / sample.units)
+        )
         source = replace(source, scores=scores)
     return Linearised(mean.values, {PLOTS: source})
 

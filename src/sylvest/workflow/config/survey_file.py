@@ -130,6 +130,12 @@ class PlotsSection(Section):
         return self
 
 
+class CombinedSection(PlotsSection):
+    """A further, independent sample of plots, drawn within `boundary`."""
+
+    boundary: Source = None
+
+
 class StripsSection(Section):
     file: Source = None
     id: str | None = None
@@ -304,6 +310,7 @@ class SurveyFile(Section):
     lidar: LidarSection | None = None
     rasters: dict[str, RasterSection] = Field(default_factory=dict)
     plots: PlotsSection
+    combine: dict[str, CombinedSection] = Field(default_factory=dict)
     strips: StripsSection | None = None
     strata: ZonesSection | None = None
     domains: dict[str, ZonesSection] = Field(default_factory=dict)
@@ -463,6 +470,28 @@ class SurveyFile(Section):
                 f"{listed(imputed)} have `neighbours`, and so are imputed together. Give them the same "
                 "predictors, `neighbours`, `by` and `seed`."
             )
+
+    @model_validator(mode="after")
+    def _combinable(self) -> Self:
+        if not self.combine:
+            return self
+        if "plots" in self.combine:
+            raise ValueError("[combine.plots] has the name of the survey under [plots]. Rename it.")
+        if self.dates:
+            raise ValueError(
+                "has both [combine] and [dates], and no covariance between dates is known for combined surveys. "
+                "Run each date as a survey of its own, or use [change] if every plot was measured twice."
+            )
+        sections = [self.plots, *self.combine.values()]
+        if self.strips or any(each.two_phase for each in sections):
+            raise ValueError(
+                "has [combine], which needs predictors wall to wall, or none. Remove it, or [strips] and `two_phase`."
+            )
+        if any(each.design == "purposive" for each in sections):
+            raise ValueError(
+                "has [combine], but purposive plots have no sampling intensity to add. Leave that survey out."
+            )
+        return self
 
     @model_validator(mode="after")
     def _measured_profile(self) -> Self:

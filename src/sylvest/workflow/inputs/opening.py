@@ -24,9 +24,11 @@ from sylvest.io.stands import StandLayer
 from sylvest.io.tables import find_column, read_table
 from sylvest.io.vectors import read_layer, read_polygons
 from sylvest.lidar.reading.catalog import Catalog, open_catalog
-from sylvest.workflow.config.survey_file import SurveyFile
+from sylvest.sampling.saved.stored import stored_design
+from sylvest.workflow.config.survey_file import PlotsSection, SurveyFile
 from sylvest.workflow.inputs.area import Area, load_area, load_frame, load_stands, load_zones, scanned_area
 from sylvest.workflow.inputs.blocks import stratum_sizes
+from sylvest.workflow.inputs.combined_plots import PartSurvey, combined_sample, covered_area
 from sylvest.workflow.inputs.dates import check_measured_anew, with_columns_of
 from sylvest.workflow.inputs.field_sample import FieldSample, load_plots, with_strata_drawn
 from sylvest.workflow.inputs.other_surveys import estimates_file, load_other_survey
@@ -66,8 +68,9 @@ class Inputs:
         terrain = self.survey.lidar.settings().terrain_model if self.survey.lidar else None
         rasters = [*self.rasters.values(), *zones, *([open_raster(terrain)] if terrain else [])]
         pixels = [file for raster in rasters for file in raster.files]
-        tables = table_files(self.survey.plots.file) if self.survey.plots.evalid else []
-        tables += self.survey.plots.trees.files if self.survey.plots.trees else []
+        samples = self.survey.plots, *self.survey.combine.values()
+        tables = [file for each in samples if each.evalid for file in table_files(each.file)]
+        tables += [file for each in samples if each.trees for file in each.trees.files]
         compared = map(estimates_file, self.survey.compare.values())
         return [*self.survey.sources, *points, *pixels, *tables, *compared]
 
@@ -177,8 +180,29 @@ def open_parts(
         if by_area and not profile:
             problems.attempt(_check_plot_size, sample, frame.grid)
         if not survey.strata or "stratum" in frame.layers:
-            parts.sample = problems.attempt(_in_frame, sample, frame, workers)
+            parts.sample = sample = problems.attempt(_in_frame, sample, frame, workers)
+            if sample and survey.combine:
+                first = PartSurvey(sample, frame, stored_design(survey.plots.file))
+                others = {
+                    name: problems.attempt(_load_part, name, survey, area, first, bool(by_area), workers)
+                    for name in survey.combine
+                }
+                if all(others.values()):
+                    parts.sample = problems.attempt(combined_sample, {"plots": first, **others})
     return parts
+
+
+def _load_part(
+    name: str, survey: SurveyFile, area: Area, first: PartSurvey, by_area: bool, workers: int | None
+) -> PartSurvey:
+    """A survey of [combine], opened as if the part that it covers were the whole area."""
+    section = survey.combine[name]
+    covered = covered_area(name, section, area)
+    sample = replace(_load_sample(survey, section, covered, None), field_columns=first.sample.field_columns)
+    frame = replace(first.frame, boundary=covered.boundary)
+    if by_area:
+        _check_plot_size(sample, frame.grid, f"combine.{name}")
+    return PartSurvey(_in_frame(sample, frame, workers), frame, stored_design(section.file))
 
 
 def _open_plots(survey: SurveyFile, parts: OpenedParts, problems: Problems, date: str | None) -> None:
@@ -187,7 +211,7 @@ def _open_plots(survey: SurveyFile, parts: OpenedParts, problems: Problems, date
     if parts.area is None:
         if section.evalid is None:
             problems.attempt(read_plots, section.file, id=section.id, x=section.x, y=section.y)
-    elif sample := problems.attempt(_load_sample, survey, parts.area, date):
+    elif sample := problems.attempt(_load_sample, survey, section, parts.area, date):
         sample = replace(sample, field_columns=problems.attempt(lambda: survey.field_columns) or ())
         parts.sample = sample = (date and problems.attempt(with_columns_of, date, sample)) or sample
         parts.plots = sample.plots
@@ -294,18 +318,17 @@ def _own_grid(raster: Raster, area: Area) -> Grid | None:
     return None
 
 
-def _load_sample(survey: SurveyFile, area: Area, date: str | None) -> FieldSample:
-    section = survey.plots
+def _load_sample(survey: SurveyFile, section: PlotsSection, area: Area, date: str | None) -> FieldSample:
     # A change, first-phase points and trees' inclusion zones all tie the plots to the area.
     is_tied = date or survey.change or section.two_phase or (section.trees and section.trees.x)
     sample = load_plots(section, area, from_anywhere=section.design == "purposive" and not is_tied)
     return with_tree_values(sample, section, area) if section.trees else sample
 
 
-def _check_plot_size(sample: FieldSample, grid: Grid) -> None:
+def _check_plot_size(sample: FieldSample, grid: Grid, section: str = "plots") -> None:
     if sample.radius is None:
         raise InputError(
-            f"{sample.source}: LiDAR metrics need the plots' `radius` in metres. Set it under [plots]."
+            f"{sample.source}: LiDAR metrics need the plots' `radius` in metres. Set it under [{section}]."
         )
     plot_area = math.pi * float(np.median(sample.radius)) ** 2
     if not 1 / 3 < plot_area / grid.cell_area < 3:

@@ -13,11 +13,13 @@ import numpy as np
 import shapely
 
 from sylvest import __version__
+from sylvest.estimation.core.design import CombinedDesign
 from sylvest.io.crs import crs_name
 from sylvest.io.sources import is_path, real_path, split_layer
 from sylvest.models.model import Model
 from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.variables import Variable
+from sylvest.workflow.inputs.field_sample import FieldSample
 
 FORMAT = 1
 _LARGE = 100e6  # bytes
@@ -59,11 +61,31 @@ def describe(analysis: Analysis, inputs: Iterable[object], *, every_checksum: bo
             "polygons": sample.outlines is not None,
             **sample.design_record(),
             "two_phase": sample.two_phase,
-        },
+        }
+        | _surveys(sample),
         "trees": sample.trees,
         "variables": {name: _variable(variable, analysis) for name, variable in analysis.variables.items()},
         "models": {name: model.summary() for name, model in analysis.models.items()},
     }
+
+
+def _surveys(sample: FieldSample) -> dict[str, Any]:
+    """Of combined surveys: each one's design, the area that it covers, and its share of the weight."""
+    if not isinstance(sample.design, CombinedDesign):
+        return {}
+    drawn, described = sample.drawn, {}
+    weight = drawn["edge"] / drawn["probability"]
+    for name, design in sample.design.surveys.items():
+        own = drawn[drawn["survey"] == name]
+        described[name] = {
+            "plots": len(own),
+            "design": design.kind,
+            "stratified": own["pre_stratum"].nunique() > 1,
+            "clustered": "cluster" in own and own["cluster"].duplicated().any(),
+            "area_ha": own["survey_weight"] @ own["edge"],
+            "weight_share": weight[own.index].sum() / weight.sum(),
+        }
+    return {"surveys": described}
 
 
 def _variable(variable: Variable, analysis: Analysis) -> dict[str, Any]:

@@ -151,6 +151,8 @@ def design_of(analysis: Analysis, variable: Variable, lattice: Lattice, predicto
     sample = data.sample
     if sample.kind == "purposive":
         raise InputError("the plots are not a probability sample, so there is no design to repeat.")
+    if sample.kind == "combined":
+        raise InputError("the plots come from several surveys, and only one design can be repeated.")
     points = int(data.points.plots[0]) if isinstance(data, OnPoints) else None
     design = _with_strips(Design(plots=len(drawn), plot_design=sample.kind, points=points), data, lattice)
     if sample.units < len(drawn):
