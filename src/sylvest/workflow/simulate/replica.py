@@ -152,7 +152,10 @@ def design_of(analysis: Analysis, variable: Variable, lattice: Lattice, predicto
     if sample.kind == "purposive":
         raise InputError("the plots are not a probability sample, so there is no design to repeat.")
     if sample.kind == "combined":
-        raise InputError("the plots come from several surveys, and only one design can be repeated.")
+        raise InputError(
+            "the plots come from several surveys, and only one design can be repeated. Use a survey file "
+            "without [combine] for this."
+        )
     points = int(data.points.plots[0]) if isinstance(data, OnPoints) else None
     design = _with_strips(Design(plots=len(drawn), plot_design=sample.kind, points=points), data, lattice)
     if sample.units < len(drawn):
