@@ -72,6 +72,30 @@ def test_a_run_equals_the_formulas_written_out(folder):
     assert "2 independent surveys" in (folder / "results/report.html").read_text(encoding="utf-8")
 
 
+def test_a_change_has_the_weights_and_the_variance_of_a_stock(folder):
+    random = np.random.default_rng(2)
+    for name in ("plots.csv", "local.csv"):
+        plots = pd.read_csv(folder / name).rename(columns={"agb": "agb_1"})
+        gain = random.normal(10, 4, len(plots))
+        plots.assign(agb_2=plots["agb_1"] + gain, gain=gain).to_csv(folder / name, index=False)
+    write_raster(folder / "later.tif", np.arange(50) + random.uniform(1, 3, (1, 50, 50)))
+    edit(folder / "survey.toml", 'height = "height.tif"', 'h_1 = "height.tif"\nh_2 = "later.tif"')
+    change = '"gain ~ h_diff"\n[change.variables.agb]\nformula = "agb ~ h"'
+    edit(folder / "survey.toml", '"agb ~ height"', change)
+    with pytest.warns(SylvestWarning, match="not audited: the plots come from several surveys"):
+        sv.run(folder / "survey.toml", workers=1, audit=True)
+    rows = pd.read_csv(folder / "results/estimates.csv").query("estimator == 'field'")
+    stock, change = (
+        rows[rows["variable"] == name][["mean", "se_mean"]] for name in ("biomass", "agb_change")
+    )
+    assert len(stock) and change.to_numpy() == pytest.approx(stock.to_numpy())
+
+
+def test_a_simulation_is_refused(folder):
+    with pytest.raises(InputError, match=r"without \[combine\]"):
+        sv.simulate(folder / "survey.toml", repeats=2, workers=1)
+
+
 def test_a_stratified_survey_has_its_strata_measured_within_its_own_boundary(folder):
     (folder / "survey.toml").write_text(SURVEY + LOCAL + 'design = "stratified"\n')
     drawn = opened(folder).drawn
@@ -131,6 +155,7 @@ def test_another_unit_is_warned_of(folder):
         ("survey.toml", "[combine.local]", '[combine.local]\ndesign = "purposive"', "no sampling intensity"),
         ("survey.toml", "[combine.local]", "[combine.local]\ntwo_phase = true", "wall to wall"),
         ("survey.toml", 'estate.gpkg"\nradius = 10', 'estate.gpkg"', "local.csv: has no `radius`"),
+        ("survey.toml", "[strata]", "[dates.1]\nyear = 1\n[dates.2]\nyear = 2\n[strata]", r"and \[dates\]"),
         ("local.csv", "agb", "volume", "local.csv: has no column 'agb'"),
     ],
 )
@@ -148,24 +173,25 @@ def repeated_surveys(folder, repeats, local_design):
     random = np.random.default_rng(1)
     north, east = np.meshgrid(990 - 20 * np.arange(50), 10 + 20 * np.arange(50), indexing="ij")
     estate = (east > 300) & (east < 900) & (north < 500)
-    height = random.gamma(6, 2, (50, 50)) + east / 200
-    agb = 8 * height + 25 * estate + random.normal(0, 1, (50, 50)) * 1.5 * height
-    write_raster(folder / "height.tif", height[None])
     keys = {"grid": 'design = "systematic"\n', "random": "", "unequal": 'probability = "p"\n'}[local_design]
     text = SURVEY.replace("radius = 10", 'radius = 10\ndesign = "systematic"') + DOMAINS + LOCAL + keys
     (folder / "survey.toml").write_text(text)
-    truths = {
-        ("all", "all"): agb.mean(),
-        ("all", "pine"): agb[east < 500].mean(),
-        ("owner=estate", "all"): agb[estate].mean(),
-        ("owner=rest", "all"): agb[~estate].mean(),
-    }
 
     def grid(side, corner, size):
         return (corner + (np.indices((side, side)).reshape(2, -1).T + random.random(2)) * size / side).T
 
     tables = []
     for _ in range(repeats):
+        # A new forest each time: a grid has too few distinct samples of one for its variance to be typical.
+        height = random.gamma(6, 2, (50, 50)) + east / 200
+        agb = 8 * height + 25 * estate + random.normal(0, 1, (50, 50)) * 1.5 * height
+        write_raster(folder / "height.tif", height[None])
+        truths = {
+            ("all", "all"): agb.mean(),
+            ("all", "pine"): agb[east < 500].mean(),
+            ("owner=estate", "all"): agb[estate].mean(),
+            ("owner=rest", "all"): agb[~estate].mean(),
+        }
         local = random.uniform((300, 0), (900, 500), (60, 2)).T
         if local_design == "grid":
             local = grid(8, (300, 0), np.array([600, 500]))
@@ -176,16 +202,20 @@ def repeated_surveys(folder, repeats, local_design):
                 folder / f"{name}.csv", x, y, agb[49 - (y // 20).astype(int), (x // 20).astype(int)], p=x
             )
         inputs = load_inputs(SurveyFile.read(folder), workers=1)
-        tables.append(analyse(inputs, Machine(1, None, folder / "cache")).table)
+        table = analyse(inputs, Machine(1, None, folder / "cache")).table
+        tables.append(table.join(pd.Series(truths, name="truth"), on=["domain", "stratum"], how="inner"))
     rows = pd.concat(tables).query("estimator in ('field', 'model_assisted')")
-    rows = rows.join(pd.Series(truths, name="truth"), on=["domain", "stratum"], how="inner")
     rows["error"], rows["variance"] = rows["mean"] - rows["truth"], rows["se_mean"] ** 2
     rows["covered"] = (rows["ci_low"] < rows["truth"]) & (rows["truth"] < rows["ci_high"])
     by = rows.groupby(["estimator", "domain", "stratum"])
     found = by.agg(
-        truth=("truth", "first"), bias=("error", "mean"), mc=("error", "sem"), coverage=("covered", "mean")
+        truth=("truth", "mean"), bias=("error", "mean"), mc=("error", "sem"), coverage=("covered", "mean")
     )
-    return found.assign(se_ratio=by["variance"].mean() ** 0.5 / by["error"].std())
+    return found.assign(
+        se_ratio=by["variance"].mean() ** 0.5 / by["error"].std(),
+        df=by["df"].mean(),
+        df_observed=2 * by["variance"].mean() ** 2 / by["variance"].var(),
+    )
 
 
 @pytest.mark.slow
