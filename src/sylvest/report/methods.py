@@ -161,7 +161,7 @@ def _plots(results: Results) -> Iterator[str]:
     if trees := results.settings.get("plots", {}).get("trees"):
         whose = "The first survey's" if "surveys" in plots else "Their"
         yield f"{whose} values of {series(list(trees['equations']))} were summed from a list of trees."
-        yield from tree_methods(results.record)
+    yield from tree_methods(results.record)
 
 
 def _combined(surveys: dict[str, Any]) -> Iterator[str]:

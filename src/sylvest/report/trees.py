@@ -62,9 +62,11 @@ def _equations(record: Mapping[str, Any], *, included: bool) -> list[str]:
 
 
 def _lists(record: Mapping[str, Any]) -> list[tuple[str, Mapping[str, Any]]]:
-    """Each list, after the words for its date."""
+    """Each list, after the words for its date or its survey."""
     if not (trees := record.get("trees")):
         return []
+    if "surveys" in trees:
+        return [(f"In the survey '{name}': ", each) for name, each in trees["surveys"].items()]
     return [(f"At the date {date}: ", each) for date, each in trees.get("dates", {}).items()] or [("", trees)]
 
 

@@ -66,6 +66,10 @@ def _errors(results: Results) -> Iterator[str]:
     record = results.record
     if not record.get("trees"):
         yield "Those of the equations and measurements behind the plots' values, which were given ready-made."
+    elif ready := [
+        f"'{name}'" for name in record["plots"].get("surveys", ()) if name not in record["trees"]["surveys"]
+    ]:
+        yield f"Those of the equations and measurements behind the ready-made values of {series(ready)}."
     yield from omitted_tree_errors(record)
     factors = record.get("carbon", {}).get("factors", {})
     if exact := [name for name, each in factors.items() if not each["se"]]:

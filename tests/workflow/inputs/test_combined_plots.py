@@ -1,3 +1,4 @@
+import html
 import json
 
 import geopandas as gpd
@@ -89,6 +90,26 @@ def test_a_change_has_the_weights_and_the_variance_of_a_stock(folder):
         rows[rows["variable"] == name][["mean", "se_mean"]] for name in ("biomass", "agb_change")
     )
     assert len(stock) and change.to_numpy() == pytest.approx(stock.to_numpy())
+
+
+@pytest.mark.parametrize("listed", [("plots", "local"), ("local",)])
+def test_the_error_of_an_equation_reaches_the_estimate_from_every_tree_list(folder, listed):
+    for name in listed:
+        plots = pd.read_csv(folder / f"{name}.csv")
+        plots.drop(columns="agb").to_csv(folder / f"{name}.csv", index=False)
+        trees = {"plot_id": plots["plot_id"], "species": "pine", "dbh": 10 + plots["agb"] / 5}
+        pd.DataFrame(trees).to_csv(folder / f"{name}_trees.csv", index=False)
+        with (folder / "survey.toml").open("a") as file:
+            file.write(f'[{"combine." * (name == "local")}{name}.trees]\nfile = "{name}_trees.csv"\n')
+            file.write('equations.agb = { equation = "0.157 * (dbh - 10)", error = 0.1 }\n')
+    sample = opened(folder)
+    (moves,) = sample.errors["agb"].shared.values()
+    assert moves == pytest.approx(0.1 * sample.plots["agb"] * sample.plots["survey"].isin(listed))
+    sv.run(folder / "survey.toml", workers=1)
+    assert "allometry" in (folder / "results/error_budget.csv").read_text()
+    report = html.unescape((folder / "results/report.html").read_text(encoding="utf-8"))
+    assert "In the survey 'local': 24 of" in report
+    assert ("ready-made values of 'plots'" in report) == (len(listed) == 1)
 
 
 def test_a_simulation_is_refused(folder):

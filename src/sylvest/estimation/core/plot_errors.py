@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,18 @@ class PlotErrors:
 
     shared: Mapping[Coefficient, np.ndarray] = field(default_factory=dict)
     own: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def stacked(cls, parts: Sequence[PlotErrors], sizes: Sequence[int]) -> PlotErrors:
+        """Of several lists of plots, end to end. A source that a list lacks does not move its plots."""
+
+        def joined(lists: Sequence[Mapping[Any, np.ndarray]]) -> dict[Any, np.ndarray]:
+            return {
+                name: np.concatenate([e.get(name, np.zeros(n)) for e, n in zip(lists, sizes, strict=True)])
+                for name in dict.fromkeys(name for each in lists for name in each)
+            }
+
+        return cls(joined([each.shared for each in parts]), joined([each.own for each in parts]))
 
     def __getitem__(self, plots: np.ndarray | slice) -> PlotErrors:
         shared = {name: each[plots] for name, each in self.shared.items()}

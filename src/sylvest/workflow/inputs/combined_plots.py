@@ -5,7 +5,7 @@ This is its own weight times λ_d / Σ λ. Those shares sum to 1 everywhere, so 
 intensity is known only at its own plots, and its average has to serve as λ.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 
 from sylvest.errors import InputError, warn
 from sylvest.estimation.core.design import CombinedDesign
+from sylvest.estimation.core.plot_errors import PlotErrors
 from sylvest.frame.frame import Frame
 from sylvest.frame.overlay import polygonal
 from sylvest.frame.zones import PolygonZones
@@ -116,6 +117,7 @@ def combined_sample(parts: Mapping[str, PartSurvey]) -> FieldSample:
         np.full(len(each.plots), None) if each.outlines is None else each.outlines for each in samples
     ]
     radii = [each.radius for each in samples if each.radius is not None]
+    lists = {name: part.sample.trees for name, part in parts.items() if part.sample.trees}
     return FieldSample(
         every[inside].reset_index(drop=True),
         every[~inside].reset_index(drop=True),
@@ -126,7 +128,20 @@ def combined_sample(parts: Mapping[str, PartSurvey]) -> FieldSample:
         field_columns=first.field_columns,
         notes=tuple(dict.fromkeys(note for each in samples for note in each.notes)),
         outlines=np.concatenate(outlines) if any(each.outlines is not None for each in samples) else None,
+        errors=_errors(samples, every.columns),
+        trees={**next(iter(lists.values())), "surveys": lists} if lists else None,
     )
+
+
+def _errors(samples: Sequence[FieldSample], columns: Collection[str]) -> dict[str, PlotErrors]:
+    """By column. An equation that several surveys use has one error in all of them."""
+    spelling = {str(name).casefold(): name for name in columns}
+    own = [{spelling.get(name.casefold(), name): e for name, e in each.errors.items()} for each in samples]
+    sizes = [len(each.plots) for each in samples]
+    return {
+        name: PlotErrors.stacked([each.get(name, PlotErrors()) for each in own], sizes)
+        for name in dict.fromkeys(name for each in own for name in each)
+    }
 
 
 def _drawn(name: str, parts: Mapping[str, PartSurvey]) -> pd.DataFrame:
