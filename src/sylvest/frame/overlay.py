@@ -2,10 +2,11 @@
 
 import numpy as np
 import shapely
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 # Square metres. Less than this is the trace of two outlines that touch.
 _TRACE = 1e-6
+_FEW_RINGS = 32
 
 
 def polygonal(geometries: NDArray) -> NDArray:
@@ -19,6 +20,12 @@ def polygonal(geometries: NDArray) -> NDArray:
     return result
 
 
+def dissolved(polygons: ArrayLike) -> shapely.Geometry:
+    """The union. Where GEOS can, it leaves alone the polygons that touch no other, as a forest mask's patches."""
+    is_recent = shapely.geos_version >= (3, 12, 0)
+    return shapely.disjoint_subset_union_all(polygons) if is_recent else shapely.union_all(polygons)
+
+
 def intersections(shapes: NDArray, cutters: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Every piece that a shape shares with a cutter: the shape's index, the cutter's, and the piece."""
     shapely.prepare(shapes)
@@ -30,9 +37,33 @@ def intersections(shapes: NDArray, cutters: NDArray) -> tuple[NDArray, NDArray, 
     pieces = np.where(larger, cutters[cutter], shapes[shape])
     meet = shapely.intersects(large, pieces)
     cut = meet & ~shapely.contains_properly(large, pieces)
-    pieces[cut] = polygonal(shapely.intersection(large[cut], pieces[cut]))
+    owner = np.where(larger, shape, len(shapes) + cutter)
+    pairs = np.flatnonzero(cut)[np.argsort(owner[cut], kind="stable")]
+    for own in np.split(pairs, np.flatnonzero(np.diff(owner[pairs])) + 1) if pairs.size else ():
+        pieces[own] = clipped_to(large[own[0]], pieces[own])
     kept = meet & (shapely.area(pieces) > _TRACE)
     return shape[kept], cutter[kept], pieces[kept]
+
+
+def clipped_to(area: shapely.Geometry, shapes: NDArray) -> NDArray:
+    """What each shape shares with one area.
+
+    An overlay takes time for every lake and patch of the area, so each shape is shown only those near it.
+    """
+    # A ring has four corners or more, and counting those is quicker than taking the area apart.
+    if len(shapes) > 1 and shapely.get_num_coordinates(area) > 4 * _FEW_RINGS:
+        rings, part = shapely.get_rings(shapely.get_parts(area), return_index=True)
+        if len(rings) > _FEW_RINGS:
+            tree, shared = shapely.STRtree(rings), np.empty(len(shapes), object)
+            for index, shape in enumerate(shapes):
+                # In order, as a shell must come before its holes. It is near wherever one of them is.
+                near = np.unique(tree.query(shapely.get_parts(shape))[1])
+                parts = shapely.polygons(rings[near], indices=np.unique(part[near], return_inverse=True)[1])
+                shared[index] = shapely.intersection(
+                    shapely.multipolygons(parts) if near.size else shapely.Polygon(), shape
+                )
+            return polygonal(shared)
+    return polygonal(shapely.intersection(area, shapes))
 
 
 def without_overlaps(polygons: NDArray) -> tuple[NDArray, list[tuple[int, int, float]]]:

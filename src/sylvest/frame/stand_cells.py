@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sylvest.frame.coverage import Outlines
 from sylvest.frame.grid import Grid, Window
-from sylvest.frame.overlay import polygonal
+from sylvest.frame.overlay import clipped_to
 from sylvest.frame.runs import Runs, ragged_ranges
 
 _LEAST_PATCH = 70.0  # metres
@@ -26,10 +26,10 @@ class StandBlock:
     stands: NDArray[np.intp]
     runs: Runs
 
-    def sums(self, columns: Sequence[NDArray]) -> StandSums:
+    def sums(self, columns: Iterable[NDArray]) -> StandSums:
         """Of values on the window's cells, a cut cell by its share. NaN adds nothing."""
         sums = [self.runs.sums(each, len(self.stands))[0] for each in columns]
-        return StandSums(self.stands, np.array(sums).reshape(len(columns), len(self.stands)))
+        return StandSums(self.stands, np.array(sums).reshape(len(sums), len(self.stands)))
 
     def overlap(self) -> float:
         """The cells, or parts of cells, that are counted more than once."""
@@ -110,5 +110,5 @@ def _clipped(polygons: NDArray, boundary: shapely.Geometry) -> NDArray:
     meets = crossing.copy()
     meets[crossing] = shapely.intersects(boundary, polygons[crossing])
     clipped[crossing] = None
-    clipped[meets] = polygonal(shapely.intersection(polygons[meets], boundary))
+    clipped[meets] = clipped_to(boundary, polygons[meets])
     return clipped

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import shapely
 from geopandas import GeoDataFrame
 from numpy.typing import NDArray
 
 from sylvest.errors import InputError, listed, warn
-from sylvest.frame.overlay import first_holding, intersections, polygonal, without_overlaps
+from sylvest.frame.overlay import dissolved, first_holding, intersections, polygonal, without_overlaps
 from sylvest.io.layers import own_columns
 from sylvest.io.tables import find_column, labels, warn_of_case
 
@@ -56,8 +57,8 @@ class PolygonZones:
     @cached_property
     def outlines(self) -> dict[str, shapely.Geometry]:
         """Each zone as one shape, in the order of their names."""
-        names = sorted(set(self.labels))
-        return {name: shapely.union_all(self.polygons[self.labels == name]) for name in names}
+        places = pd.Series(self.labels).groupby(self.labels).indices
+        return {name: shapely.union_all(self.polygons[places[name]]) for name in sorted(places)}
 
 
 def polygon_zones(
@@ -127,7 +128,7 @@ def _with_gaps(zones: PolygonZones, boundary: shapely.Geometry, source: str) -> 
     missing = boundary.area - shapely.area(zones.polygons).sum()
     if missing < 1e-3:
         return zones
-    gaps = shapely.get_parts(polygonal(np.array([boundary.difference(shapely.union_all(zones.polygons))])))
+    gaps = shapely.get_parts(polygonal(np.array([boundary.difference(dissolved(zones.polygons))])))
     gaps = gaps[~shapely.is_empty(gaps)]
     finding = (
         f"{source}: {missing / 1e4:,.4f} ha of the area ({missing / boundary.area:.2%}) lie in no polygon."

@@ -12,6 +12,7 @@ from sylvest.errors import InputError, warn
 from sylvest.estimation.core.columns import domain_columns
 from sylvest.frame.frame import Frame
 from sylvest.frame.grid import Grid
+from sylvest.frame.overlay import dissolved
 from sylvest.frame.zone_layers import Zones, open_zones
 from sylvest.frame.zones import PolygonZones
 from sylvest.io import limits
@@ -52,7 +53,7 @@ def load_area(boundary: object, *, crs: object = None, data_crs: CRS | None = No
     candidates = [each for each in (data_crs, layer.crs) if each is not None and each.is_projected]
     assumed = horizontal(parse_crs(crs) if crs is not None else next(iter(candidates), layer.crs))
     working = working_crs_of(layer, assumed)
-    shape = shapely.union_all(read_polygons(layer, crs=working).geometry.to_numpy())
+    shape = dissolved(read_polygons(layer, crs=working).geometry.to_numpy())
     return Area(shape, working, assumed, horizontal(layer.crs) if crs is None and candidates[1:] else None)
 
 

@@ -10,7 +10,7 @@ from rasterio.features import shapes
 
 from sylvest.estimation.figures import of_whole
 from sylvest.frame.frame import Frame
-from sylvest.frame.overlay import polygonal
+from sylvest.frame.overlay import dissolved, polygonal
 from sylvest.frame.zones import PolygonZones
 from sylvest.io.outputs import safe_name
 from sylvest.workflow.analysis.estimating import Analysis
@@ -93,4 +93,4 @@ def zone_outlines(frame: Frame, column: str) -> dict[str, shapely.Geometry] | No
                 parts[main.categories[int(code)]].append(shapely.geometry.shape(outline))
             if sum(map(len, parts.values())) > _MOST_PATCHES:
                 return None
-    return {name: shapely.union_all(polygons) for name, polygons in parts.items()}
+    return {name: dissolved(polygons) for name, polygons in parts.items()}
