@@ -1,5 +1,6 @@
 import json
 import pickle
+import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from sklearn.pipeline import make_pipeline
 
 from sylvest.errors import InputError
 from sylvest.models.fit import fit
+from sylvest.models.fitting import equation
+from sylvest.models.model import linearise_by_row
 from sylvest.models.stored import load_model
 from tests.models.conftest import make_plots
 from tests.models.fitting.test_fit import FORMS
@@ -135,3 +138,32 @@ def test_what_only_a_pickle_could_hold_is_not_saved(plots, tmp_path):
     with pytest.raises(InputError, match="only a pickle"):
         model.save(tmp_path / "model.json")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("formula", "options"), KINDS)
+def test_results_do_not_depend_on_how_many_values_are_held_at_once(plots, monkeypatch, formula, options):
+    model, cells = fit(formula, plots, **options), plots.copy()
+    cells.loc[cells.index[:3], "h"], cells.loc[cells.index[3:6], "d"] = np.nan, 0.0
+    whole = model.evaluate(cells), model.gradient(cells), model.prediction_error(cells)
+    monkeypatch.setattr(equation, "VALUES_AT_ONCE", 100)
+    np.testing.assert_allclose(model.evaluate(cells), whole[0], rtol=1e-12)
+    np.testing.assert_array_equal(model.gradient(cells), whole[1])
+    np.testing.assert_allclose(model.prediction_error(cells), whole[2], rtol=1e-10)
+
+
+@pytest.mark.parametrize(("formula", "by"), [("agb ~ h + C(zone)", None), ("agb ~ h", "zone")])
+def test_many_classes_take_the_memory_of_a_few(monkeypatch, formula, by):
+    rng, size = np.random.default_rng(0), 20_000
+    cells = pd.DataFrame({"h": rng.uniform(2, 25, size), "zone": np.arange(size) % 80})
+    model = fit(formula, cells[:800].assign(agb=8 * cells["h"][:800] + rng.normal(0, 5, 800)), by=by)
+    expected = model.gradient(cells).sum(axis=1)
+    monkeypatch.setattr(equation, "VALUES_AT_ONCE", 4 * size)
+    tracemalloc.start()
+    try:
+        sums = [row.sum() for row in linearise_by_row(model, cells)[1]]
+        model.prediction_error(cells)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_allclose(sums, expected)
+    assert peak < 40 * 8 * size

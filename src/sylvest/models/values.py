@@ -30,7 +30,7 @@ def as_classes(column: Any) -> pd.Categorical:
 def by_class(classes: pd.Categorical, table: Mapping[str, float], otherwise: float) -> Floats:
     """The table's value for each row's class; NaN where the class is missing."""
     found = np.array([*table.values(), otherwise], np.float64)[label_positions(classes.categories, table)]
-    return np.append(found, np.nan)[classes.codes]
+    return np.append(found, np.nan).take(classes.codes)
 
 
 def is_label(column: Any, text: str) -> Floats:

@@ -1,6 +1,6 @@
 """The forms that a regression can take, and how each turns a linear predictor η into a prediction."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,10 +38,11 @@ class Curve:
             value = value * by if self.form == "log_response" else value + by
         return np.minimum(value, self.ceiling, out=value) if self.form in EXPONENTIAL else value
 
-    def gradient_rows(self, columns: Sequence[Any], eta: Floats, mean: Floats) -> list[Floats]:
+    def gradient_rows(self, columns: Iterable[Any], eta: Floats, mean: Floats) -> Iterator[Floats]:
         """A row for each coefficient, from the design's columns, where the intercept's may be the number 1."""
         if self.form == "identity":
-            return [column if np.ndim(column) else np.ones_like(eta) for column in columns]
+            yield from (column if np.ndim(column) else np.ones_like(eta) for column in columns)
+            return
         slope: Floats
         if self.form == "logit":
             slope = mean * (1 - mean)
@@ -50,12 +51,9 @@ class Curve:
         else:
             capped = mean >= self.ceiling
             slope = np.where(capped, 0, mean) if capped.any() else mean
-        rows = [column * slope if np.ndim(column) else slope for column in columns]
+        yield from (column * slope if np.ndim(column) else slope for column in columns)
         if self.form in TRANSFORMS:
-            rows.append(
-                slope / float(self.coefficients[-1]) if self.form in EXPONENTIAL else np.ones_like(eta)
-            )
-        return rows
+            yield slope / float(self.coefficients[-1]) if self.form in EXPONENTIAL else np.ones_like(eta)
 
 
 def inverse_link(form: str, eta: Floats) -> Floats:

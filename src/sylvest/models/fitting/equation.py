@@ -1,17 +1,20 @@
 """One fitted equation: the whole of a model, or one stratum's part of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from sylvest.models.fitting.columns import Column, column_inputs, column_name, column_values, design_matrix
 from sylvest.models.fitting.curves import TRANSFORMS, Curve
 from sylvest.models.fitting.regressors import Trained
 from sylvest.models.values import Floats, Values, by_class, missing, precision, take
+
+VALUES_AT_ONCE = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,46 +43,80 @@ class Equation:
         return found if self.open_land is None else found | {"(open land)": self.open_land}
 
     def evaluate(self, values: Values, size: int) -> Floats:
-        return self.linearise(values, size, gradient=False)[0]
+        return self.linearise(values, size)[0]
 
-    def linearise(self, values: Values, size: int, *, gradient: bool = True) -> tuple[Floats, list[Floats]]:
-        """The predictions, and a row of their derivatives for each coefficient. Rows may share memory."""
-        dtype, rows = precision(values), []
+    def linearise(self, values: Values, size: int) -> tuple[Floats, Iterator[Floats]]:
+        """The predictions, and a row of their derivatives for each coefficient. Rows may share memory.
+
+        A row is made when it is asked for, so that hundreds of classes take the memory of a few.
+        """
+        dtype = precision(values)
+        rows: Iterator[Floats] = iter(())
         with np.errstate(all="ignore"):
             if isinstance(self.predictor, Trained):
-                x = design_matrix(self.columns, values, size, dtype)
-                defined, prediction = np.isfinite(x).all(axis=1), np.empty(size, dtype)
-                prediction[defined] = self.predictor.predict(x[defined])
+                defined, prediction = np.empty(size, bool), np.empty(size, dtype)
+                for part, own, count in _in_parts(values, size, len(self.columns)):
+                    x = design_matrix(self.columns, own, count, dtype)
+                    known = defined[part] = np.isfinite(x).all(axis=1)
+                    prediction[part][known] = self.predictor.predict(x[known])
             else:
-                columns = [
-                    column_values(each, values).astype(dtype, copy=False) if each else 1
-                    for each in self.columns
-                ]
-                eta = _linear_predictor(self.predictor.slopes.tolist(), columns, size, dtype)
+                kept = list(self._values(values)) if len(self.columns) * size <= VALUES_AT_ONCE else []
+                eta = self._linear_predictor(self.predictor.slopes, kept or self._values(values), size, dtype)
                 defined, prediction = np.isfinite(eta), self.predictor.mean(eta)
-                rows = self.predictor.gradient_rows(columns, eta, prediction) if gradient else []
-        has_open_row = bool(rows) and self.open_land is not None
-        if defined.all():
-            return prediction, [*rows, np.zeros(size, dtype)] if has_open_row else rows
-        others = np.flatnonzero(~defined)
-        lacking = missing(
-            take({name: values[name] for name in self.inputs}, others), self.inputs, len(others)
-        )
-        rows = [row.copy() for row in rows] + ([np.zeros(size, dtype)] if has_open_row else [])
-        for row in rows:
-            row[others] = np.where(lacking, np.nan, has_open_row and row is rows[-1])
-        prediction[others] = np.where(lacking, np.nan, self.open_land or 0.0)
-        return prediction, rows
+                rows = self.predictor.gradient_rows(kept or self._values(values), eta, prediction)
+        others, lacking = np.flatnonzero(~defined), np.zeros(0, bool)
+        if others.size:
+            lacking = missing(
+                take({name: values[name] for name in self.inputs}, others), self.inputs, len(others)
+            )
+            prediction[others] = np.where(lacking, np.nan, self.open_land or 0.0)
+        return prediction, self._with_open_land(rows, prediction, others, lacking)
+
+    def _values(self, values: Values) -> Iterator[Any]:
+        dtype = precision(values)
+        return (column_values(each, values).astype(dtype, copy=False) if each else 1 for each in self.columns)
+
+    def _linear_predictor(self, slopes: Floats, columns: Iterable[Any], size: int, dtype: np.dtype) -> Floats:
+        """Added up in place: on a block of cells, a fresh array costs more than the arithmetic."""
+        constant = sum(slope for slope, each in zip(slopes.tolist(), self.columns, strict=True) if not each)
+        eta, term = np.full(size, constant, dtype), np.empty(size, dtype)
+        for slope, each, column in zip(slopes.tolist(), self.columns, columns, strict=True):
+            if each:
+                eta += np.multiply(column, slope, out=term)
+        return eta
+
+    def _with_open_land(
+        self, rows: Iterator[Floats], prediction: Floats, others: NDArray[np.intp], lacking: NDArray[np.bool_]
+    ) -> Iterator[Floats]:
+        """On the `others`, which have an undefined term, only the mean of open land has a derivative."""
+        while True:
+            with np.errstate(all="ignore"):  # never across a yield, or it would hold for the caller too
+                row = next(rows, None)
+            if row is None:
+                break
+            if others.size:
+                row = row.copy()
+                row[others] = np.where(lacking, np.nan, 0)
+            yield row
+        if self.open_land is not None and isinstance(self.predictor, Curve):
+            row = np.zeros_like(prediction)
+            row[others] = np.where(lacking, np.nan, 1)
+            yield row
 
 
-def _linear_predictor(slopes: list[float], columns: list[Any], size: int, dtype: np.dtype) -> Floats:
-    """Added up in place: on a block of cells, a fresh array costs more than the arithmetic."""
-    constant = sum(slope for slope, column in zip(slopes, columns, strict=True) if not np.ndim(column))
-    eta, term = np.full(size, constant, dtype), np.empty(size, dtype)
-    for slope, column in zip(slopes, columns, strict=True):
-        if np.ndim(column):
-            eta += np.multiply(column, slope, out=term)
-    return eta
+def _in_parts(values: Values, size: int, columns: int) -> Iterator[tuple[slice, Values, int]]:
+    """Runs of rows whose matrix of so many columns is small: their place, values and number."""
+    step = VALUES_AT_ONCE // max(columns, 1)
+    for start in range(0, size, step):
+        part = slice(start, start + step)
+        own = take(values, part)
+        if step < size:  # every column of a class looks up every label
+            own |= {
+                name: each.remove_unused_categories()
+                for name, each in own.items()
+                if isinstance(each, pd.Categorical)
+            }
+        yield part, own, min(step, size - start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,5 +180,10 @@ def variance_from_coefficients(
 ) -> Floats:
     if covariance is None or not covariance.size:
         return np.zeros(size)
-    gradient = np.array(equation.linearise(values, size)[1])
-    return np.einsum("ij,ij->j", covariance @ gradient, gradient)
+    variance = np.empty(size)
+    for part, own, count in _in_parts(values, size, len(covariance)):
+        # Neighbouring cells are in few of a layer's classes, and the rows of the rest are all 0.
+        rows = {j: row for j, row in enumerate(equation.linearise(own, count)[1]) if row.any()}
+        gradient, used = np.array(list(rows.values())).reshape(-1, count), list(rows)
+        variance[part] = np.einsum("ij,ij->j", covariance[np.ix_(used, used)] @ gradient, gradient)
+    return variance

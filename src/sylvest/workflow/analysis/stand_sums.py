@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from sylvest.estimation.core.stand_layout import StandLayout
 from sylvest.frame.grid import BLOCK, Window
 from sylvest.frame.stand_cells import StandCells, StandSums, added
 from sylvest.io.stands import StandLayer
-from sylvest.models.model import Model
+from sylvest.models.model import Model, linearise_by_row
 from sylvest.models.plot_predictions import parametric
 from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.tallying import zone_predictors
@@ -56,7 +57,7 @@ def sum_stands(
         if not (block := stands.block(window)).runs.key.size:
             return None
         values = cell_values(analysis.predictors, window, frame.cells(window), zones) if modelled else {}
-        sums = {name: block.sums([*_columns(each, values, ranges[name])]) for name, each in modelled.items()}
+        sums = {name: block.sums(_columns(each, values, ranges[name])) for name, each in modelled.items()}
         return sums, stands.patches(block), block.overlap()
 
     blocks = [each for each in over_blocks(frame, work, workers, side) if each]
@@ -97,7 +98,9 @@ def _columns(
     model = variable.model
     assert model is not None
     regression = parametric(model) if "gradient_0" in variable.on_plots else None
-    predictions, gradient = regression.linearise(values) if regression else (model.evaluate(values), [])
+    predictions, gradient = (
+        linearise_by_row(regression, values) if regression else (model.evaluate(values), [])
+    )
     known = ~np.isnan(predictions)
     beyond = model.outside_range(values) if isinstance(model, Model) else np.zeros(len(known), bool)
     for name, (least, most) in ranges.items():
@@ -105,5 +108,5 @@ def _columns(
             known & ~np.isnan(values[name]),
             beyond | (values[name] < least) | (values[name] > most),
         )
-    for each in (beyond, known, predictions, *gradient):
+    for each in chain((beyond, known, predictions), gradient):
         yield np.where(known, each, np.float32(0))
