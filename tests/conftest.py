@@ -5,6 +5,8 @@ from types import SimpleNamespace
 import pytest
 
 from sylvest.cli.main import main
+from sylvest.io.remote import transfer
+from tests.io.remote.server import serving
 
 
 @pytest.fixture(scope="session")
@@ -27,3 +29,14 @@ def command(capsys):
         return SimpleNamespace(status=status, out=printed.out, err=printed.err)
 
     return run
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """Serves the test's folder on the loopback address. Retries do not wait."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(transfer, "WAITS", (0, 0, 0))
+    for state in ("_gave_up_at", "_copies"):
+        monkeypatch.setattr(transfer, state, {})
+    with serving(tmp_path) as running:
+        yield running

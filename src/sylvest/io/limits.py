@@ -32,6 +32,10 @@ CELLS_IN_MEMORY = Limit(
 POINTS = Limit(
     4_000_000_000, "points in one file", "The header may be damaged. If it is right, tile the file."
 )
+DOWNLOAD_BYTES = Limit(
+    2_000_000_000, "bytes in one download or catalogue", "Split the catalogue, or download the file."
+)
+CATALOG_PAGES = Limit(100_000, "pages of one catalogue", "Narrow the search, or raise its `limit`.")
 STRIPS = Limit(1_000_000, "strips", "Check the strips' width, which is in metres.")
 GROUPS = Limit(
     20_000,

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sylvest.errors import InputError, suggest
+from sylvest.io.remote.address import redacted
 
 RASTER_SUFFIXES = frozenset(
     {".tif", ".tiff", ".vrt", ".img", ".asc", ".jp2", ".nc", ".bil", ".bsq", ".bip", ".flt", ".sdat", ".rst"}
@@ -38,7 +39,7 @@ def split_layer(source: object) -> tuple[Path, str | None]:
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"Expected the path of a file, but got a {type(source).__name__}.")
-    file, *options = os.fspath(source).split("|")
+    file, *options = redacted(os.fspath(source)).split("|")
     layer = None
     for option in options:
         key, _, value = option.partition("=")
@@ -57,7 +58,7 @@ def split_layer(source: object) -> tuple[Path, str | None]:
 def source_name(source: object, otherwise: str = "the data") -> str:
     """What messages call a source: its file's name, or the name of the file it was read from."""
     if isinstance(source, str | os.PathLike):
-        file, bar, layer = os.fspath(source).partition("|")
+        file, bar, layer = redacted(os.fspath(source)).partition("|")
         return (Path(file).name or file) + bar + layer
     return str(getattr(source, "attrs", {}).get("source", otherwise))
 
@@ -75,8 +76,7 @@ def local_file(source: object) -> Path:
     GDAL takes many other strings for addresses and connections, so only such paths are handed to it.
     """
     path, _ = split_layer(source)
-    if _REMOTE.search(str(path)):
-        raise InputError(f"{source}: inputs must be local files. Download it, and give the copy's path.")
+    refuse_remote(source)
     path = long_path(path)
     try:
         found = path.is_file() or (path.is_dir() and path.suffix.lower() == ".gdb")
@@ -95,6 +95,14 @@ def local_file(source: object) -> Path:
             raise
         raise InputError(f"{str(path)[:200]}: cannot be opened ({error}). Check the path.") from None
     return path.absolute()
+
+
+def refuse_remote(source: object) -> None:
+    if _REMOTE.search(str(source).partition("|")[0]):
+        raise InputError(
+            f"{redacted(str(source)).partition('?')[0]}: inputs must be local files, but for points and "
+            "GeoTIFFs at a plain https or s3 address. Download it, and give the copy's path."
+        )
 
 
 def long_path(path: Path, room: int = 0) -> Path:

@@ -16,7 +16,7 @@ from sylvest.lidar.flight import Flight, PointOptions, open_flight
 from sylvest.lidar.jobs import Elevation, Measure, Metrics
 from sylvest.lidar.metrics.coverage import review_coverage
 from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
-from sylvest.lidar.reading.catalog import Files
+from sylvest.lidar.reading.naming import Files
 from sylvest.lidar.scan import Custom, Scan, cell_layout, metrics_to_measure, plot_layout
 
 if TYPE_CHECKING:
@@ -40,7 +40,8 @@ def grid_metrics(
     """The metrics of every cell that has echoes, as a Dataset with a variable for each.
 
     files
-        A LAS, LAZ or COPC file, a folder, a pattern such as "laz/**/*.laz", or a list of these.
+        A LAS, LAZ or COPC file, a folder, a pattern such as "laz/**/*.laz", an https or s3 address, a
+        catalogue (.vpc, ept.json or STAC items), or a list of these.
     cell_size, cell_area
         One of the two, in metres or square metres.
     metrics

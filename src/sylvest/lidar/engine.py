@@ -5,13 +5,18 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
+import shapely
 from pyproj import CRS
 
 from sylvest.errors import InputError, listed, warn
 from sylvest.io.las.header import PointFile, read_chunks
-from sylvest.io.las.records import batches, chunk_bounds
+from sylvest.io.las.records import batches, chunk_bounds, has_nodes, list_chunks
+from sylvest.io.remote.address import Address
+from sylvest.io.remote.stream import overlapped
+from sylvest.io.remote.traffic import Traffic, metered
 from sylvest.lidar import jobs
 from sylvest.lidar.checks.coverage import Coverage, measure_coverage
 from sylvest.lidar.checks.delivery import Delivery, check_delivery
@@ -40,6 +45,7 @@ class PassResult:
     method: Method
     points_read: int
     delivery: Delivery
+    traffic: Traffic
 
 
 class Engine:
@@ -54,24 +60,45 @@ class Engine:
         folder: Path,
     ) -> None:
         self._crs, self._layouts, self._settings, self._folder = crs, layouts, settings, folder
-        self._catalog = catalog
-        if settings.ground_from is None:
-            self._tiles = [(tile, ECHO | GROUND) for tile in catalog.tiles]
-        else:
-            self._tiles = [(tile, ECHO) for tile in catalog.tiles] + [
-                (t, GROUND) for t in settings.ground_from.tiles
-            ]
+        self._regions = np.concatenate([layout.regions for layout in layouts])
+        self._catalog = catalog = self._opened(catalog)
+        ground = settings.ground_from and self._opened(settings.ground_from)
+        self._tiles = [(tile, ECHO if ground else ECHO | GROUND) for tile in catalog.tiles]
+        self._tiles += [(tile, GROUND) for tile in ground.tiles] if ground else []
         self._bounds = np.concatenate(
             [self._in_units(tile, np.array([tile.bounds])) for tile, _ in self._tiles]
         )
-        self._regions = np.concatenate([layout.regions for layout in layouts])
         self._model = None
         if settings.terrain_model:
             from sylvest.lidar.terrain.raster import open_terrain_model
 
             self._model = open_terrain_model(settings.terrain_model, crs=crs, assume_crs=catalog.crs)
 
+    def _opened(self, catalog: Catalog) -> Catalog:
+        """With the headers of the listed files that may be needed, and of one at least."""
+        if not catalog.listings:
+            return catalog
+        boxes = shapely.box(*catalog.boxes(self._crs)[len(catalog.tiles) :].T)
+        regions = shapely.STRtree(shapely.box(*(self._regions / METRE).T))
+        wanted = np.zeros(len(boxes), bool)
+        wanted[regions.query(boxes, "dwithin", 1.5 * (self._widest_margin + _SLACK) / METRE)[0]] = True
+        wanted[0] |= not (wanted.any() or catalog.tiles)
+        return catalog.opened(wanted.tolist())
+
+    @property
+    def _widest_margin(self) -> int:
+        return max(
+            Heights(method, self._settings.remove_noise, self._folder, None).margin
+            for method in get_args(Method)
+        )
+
     def run(self, measure: jobs.Measure, pool: Pool, *, keep: bool) -> PassResult:
+        with metered(self._catalog.bytes_read) as traffic:
+            result = PassResult(*self._run(measure, pool, keep), traffic)
+        traffic.tell()
+        return result
+
+    def _run(self, measure: jobs.Measure, pool: Pool, keep: bool) -> tuple[list[Job], Method, int, Delivery]:
         """A few pieces suggest what z is, and all of them decide. Rarely, that takes a second pass."""
         method, points_read = self._guess_method(pool)
         for _ in range(2):
@@ -94,7 +121,7 @@ class Engine:
         )
         warn_of(delivery.of_points)
         self._review_jobs(done)
-        return PassResult(done, heights.method, points_read, delivery)
+        return done, heights.method, points_read, delivery
 
     def _coverage(self, pieces: Sequence[Piece]) -> Coverage:
         return measure_coverage(
@@ -109,7 +136,8 @@ class Engine:
             for piece in pieces[:: len(pieces) // _PROBES + 1]:
                 if not total.ground and not piece.index_path.exists():
                     with suppress(InputError):  # the pass names it, with any others
-                        pool.finish(pool.submit(partial(unpack, piece, pool.threads)))
+                        task = pool.ahead.supplied(partial(unpack, piece, pool.threads), piece)
+                        pool.finish(pool.submit(task))
                         total, points_read = total + piece.census(), points_read + piece.count
         method = choose_method(self._settings, total, 0)
         if method == "above_ground" and total.flat_ground < total.ground:
@@ -125,25 +153,36 @@ class Engine:
         order = np.lexsort(
             (centres[:, 1 - along], (centres[:, along] - self._bounds[:, along].min()) // side)
         )
-        strays = self._strays()
+        wanted = overlapped(
+            partial(self._wanted_chunks, margin=margin, strays=self._strays()),
+            range(len(self._tiles)),
+            is_remote=any(isinstance(tile.path, Address) for tile, _ in self._tiles),
+        )
         return [
             Piece(self._tiles[rank][0], batch, self._crs, self._settings.dropped, rank,
                   self._tiles[rank][1], self._folder)
             for rank in order.tolist()
-            for chunks in self._wanted_chunks(rank, margin, strays)
+            for chunks in wanted[rank]
             for batch in batches(chunks)
         ]  # fmt: skip
 
     def _wanted_chunks(self, rank: int, margin: int, strays: np.ndarray) -> list[np.ndarray]:
         tile, box = self._tiles[rank][0], Box(*self._bounds[rank].tolist())
         near = self._regions[box.grown(margin).meets(self._regions)]
-        if not tile.is_copc:
+        if not has_nodes(tile):
             # Its header may understate its bounds, so it is also read for a plot nearby that no file claims.
             size = max(box.east - box.west, box.north - box.south)
             return [read_chunks(tile)] if len(near) or box.grown(size).meets(strays).any() else []
-        chunks = read_chunks(tile) if len(near) else np.zeros((0, 3), np.int64)
-        boxes = [Box(*edges) for edges in self._in_units(tile, chunk_bounds(tile, chunks)).tolist()]
-        under, around = (np.array([b.grown(by).meets(near).any() for b in boxes], bool) for by in (0, margin))
+        if not len(near):
+            return []
+
+        def are_near(boxes: np.ndarray, by: int) -> np.ndarray:
+            edges = self._in_units(tile, boxes).tolist()
+            return np.array([Box(*each).grown(by).meets(near).any() for each in edges], bool)
+
+        chunks = list_chunks(tile, partial(are_near, by=margin))
+        boxes = chunk_bounds(tile, chunks)
+        under, around = are_near(boxes, 0), are_near(boxes, margin)
         return [chunks[under], chunks[around & ~under]]
 
     def _strays(self) -> np.ndarray:

@@ -13,7 +13,8 @@ from pyproj import CRS
 from sylvest.errors import suggest
 from sylvest.lidar.jobs import Measure
 from sylvest.lidar.metrics.units import MetricUnits
-from sylvest.lidar.reading.catalog import Catalog, Files, open_catalog
+from sylvest.lidar.reading.catalog import Catalog, open_catalog
+from sylvest.lidar.reading.naming import Files
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.scan import Scan, scan_layouts
 

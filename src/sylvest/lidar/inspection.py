@@ -6,7 +6,7 @@ import os
 import tempfile
 import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,9 +21,12 @@ from pyproj import CRS
 
 from sylvest.errors import InputError, SylvestWarning
 from sylvest.io.crs import crs_name, is_placeholder, parse_crs, same_crs
-from sylvest.io.las.header import PointFile, read_chunks, read_header
-from sylvest.io.las.records import batches, with_true_bounds
+from sylvest.io.las.header import PointFile
+from sylvest.io.las.records import batches, list_chunks, with_true_bounds
+from sylvest.io.las.stac import Listing
 from sylvest.io.outputs import whole_file
+from sylvest.io.remote.address import Location
+from sylvest.io.remote.traffic import metered
 from sylvest.io.vectors import write_layers
 from sylvest.lidar.checks.coverage import Coverage, measure_coverage
 from sylvest.lidar.checks.delivery import Delivery, check_delivery
@@ -33,13 +36,14 @@ from sylvest.lidar.pool import open_pool
 from sylvest.lidar.progress import progress
 from sylvest.lidar.reading.catalog import (
     Catalog,
-    Files,
     catalog_of,
     commonest_crs,
-    find_point_files,
+    listed_header,
+    outdated,
 )
 from sylvest.lidar.reading.classes import ECHO, GROUND
 from sylvest.lidar.reading.findings import Finding, checks_by_file
+from sylvest.lidar.reading.naming import Files, find_point_files
 from sylvest.lidar.reading.pieces import Census, Piece, unpack
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.terrain.heights import choose_method
@@ -72,7 +76,8 @@ def inspect_points(
     """Check a delivery of point clouds. A file that is unreadable or has no CRS is a finding, not an error.
 
     files
-        A LAS, LAZ or COPC file, a folder, a pattern such as "laz/**/*.laz", or a list of these.
+        A LAS, LAZ or COPC file, a folder, a pattern such as "laz/**/*.laz", an https or s3 address, a
+        catalogue (.vpc, ept.json or STAC items), or a list of these.
     out
         A GeoPackage to write, such as "delivery.gpkg". The density raster goes beside it, as
         "delivery-density.tif".
@@ -85,8 +90,8 @@ def inspect_points(
         raise InputError(
             f"{out}: the footprints are written as a GeoPackage. Give a name that ends in .gpkg."
         )
-    paths, given = find_point_files(files), None if crs is None else parse_crs(crs)
-    with ExitStack() as stack:
+    with metered() as traffic, ExitStack() as stack:
+        paths, given = find_point_files(files), None if crs is None else parse_crs(crs)
         # Entered first, so that a place that cannot be written to is refused before the work.
         wanted = () if out is None else (out, density_path(out))
         staged = [stack.enter_context(whole_file(each, inputs=paths)) for each in wanted]
@@ -95,6 +100,7 @@ def inspect_points(
         inspection = inspector.inspect(Path(stack.enter_context(scratch)), workers)
         if staged:
             inspector.write(inspection, *staged)
+    traffic.tell()
     return inspection
 
 
@@ -103,15 +109,16 @@ def density_path(out: str | os.PathLike[str]) -> Path:
 
 
 class _Inspector:
-    def __init__(self, paths: Sequence[Path], given: CRS | None) -> None:
+    def __init__(self, paths: Mapping[Location, Listing | None], given: CRS | None) -> None:
         self._paths, self._given = paths, given
         self._findings: list[Finding] = []
         self._pieces: list[Piece] = []
         self._coverage = Coverage()
-        self._without_crs: set[Path] = set()
+        self._without_crs: set[Location] = set()
 
     def inspect(self, folder: Path, workers: int | None) -> Inspection:
         headers = list(self._headers())
+        self._findings += outdated(headers, self._paths)
         if not any(header.count for header in headers):
             self._findings += [Finding("empty", (each.path,), "no points are in there.") for each in headers]
             return self._tables(None, None, {})
@@ -142,7 +149,7 @@ class _Inspector:
         for path in self._paths:
             try:
                 with warnings.catch_warnings(action="ignore", category=SylvestWarning):
-                    declared = read_header(path)
+                    declared = listed_header(path, self._paths[path])
                     header = with_true_bounds(declared)
                 if header.crs:
                     catalog_of([replace(header, count=1)], None).working_crs()
@@ -171,14 +178,19 @@ class _Inspector:
     def _read(
         self, catalog: Catalog, crs: CRS, settings: LidarSettings, folder: Path, workers: int | None
     ) -> None:
-        pieces = [
-            Piece(tile, batch, crs, settings.dropped, rank, ECHO | GROUND, folder)
-            for rank, tile in enumerate(catalog.tiles)
-            for batch in batches(read_chunks(tile))
-        ]
-        errors: dict[Path, InputError] = {}
+        pieces: list[Piece] = []
+        errors: dict[Location, InputError] = {}
+        for rank, tile in enumerate(catalog.tiles):
+            try:
+                chunks = batches(list_chunks(tile))
+                pieces += [
+                    Piece(tile, each, crs, settings.dropped, rank, ECHO | GROUND, folder) for each in chunks
+                ]
+            except InputError as error:
+                errors[tile.path] = error
         with open_pool(workers, None, folder) as pool, progress(catalog.count) as report:
-            tasks = (pool.submit(partial(unpack, piece, pool.threads, keep_points=False)) for piece in pieces)
+            unpacking = partial(unpack, threads=pool.threads, keep_points=False)
+            tasks = (pool.submit(pool.ahead.supplied(partial(unpacking, piece), piece)) for piece in pieces)
             running, done = deque(islice(tasks, pool.capacity)), 0
             for piece in pieces:
                 try:
@@ -191,11 +203,11 @@ class _Inspector:
             self._unreadable(path, problem)
         self._pieces = [piece for piece in pieces if piece.file.path not in errors]
 
-    def _unreadable(self, path: Path, error: InputError) -> None:
+    def _unreadable(self, path: Location, error: InputError) -> None:
         self._findings.append(Finding("unreadable", (path,), str(error).removeprefix(f"{path}: ")))
 
     def _tables(
-        self, delivery: Delivery | None, crs: CRS | None, shapes: dict[Path, shapely.Geometry]
+        self, delivery: Delivery | None, crs: CRS | None, shapes: dict[Location, shapely.Geometry]
     ) -> Inspection:
         findings = [*self._findings, *(delivery.findings if delivery else ())]
         checks = checks_by_file(findings)

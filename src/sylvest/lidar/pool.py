@@ -8,13 +8,15 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager, nullcontext
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sylvest.errors import InputError, SylvestWarning, listed, warn
 from sylvest.io.cores import usable_cores
+from sylvest.io.remote.traffic import Traffic, count_bytes, metered
+from sylvest.lidar.reading.ahead import ReadAhead
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -25,6 +27,8 @@ _TOKEN = secrets.token_hex(8)  # two machines can have the same process id
 Said = list[tuple[type[Warning], str]]
 """The warnings of a task that ran in another process."""
 
+Outcome = tuple[Said, Traffic]
+
 
 @dataclass(frozen=True)
 class Pool:
@@ -33,13 +37,16 @@ class Pool:
     executor: Executor
     capacity: int
     threads: int | None
+    ahead: ReadAhead = field(default_factory=lambda: ReadAhead(active=False))
 
-    def submit(self, task: Callable[[], None]) -> Future[Said]:
+    def submit(self, task: Callable[[], None]) -> Future[Outcome]:
         return self.executor.submit(_run, task, _process())
 
-    def finish(self, future: Future[Said]) -> None:
+    def finish(self, future: Future[Outcome]) -> None:
         """Wait for a task, and raise its error or its warnings here."""
-        for category, message in future.result():
+        said, traffic = future.result()
+        count_bytes(traffic.read, traffic.needed)
+        for category, message in said:
             if category is SylvestWarning:
                 warn(message)
             else:
@@ -86,10 +93,10 @@ def _process() -> tuple[str, int]:
     return _TOKEN, os.getpid()
 
 
-def _run(task: Callable[[], None], sender: tuple[str, int]) -> Said:
-    with nullcontext(Said()) if sender == _process() else _LISTENER.listening() as said:
+def _run(task: Callable[[], None], sender: tuple[str, int]) -> Outcome:
+    with nullcontext(Said()) if sender == _process() else _LISTENER.listening() as said, metered() as traffic:
         task()
-    return said
+    return said, traffic
 
 
 @contextmanager
@@ -104,9 +111,9 @@ def open_pool(workers: int | None, scheduler: str | Client | None, folder: Path)
     cores = usable_cores()
     workers = workers or cores
     # Threads, since the kernels release the GIL and lazrs, which holds it, uses every core by itself.
-    with ThreadPoolExecutor(workers, "sylvest") as threads:
+    with ThreadPoolExecutor(workers, "sylvest") as threads, closing(ReadAhead(active=True)) as ahead:
         # Some tasks queue, as the thread that hands them out may wait long for the GIL.
-        yield Pool(threads, 2 * workers - 1, workers if workers < cores else None)
+        yield Pool(threads, 2 * workers - 1, workers if workers < cores else None, ahead)
 
 
 @contextmanager

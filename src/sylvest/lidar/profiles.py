@@ -17,7 +17,7 @@ from sylvest.lidar.api import with_metrics
 from sylvest.lidar.flight import PointOptions, open_flight
 from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
 from sylvest.lidar.metrics.units import FootprintLayout, Footprints
-from sylvest.lidar.reading.catalog import Files
+from sylvest.lidar.reading.naming import Files
 from sylvest.lidar.scan import Custom, metrics_to_measure
 
 _LONGEST = 1000

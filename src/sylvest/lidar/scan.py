@@ -64,7 +64,7 @@ class Scan:
 
     def __init__(self, outcome: PassResult, names: tuple[str, ...], layouts: Sequence[MetricUnits]) -> None:
         self.names, self.heights, self.points_read = names, outcome.method, outcome.points_read
-        self.delivery = outcome.delivery
+        self.delivery, self.traffic = outcome.delivery, outcome.traffic
         self.grid = next((each.grid for each in layouts if isinstance(each, CellLayout)), None)
         self.close: Callable[[], object] = lambda: None
         outlines = next((each for each in layouts if isinstance(each, FootprintLayout)), None)
@@ -109,11 +109,12 @@ class Scan:
 
     def record(self) -> dict[str, object]:
         """For run.json."""
-        catalog = self.delivery.catalog
+        catalog, traffic = self.delivery.catalog, self.traffic
         return {
-            "files": len(catalog.tiles),
+            "files": len(catalog.entries),
             "points": catalog.count,
             "points_read": self.points_read,
+            **({"bytes_read": traffic.read, "bytes_needed": traffic.needed} if traffic.read else {}),
             "heights": self.heights,
             "delivery": self.delivery.record(),
         }

@@ -15,7 +15,7 @@ import numpy as np
 from sylvest.errors import InputError
 from sylvest.lidar.jobs import Measure
 from sylvest.lidar.metrics.units import Block, BlockUnits, Cells, MetricUnits
-from sylvest.lidar.pool import Pool, Said
+from sylvest.lidar.pool import Outcome, Pool
 from sylvest.lidar.progress import progress
 from sylvest.lidar.reading.catalog import refuse_unreadable
 from sylvest.lidar.reading.classes import ECHO
@@ -70,7 +70,7 @@ class Schedule:
         self._ready: deque[tuple[Job, Callable[[], None]]] = deque()
         self._rereads: deque[Piece] = deque()
         self._requested: set[Piece] = set()
-        self._running: dict[Future[Said], Job | Piece] = {}
+        self._running: dict[Future[Outcome], Job | Piece] = {}
         self._problems: dict[int, str] = {}
         self.points_read = 0
 
@@ -100,10 +100,14 @@ class Schedule:
                 job, task = self._ready.popleft()
                 self._running[submit(task)] = job
             elif (piece := (self._rereads or self._unread).popleft()).rank not in self._problems:
-                self._running[submit(partial(unpack, piece, self._pool.threads))] = piece
+                task = partial(unpack, piece, self._pool.threads)
+                upcoming = (each for each in self._unread if each.rank not in self._problems)
+                self._running[submit(self._pool.ahead.supplied(task, piece, upcoming))] = piece
+            else:
+                self._pool.ahead.forget(piece)
         return bool(self._running)
 
-    def _collect(self, future: Future[Said], subject: Job | Piece) -> None:
+    def _collect(self, future: Future[Outcome], subject: Job | Piece) -> None:
         if isinstance(subject, Job):
             self._pool.finish(future)
             subject.busy = False

@@ -9,6 +9,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from sylvest.io.remote.address import is_address
 from sylvest.estimation.display import printable
 from sylvest.estimation.figures import headline, of_whole, zone_names
 from sylvest.report import glossary, methods, pictures, quantities
@@ -151,13 +152,15 @@ def _deliveries(record: Mapping[str, Any]) -> list[dict[str, Any]]:
     """One for each flight."""
     flights = record.get("change", {}).get("flights") or [record.get("lidar") or {}]
     flights = record["series"]["flights"].values() if "series" in record else flights
-    return [flight["delivery"] for flight in flights if "delivery" in flight]
+    return [flight["delivery"] | {"bytes": (flight.get("bytes_read"), flight.get("bytes_needed"))} for flight in flights if "delivery" in flight]
 
 
 def _inputs(files: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Named from the folder that they share, as the report leaves this machine."""
+    remote = [each for each in files if is_address(each["file"])]
+    files = [each for each in files if not is_address(each["file"])]
     try:
         shared = os.path.commonpath([Path(each["file"]).parent for each in files])
     except ValueError:  # no files, or several drives
-        return files
-    return [each | {"file": Path(each["file"]).relative_to(shared).as_posix()} for each in files]
+        return files + remote
+    return [each | {"file": Path(each["file"]).relative_to(shared).as_posix()} for each in files] + remote

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sylvest.errors import InputError, recorded_warnings
 from sylvest.io.outputs import refuse_overwriting, whole_folder
+from sylvest.io.remote.address import redacted
 from sylvest.report.results import COMPARISON
 from sylvest.simulation.audit import LIMITS
 from sylvest.workflow.analyse import analyse
@@ -53,7 +54,7 @@ def run(
                 findings = replace(findings, tables={**findings.tables, COMPARISON: table})
             if audit:
                 findings = _audited(findings, workers)
-            record = {"survey": settings.path, "settings": settings.model_dump(exclude_none=True)}
+            record = {"survey": settings.path, "settings": redacted(settings.model_dump(exclude_none=True))}
             record["notes"] = list(inputs.sample.notes)
             findings = replace(
                 findings, record=record | dict(findings.record), inputs=[*inputs.files, *findings.inputs]

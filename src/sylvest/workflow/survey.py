@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from sylvest.estimation.display import html_table
+from sylvest.io.remote.address import redacted
 from sylvest.sampling.saved.figures import plot_design
 from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.opening import load_inputs
@@ -33,7 +34,7 @@ class Survey(SurveyFile):
         )
 
     def _repr_html_(self) -> str:
-        rows = _settings(self.model_dump(exclude_unset=True, exclude_none=True), "")
+        rows = _settings(redacted(self.model_dump(exclude_unset=True, exclude_none=True)), "")
         table = pd.DataFrame(rows, columns=["section", "key", "value"])
         table["value"] = table["value"].str.removeprefix(f"{self.path.parent}{os.sep}")
         return html_table(table, self.path.name)

@@ -26,7 +26,10 @@ _COLUMNS = [
 
 def inspect(
     files: Annotated[
-        list[str], typer.Argument(metavar="INPUT...", help="LAS, LAZ or COPC files, folders or patterns.")
+        list[str],
+        typer.Argument(
+            metavar="INPUT...", help="LAS, LAZ or COPC files, folders, patterns, addresses or catalogues."
+        ),
     ],
     out: Annotated[
         Path | None, Option(metavar="F.gpkg", help="Write the footprints here, and F-density.tif beside it.")

@@ -17,7 +17,9 @@ _RASTERS, _TABLES = (".tif", ".tiff"), (".csv", ".gpkg")
 
 
 def metrics(
-    files: Annotated[list[str], argument("LAS, LAZ or COPC files, folders or patterns.", "INPUT...")],
+    files: Annotated[
+        list[str], argument("LAS, LAZ or COPC files, folders, patterns, addresses or catalogues.", "INPUT...")
+    ],
     out: Annotated[Path, option("A .tif for cells; a .csv or .gpkg for plots.")],
     cell_size: Annotated[float | None, option("The side of a cell, in metres.")] = None,
     plots: Annotated[str | None, option("Plot centres, or a layer of polygons.", "FILE")] = None,

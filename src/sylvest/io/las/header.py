@@ -1,12 +1,12 @@
 """What a LAS or LAZ file says of itself, checked against its size before any of it is believed."""
 
 import math
+import os
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 import laspy
 import lazrs
@@ -17,6 +17,9 @@ from sylvest.errors import InputError, warn
 from sylvest.io.crs import Bounds
 from sylvest.io.las.crs import KEY_NUMBERS, KEY_TEXTS, KEYS, WKT, declared_crs
 from sylvest.io.limits import POINTS
+from sylvest.io.remote.address import Address, Location
+from sylvest.io.remote.stream import RemoteFile, open_remote
+from sylvest.io.remote.transfer import Stamp
 
 _LAS_CHUNK = 50_000
 _SHORTEST_HEADER, _VLR_HEADER, _EVLR_HEADER = 227, 54, 60
@@ -34,7 +37,7 @@ class PointFile:
     `bounds` and `z_range` are in the file's own units, and `z_unit` is the metres in one of z.
     """
 
-    path: Path
+    path: Location
     count: int
     bounds: Bounds
     crs: CRS | None = field(repr=False)
@@ -48,7 +51,7 @@ class PointFile:
     end: int
     laszip: bytes | None = field(repr=False)
     is_copc: bool
-    stamp: tuple[int, int]
+    stamp: Stamp
 
     @property
     def is_chunked(self) -> bool:
@@ -56,16 +59,16 @@ class PointFile:
         return self.laszip is None or self.laszip[0] != _ONE_STREAM
 
 
-def damaged(path: Path, cause: str) -> InputError:
+def damaged(path: Location, cause: str) -> InputError:
     return InputError(f"{path}: {cause}. Get a new copy of the file, or leave it out.")
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[IO[bytes]]:
+def reading(path: Location, stamp: Stamp | None = None) -> Iterator[IO[bytes]]:
     """The open file. Whatever the parsers make of bad bytes becomes a message that names it."""
     try:
-        with path.open("rb") as stream:
-            yield stream
+        with open_remote(path, stamp) if isinstance(path, Address) else path.open("rb") as stream:
+            yield cast(IO[bytes], stream)
     except InputError:
         raise
     except OSError as error:
@@ -85,14 +88,14 @@ def reading(path: Path) -> Iterator[IO[bytes]]:
         raise
 
 
-def read_header(path: Path) -> PointFile:
+def read_header(path: Location) -> PointFile:
     with reading(path) as stream:
-        status = path.stat()
+        stamp = _stamp(stream)
         head = stream.read(_SHORTEST_HEADER)
-        _check_start(path, head, status.st_size)
+        _check_start(path, head, stamp[0])
         stream.seek(0)
         header = laspy.LasHeader.read_from(stream)
-        records = _projection_records(header, stream, status.st_size)
+        records = _projection_records(header, stream, stamp[0])
         crs, z_unit = declared_crs(
             *(records.get(each, b"") for each in (WKT, KEYS, KEY_NUMBERS, KEY_TEXTS)),
             wkt_holds=header.global_encoding.wkt or header.point_format.id >= 6,
@@ -122,15 +125,22 @@ def read_header(path: Path) -> PointFile:
         point_format=header.point_format.id,
         record_size=header.point_format.size,
         start=start,
-        end=min([status.st_size, *(place for place in after if place >= start)]),
+        end=min([stamp[0], *(place for place in after if place >= start)]),
         laszip=laszip,
         is_copc=any(vlr.user_id == "copc" for vlr in header.vlrs) and laszip is not None,
-        stamp=(status.st_size, status.st_mtime_ns),
+        stamp=stamp,
     )
     if legacy_count not in (0, file.count):
         file = _with_either_count(file, legacy_count)
     POINTS.check(file.count, str(path))
     return file
+
+
+def _stamp(stream: IO[bytes]) -> Stamp:
+    if isinstance(stream, RemoteFile):
+        return stream.stamp
+    status = os.fstat(stream.fileno())
+    return status.st_size, status.st_mtime_ns
 
 
 def _with_either_count(file: PointFile, legacy_count: int) -> PointFile:
@@ -174,7 +184,7 @@ def read_chunks(file: PointFile) -> np.ndarray:
         return np.array([[file.start, file.end - file.start, file.count]])
     if file.count == 0 and file.end - file.start < 8 + 3 * file.record_size:
         return np.zeros((0, 3), np.int64)
-    with reading(file.path) as stream:
+    with reading(file.path, file.stamp) as stream:
         vlr = lazrs.LazVlr(file.laszip)
         table_start = _chunk_table_start(file, stream)
         stream.seek(file.start)
@@ -193,7 +203,7 @@ def read_chunks(file: PointFile) -> np.ndarray:
     return chunks
 
 
-def _check_start(path: Path, head: bytes, size: int) -> None:
+def _check_start(path: Location, head: bytes, size: int) -> None:
     if head.startswith(b"version https://git-lfs"):
         raise InputError(f"{path}: is a Git LFS pointer, not the points. Fetch it with `git lfs pull`.")
     if not head.startswith(b"LASF"):

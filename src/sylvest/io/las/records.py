@@ -6,9 +6,13 @@ from dataclasses import replace
 import lazrs
 import numpy as np
 
-from sylvest.errors import warn
+from sylvest.errors import InputError, warn
 from sylvest.io.crs import Bounds
-from sylvest.io.las.header import PointFile, damaged, read_chunks, reading
+from sylvest.io.las.ept import EptCloud, Wanted, ept_nodes, is_ept, node_bounds, node_file, read_ept
+from sylvest.io.las.header import PointFile, damaged, read_chunks, read_header, reading
+from sylvest.io.remote.address import Address, Location, address_of
+from sylvest.io.remote.stream import overlapped
+from sylvest.io.remote.transfer import Span, fetch
 
 BATCH = 800_000
 """Points that are in memory at once: 16 chunks of the usual size, which cores share evenly."""
@@ -34,8 +38,10 @@ def read_records(
     file: PointFile, chunks: np.ndarray, *, threads: int | None = None, fields: int = _USED_FIELDS
 ) -> np.ndarray:
     """The bytes of each point of these chunks, decompressed on `threads` cores or on all."""
+    if isinstance(file, EptCloud):
+        return np.concatenate([_node_records(file, node, threads, fields) for node in chunks])
     records = np.empty((int(chunks[:, 2].sum()), file.record_size), np.uint8)
-    with reading(file.path) as stream:
+    with reading(file.path, file.stamp) as stream:
         if not file.is_chunked:
             stream.seek(file.start)
             lazrs.LasZipDecompressor(stream, file.laszip).decompress_many(records.reshape(-1))
@@ -46,7 +52,7 @@ def read_records(
             done += group[:, 2].sum()
             data = target if file.laszip is None else np.empty(group[:, 1].sum(), np.uint8)
             filled = 0
-            for run in np.split(group, np.flatnonzero(group[1:, 0] != group[:-1, :2].sum(axis=1)) + 1):
+            for run in _runs(group):
                 stream.seek(run[0, 0])
                 filled += stream.readinto(data[filled : filled + run[:, 1].sum()])  # type: ignore[attr-defined]
             if filled != len(data):
@@ -58,6 +64,47 @@ def read_records(
                 table = [(count, size) for _, size, count in group.tolist()]
                 selection = lazrs.DecompressionSelection(fields)
                 lazrs.decompress_points_with_chunk_table(data, file.laszip, target, table, selection)
+    return records
+
+
+def download(file: PointFile, chunks: np.ndarray) -> list[Span]:
+    """All that `read_records` will need of a remote file."""
+    if not isinstance(address := file.path, Address):
+        return []
+    if isinstance(file, EptCloud):
+        return overlapped(fetch, [address_of(node_file(address, node)) for node in chunks])
+    ranges = [(int(run[0, 0]), int(run[-1, :2].sum())) for run in _runs(chunks)]
+    return overlapped(lambda each: fetch(address, each[0], each[1], file.stamp), ranges)
+
+
+def _runs(chunks: np.ndarray) -> list[np.ndarray]:
+    """Chunks that follow each other in the file."""
+    return np.split(chunks, np.flatnonzero(chunks[1:, 0] != chunks[:-1, :2].sum(axis=1)) + 1)
+
+
+def _node_records(cloud: EptCloud, node: np.ndarray, threads: int | None, fields: int) -> np.ndarray:
+    """With the cloud's offsets, where the node has its own."""
+    file = read_header(node_file(cloud.path, node))
+    if file.count != node[2]:
+        raise InputError(
+            f"{file.path}: holds {file.count:,} points, but the hierarchy says {node[2]:,}. The EPT is damaged "
+            "or has changed. Build it again, or get a new copy."
+        )
+    chunks = read_chunks(file)
+    records = read_records(file, chunks, threads=threads, fields=fields)
+    xyz = stored_xyz(records)
+    if not within_header(file, xyz.min(axis=0), xyz.max(axis=0)):
+        check_intact(file, chunks)
+    is_alike = (file.point_format, file.record_size) == (cloud.point_format, cloud.record_size)
+    if is_alike and (file.scales, file.offsets) != (cloud.scales, cloud.offsets):
+        steps = (xyz * np.array(file.scales) + np.subtract(file.offsets, cloud.offsets)) / cloud.scales
+        is_alike = np.abs(steps).max() < 2**31 - 1 and np.abs(steps - np.rint(steps)).max() < 1e-3
+        xyz[:] = np.rint(steps) if is_alike else 0
+    if not is_alike:
+        raise InputError(
+            f"{file.path}: its point format or its scales are not those of the EPT's other nodes. Convert the "
+            "EPT to COPC, as `pdal translate` does."
+        )
     return records
 
 
@@ -80,14 +127,14 @@ def check_intact(file: PointFile, chunks: np.ndarray) -> None:
     LAZ has no checksum, and damaged bytes often decode without an error. But the points they give do not
     compress back to the chunk's length.
     """
-    if file.laszip is None or not file.is_chunked:
+    if file.laszip is None or not file.is_chunked or isinstance(file, EptCloud):  # a node is checked as read
         return
     for chunk in chunks:
         records = read_records(file, chunk[None], fields=lazrs.SELECTIVE_DECOMPRESS_ALL)
         xyz = stored_xyz(records)
         if within_header(file, xyz.min(axis=0), xyz.max(axis=0)):
             continue
-        with reading(file.path):
+        with reading(file.path, file.stamp):
             again = lazrs.compress_points(lazrs.LazVlr(file.laszip), records.reshape(-1), False)
         if abs(struct.unpack_from("<q", again)[0] - 8 - chunk[1]) > 4:
             raise damaged(file.path, f"is corrupt (the chunk at byte {chunk[0]:,} decodes to nonsense)")
@@ -95,6 +142,8 @@ def check_intact(file: PointFile, chunks: np.ndarray) -> None:
 
 def with_true_bounds(file: PointFile) -> PointFile:
     """The header, with bounds measured from the points if a sample of them shows its own to be far off."""
+    if isinstance(file, EptCloud):
+        return file
     chunks = read_chunks(file)
     if not len(chunks) or _bounds_are_plausible(file, chunks):
         return file
@@ -113,7 +162,7 @@ def with_true_bounds(file: PointFile) -> PointFile:
 def _bounds_are_plausible(file: PointFile, chunks: np.ndarray) -> bool:
     """The first point of every chunk is stored uncompressed, so a sample of them costs nothing."""
     sample = []
-    with reading(file.path) as stream:
+    with reading(file.path, file.stamp) as stream:
         for start in chunks[np.unique(np.linspace(0, len(chunks) - 1, 12).astype(int)), 0]:
             stream.seek(start)
             sample.append(struct.unpack("<2i", stream.read(8)))
@@ -123,8 +172,25 @@ def _bounds_are_plausible(file: PointFile, chunks: np.ndarray) -> bool:
     return bool(((margins >= -2 * abs(file.scales[0])) & (margins < widest)).all())
 
 
+def read_description(location: Location) -> PointFile:
+    """The header of a file or of an EPT."""
+    return read_ept(location) if is_ept(location) else read_header(location)
+
+
+def has_nodes(file: PointFile) -> bool:
+    """Whether its chunks are known by place."""
+    return file.is_copc or isinstance(file, EptCloud)
+
+
+def list_chunks(file: PointFile, wanted: Wanted | None = None) -> np.ndarray:
+    """All of them, or at least those whose boxes are wanted."""
+    return ept_nodes(file, wanted) if isinstance(file, EptCloud) else read_chunks(file)
+
+
 def chunk_bounds(file: PointFile, chunks: np.ndarray) -> np.ndarray:
-    """A box for each chunk: its node's in a COPC file, and otherwise the file's."""
+    """A box for each chunk: its node's in COPC and EPT, and otherwise the file's."""
+    if isinstance(file, EptCloud):
+        return node_bounds(file, chunks)
     nodes = _copc_nodes(file) if file.is_copc else {}
     return np.array([nodes.get(start, file.bounds) for start in chunks[:, 0].tolist()]).reshape(-1, 4)
 
@@ -132,7 +198,7 @@ def chunk_bounds(file: PointFile, chunks: np.ndarray) -> np.ndarray:
 def _copc_nodes(file: PointFile) -> dict[int, Bounds]:
     """Each node's box by its first byte. A file that another program has rewritten may have a stale index."""
     nodes, seen = {}, set()
-    with reading(file.path) as stream:
+    with reading(file.path, file.stamp) as stream:
         stream.seek(375 + 54)  # the COPC record must come first, after a header of LAS 1.4
         x, y, _, half, _, *root = struct.unpack("<5d2Q", stream.read(56))
         pages = [tuple(root)]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import secrets
 import warnings
 import weakref
 import xml.etree.ElementTree as ET
@@ -17,6 +19,10 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
+from sylvest.io.remote.transfer import Stamp
+from sylvest.io.remote.traffic import unmetered
+from sylvest.io.remote.stream import RemoteFile
+from sylvest.io.remote.address import Address, Location
 from sylvest.errors import InputError
 from sylvest.io import limits
 from sylvest.io.raster.voids import UndeclaredVoids, as_floats
@@ -33,7 +39,7 @@ _DEEPEST_VRT = 8
 class FileBand:
     """Any thread may read: each borrows a handle, and handles stay open for the sake of their block cache."""
 
-    def __init__(self, path: Path, index: int, name: str, real: tuple[float, ...] = ()) -> None:
+    def __init__(self, path: Location, index: int, name: str, real: tuple[float, ...] = ()) -> None:
         """`real` are values that need not be suspected of marking voids."""
         self.path, self.index, self.name, self._real = path, index, name, real
         self._voids = UndeclaredVoids(name, real)
@@ -61,6 +67,10 @@ class FileBand:
 
     @contextmanager
     def _borrowed(self) -> Iterator[DatasetReader]:
+        if isinstance(self.path, Address):  # rasterio ties such a handle to the thread that opened it
+            with any_dataset(self.path, self.stamp) as file:
+                yield file
+            return
         try:
             file = self._idle.pop()
         except IndexError:
@@ -109,17 +119,44 @@ def open_dataset(path: Path) -> DatasetReader:
     return DatasetReader(str(path), driver=["VRT"] if _is_vrt(path) else _DRIVERS, sharing=False)
 
 
+@contextmanager
+def any_dataset(path: Location, stamp: Stamp | None = None) -> Iterator[DatasetReader]:
+    """GDAL gets a remote GeoTIFF's bytes from us, so it never sees the address and finds no other file."""
+    if not isinstance(path, Address):
+        with open_dataset(path) as file:
+            yield file
+        return
+    streams: list[RemoteFile] = []
+    alias = f"{secrets.token_hex(8)}.tif"
+
+    def opener(name: str, mode: str = "rb") -> RemoteFile:
+        if name != alias:
+            raise FileNotFoundError(name)
+        streams.append(RemoteFile(path, stamp, small=math.inf))
+        return streams[-1]
+
+    with unmetered():
+        stamp = stamp or RemoteFile(path).stamp
+        try:
+            with rasterio.open(alias, driver="GTiff", opener=opener) as file:
+                yield file
+        finally:
+            for stream in streams:
+                if stream.failure:
+                    raise stream.failure from None
+
+
 def alpha_bands(file: DatasetReader) -> list[int]:
     """By their numbers from 1. A first band is data, whatever it is called."""
     return [index for index in file.indexes[1:] if file.colorinterp[index - 1] == ColorInterp.alpha]
 
 
-def raster_files(path: Path, name: str, depth: int = 0) -> list[Path]:
-    """The file and, for a VRT, all that it draws on. Each is shown to be a local raster."""
-    if not _is_vrt(path):
+def raster_files(path: Location, name: str, depth: int = 0) -> list[Location]:
+    """The file and, for a VRT, all that it draws on. Each of those is shown to be a local raster."""
+    if isinstance(path, Address) or not _is_vrt(path):
         with explained(name), warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            with open_dataset(path) as file:
+            with any_dataset(path) as file:
                 for (height, width), dtype in zip(file.block_shapes, file.dtypes, strict=True):
                     if "complex" in dtype:
                         raise InputError(

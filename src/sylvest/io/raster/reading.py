@@ -14,14 +14,16 @@ from pyproj import CRS
 from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning
 
+from sylvest.io.remote.stream import RemoteFile
+from sylvest.io.remote.address import Address, Location, address_of, is_address
 from sylvest.errors import InputError, listed
 from sylvest.io.crs import Bounds, horizontal, is_placeholder, parse_crs, same_crs, transformer
 from sylvest.io.datums import check_datum_shift
 from sylvest.io.longitudes import is_torn, nearest_turn
 from sylvest.io.metric_settings import MetricSettings
-from sylvest.io.raster.bands import ArrayBand, FileBand, explained, open_dataset, raster_files
+from sylvest.io.raster.bands import ArrayBand, FileBand, any_dataset, explained, raster_files
 from sylvest.io.raster.resampling import HAIR, over_lattice, overlap_means, warped
-from sylvest.io.sources import choose_layer, is_path, local_file, source_name, split_layer
+from sylvest.io.sources import VECTOR_SUFFIXES, choose_layer, is_path, local_file, source_name, split_layer
 
 _MOST_PIXELS = 4_000_000
 """Read at once, however much finer the raster is than the grid."""
@@ -42,7 +44,7 @@ class Raster:
     shape: tuple[int, int]
     band_names: tuple[str, ...]
     band: FileBand | ArrayBand | None
-    files: tuple[Path, ...] = ()
+    files: tuple[Location, ...] = ()
     """Every file that the values come from: a VRT has many."""
     metric_settings: MetricSettings | None = None
     _checked: set[str] = field(default_factory=set, init=False, compare=False, repr=False)
@@ -190,11 +192,13 @@ def open_raster(source: object, *, band: int | str | None = None, assume_crs: ob
 
 
 def _open_file(source: object, band: int | str | None, assume_crs: object, name: str) -> Raster:
-    path = local_file(source)
+    is_remote = is_address(source) and split_layer(source)[0].suffix.lower() not in VECTOR_SUFFIXES | {".vrt"}
+    path = address_of(source) if is_remote else local_file(source)
+    stamp = RemoteFile(path).stamp if isinstance(path, Address) else None
     files = raster_files(path, name)
     with explained(name), warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        with open_dataset(path) as file:
+        with any_dataset(path, stamp) as file:
             if not file.count:
                 raise InputError(
                     f"{name}: holds several grids, or none. Export the one you want as a GeoTIFF."
@@ -210,7 +214,7 @@ def _open_file(source: object, band: int | str | None, assume_crs: object, name:
                 file.shape,
             )
     chosen = _band_position(split_layer(source)[1] if band is None else band, names, name)
-    reader = None if chosen is None else FileBand(path, indexes[chosen], name)
+    reader = None if chosen is None else FileBand(path, indexes[chosen], name, stamp)
     return Raster(
         name, _crs(crs) or _crs(assume_crs), transform, shape, names, reader, tuple(files), settings
     )

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
-from pathlib import Path
 
 import numpy as np
 
+from sylvest.io.remote.address import Location
 from sylvest.lidar.checks.sheets import ALONG, Sheet, in_full_windows
 from sylvest.lidar.reading import squares as sq
 from sylvest.lidar.reading.lattice import BIN, METRE
@@ -57,10 +57,10 @@ class Coverage:
     """
 
     whole: CoveredAreas = field(default_factory=CoveredAreas)
-    files: dict[Path, CoveredAreas] = field(default_factory=dict)
+    files: dict[Location, CoveredAreas] = field(default_factory=dict)
     off_level_points: int = 0
     boxes: list[np.ndarray] = field(default_factory=list)
-    places: dict[Path, tuple[int, int]] = field(default_factory=dict)
+    places: dict[Location, tuple[int, int]] = field(default_factory=dict)
 
     @property
     def middle(self) -> tuple[int, int]:
@@ -72,7 +72,7 @@ def measure_coverage(sheets: Iterable[Sheet], regions: np.ndarray | None = None)
     """Faults count only where they touch `regions`, the boxes of the cells and plots that were asked for."""
     coverage, names = Coverage(), [each.name for each in fields(CoveredAreas)]
     whole = np.zeros(len(names), np.int64)
-    files: dict[Path, np.ndarray] = defaultdict(lambda: np.zeros(len(names), np.int64))
+    files: dict[Location, np.ndarray] = defaultdict(lambda: np.zeros(len(names), np.int64))
     for sheet in sheets:
         grid, parts = sheet.whole, []
         holders = np.zeros(grid.own.shape, np.int32)

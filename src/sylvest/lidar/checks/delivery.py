@@ -6,13 +6,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sylvest.io.crs import crs_name, horizontal, is_placeholder, parse_crs
 from sylvest.io.las.header import PointFile
+from sylvest.io.remote.address import Location
 from sylvest.lidar.checks import rules
 from sylvest.lidar.checks.coverage import Coverage, CoveredAreas, enclosed_gaps
 from sylvest.lidar.checks.facts import PointFacts
@@ -31,7 +31,7 @@ class Delivery:
     """The files that were read, each and in all. `of_points` is what was found beyond their headers."""
 
     catalog: Catalog
-    files: dict[Path, PointFacts]
+    files: dict[Location, PointFacts]
     whole: PointFacts
     coverage: Coverage
     method: Method
@@ -65,7 +65,7 @@ class Delivery:
         gaps = {"gap_ha": self._gap_ha if self._is_all_read else None}
         return {"files": len(self.files), **declared, "heights": self.method, **gaps, **self.whole.figures()}
 
-    def rows(self) -> dict[Path, dict[str, object]]:
+    def rows(self) -> dict[Location, dict[str, object]]:
         return {
             tile.path: self._header(tile) | self.files[tile.path].figures()
             for tile in self.catalog.tiles
@@ -120,7 +120,7 @@ def check_delivery(
     uses_returns: bool = True,
 ) -> Delivery:
     """What can change a result depends on the `settings`, and on the `method` by which heights are found."""
-    by_file: dict[Path, list[Piece]] = defaultdict(list)
+    by_file: dict[Location, list[Piece]] = defaultdict(list)
     for piece in pieces:
         if piece.uses & ECHO:
             by_file[piece.file.path].append(piece)

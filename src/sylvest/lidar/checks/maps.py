@@ -13,6 +13,7 @@ from pyproj import CRS
 from rasterio import Affine
 
 from sylvest.io.raster.geotiff import RasterWriter
+from sylvest.io.remote.address import Location
 from sylvest.lidar.checks.coverage import ASTRAY, Coverage
 from sylvest.lidar.checks.sheets import Sheet, sheets
 from sylvest.lidar.reading import squares as sq
@@ -21,7 +22,7 @@ from sylvest.lidar.reading.pieces import Piece
 _BANDS = {"points": sq.ECHOES, "pulses": sq.PULSES, "ground": sq.TERRAIN}
 
 
-def footprints(sheets: Iterable[Sheet]) -> dict[Path, shapely.Geometry]:
+def footprints(sheets: Iterable[Sheet]) -> dict[Location, shapely.Geometry]:
     """The squares in which each file has echoes."""
     parts = defaultdict(list)
     for sheet in sheets:

@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
-from pathlib import Path
 
 import numpy as np
 
+from sylvest.io.remote.address import Location
 from sylvest.lidar.checks.coverage import ABOVE_TREES, APART, ASTRAY, GROUND_GAP, OFF_LEVEL, TALL, Coverage
 from sylvest.lidar.checks.facts import PointFacts, date_of
 from sylvest.lidar.reading.findings import Finding
 from sylvest.lidar.reading.squares import SIDE
 from sylvest.lidar.terrain.heights import OFF_LEVEL_POINTS
 
-FileFacts = Mapping[Path, PointFacts]
+FileFacts = Mapping[Location, PointFacts]
 
 _ANOTHER_YEAR = 300  # days
 _STRAY_DATES = 0.001  # of the echoes
@@ -71,7 +71,7 @@ def ground_level(files: FileFacts, whole: PointFacts, points: int) -> Iterator[F
 
 
 def heights(
-    files: FileFacts, whole: PointFacts, undeclared: Collection[Path], *, removes_noise: bool
+    files: FileFacts, whole: PointFacts, undeclared: Collection[Location], *, removes_noise: bool
 ) -> Iterator[Finding]:
     """A whole forest that is too tall has the wrong unit. A few echoes that are too high are noise."""
     limit = "tall" if set(files) <= set(undeclared) else "giant"
@@ -193,11 +193,11 @@ def _hectares(area: int, whole: PointFacts) -> str:
     return f"{area / 1e4:,.{2 if area >= 100 else 4}f} of the {whole.areas.checked / 1e4:,.2f} ha checked"
 
 
-def _unlike(values: Mapping[Path, float], below: float, above: float) -> tuple[Path, ...]:
+def _unlike(values: Mapping[Location, float], below: float, above: float) -> tuple[Location, ...]:
     median = float(np.median(list(values.values())))
     return tuple(path for path, value in values.items() if value * below < median or value / above > median)
 
 
-def _range(values: Mapping[Path, float], paths: Collection[Path], form: str) -> str:
+def _range(values: Mapping[Location, float], paths: Collection[Location], form: str) -> str:
     ends = (format(pick(values[path] for path in paths), form) for pick in (min, max))
     return " to ".join(dict.fromkeys(ends))

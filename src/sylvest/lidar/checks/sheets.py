@@ -6,10 +6,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
+from sylvest.io.remote.address import Location
 from sylvest.lidar.reading import squares as sq
 from sylvest.lidar.reading.classes import ECHO, GROUND
 from sylvest.lidar.reading.lattice import Box
@@ -92,9 +92,9 @@ class Sheet:
 
     key: tuple[int, int]
     whole: SquareGrid
-    squares: dict[Path, np.ndarray]
+    squares: dict[Location, np.ndarray]
 
-    def files(self) -> Iterator[tuple[Path, SquareGrid]]:
+    def files(self) -> Iterator[tuple[Location, SquareGrid]]:
         for path, squares in self.squares.items():
             yield path, SquareGrid.of(squares, self.key)
 

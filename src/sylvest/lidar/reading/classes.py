@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from sylvest.io.las.header import PointFile
+from sylvest.io.remote.address import Location
 from sylvest.lidar.reading.findings import Finding
 from sylvest.lidar.reading.lattice import PULSE
 
@@ -118,7 +118,7 @@ def _undefined(
 
 def _holding(
     files: dict[PointFile, np.ndarray], codes: Iterable[int]
-) -> tuple[tuple[Path, ...], Counter[int]]:
+) -> tuple[tuple[Location, ...], Counter[int]]:
     """The files that have any of these classes, and the points in each class."""
     found: Counter[int] = Counter()
     paths, wanted = [], np.array(list(codes))

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 
 from sylvest.errors import listed, warn
+from sylvest.io.remote.address import Location
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Finding:
     """`check` is a word for its kind. One that `warns` can change a result, and the others are notes."""
 
     check: str
-    files: tuple[Path, ...]
+    files: tuple[Location, ...]
     text: str
     warns: bool = True
 
@@ -33,9 +33,9 @@ class Finding:
         }
 
 
-def checks_by_file(findings: Iterable[Finding]) -> dict[Path, str]:
+def checks_by_file(findings: Iterable[Finding]) -> dict[Location, str]:
     """The checks that name each odd file, as in "dates, density"."""
-    checks: dict[Path, dict[str, None]] = defaultdict(dict)
+    checks: dict[Location, dict[str, None]] = defaultdict(dict)
     for finding in findings:
         for path in finding.files:
             checks[path][finding.check] = None

@@ -15,6 +15,7 @@ from sylvest.errors import InputError
 from sylvest.io.crs import crs_name, same_crs, transformer
 from sylvest.io.las.header import PointFile
 from sylvest.io.las.records import check_intact, read_records, stored_xyz, within_header
+from sylvest.io.remote.address import Location, identity_of
 from sylvest.lidar.reading.classes import BARE_EARTH, ECHO, MEANING, DropClasses, class_meanings, class_uses
 from sylvest.lidar.reading.lattice import BIN, COLUMNS, METRE, PULSE, TRAITS, X, Y, Z, inline, kernel
 from sylvest.lidar.reading.squares import Contents, gps_day, summarise
@@ -63,7 +64,7 @@ class Piece:
     def key(self) -> str:
         file = self.file
         described = (
-            str(file.path),
+            identity_of(file.path),
             file.stamp,
             file.count,
             file.scales,
@@ -100,9 +101,9 @@ class Piece:
         return Contents(*load_arrays(self.index_path, 6)[3:])
 
 
-def census_by_file(pieces: Iterable[Piece], uses: int) -> dict[Path, Census]:
+def census_by_file(pieces: Iterable[Piece], uses: int) -> dict[Location, Census]:
     """Of the pieces that have been read, and that have one of these uses."""
-    files: dict[Path, Census] = defaultdict(Census)
+    files: dict[Location, Census] = defaultdict(Census)
     for piece in pieces:
         if piece.uses & uses and piece.index_path.exists():
             files[piece.file.path] += piece.census()

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sylvest.io.remote.address import is_address, redacted
 from sylvest.errors import InputError, suggest
 from sylvest.io.metric_settings import MetricSettings
 
@@ -59,14 +60,14 @@ class LidarSettings:
         if self.ground not in GROUNDS:
             raise InputError(f"`ground` cannot be {self.ground!r}. {suggest(self.ground, GROUNDS)}")
         model = self.terrain_model
-        if model is not None and not model.suffix and not model.exists():
+        if isinstance(model, Path) and not model.suffix and not model.exists():
             raise InputError(
                 f"`heights` cannot be {model.name!r}. {suggest(model.name, HEIGHTS)} It may also be the "
                 "path of a terrain model."
             )
         if (model or self.heights == "above_ground") and (self.ground != "auto" or self.ground_from):
             raise InputError(
-                f"`heights` is {str(self.heights)!r}, so no ground points are used. Set it to 'elevation', "
+                f"`heights` is {redacted(str(self.heights))!r}, so no ground points are used. Set it to 'elevation', "
                 "or leave out the settings for the ground."
             )
 
@@ -84,7 +85,9 @@ class LidarSettings:
         )
 
     @property
-    def terrain_model(self) -> Path | None:
+    def terrain_model(self) -> Path | str | None:
+        if is_address(self.heights):
+            return str(self.heights)
         return None if self.heights in HEIGHTS else Path(self.heights)
 
 

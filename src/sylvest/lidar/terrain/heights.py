@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from sylvest.errors import InputError, listed
+from sylvest.io.remote.address import Location
 from sylvest.lidar.reading.cloud import Cloud
 from sylvest.lidar.reading.findings import Finding
 from sylvest.lidar.reading.noise import NOISE_MARGIN
@@ -81,7 +82,9 @@ def choose_method(settings: LidarSettings, total: Census, off_level_points: int)
     return "ground_classes" if total.ground else "classified_ground"
 
 
-def review_method(method: Method, settings: LidarSettings, files: Mapping[Path, Census]) -> Iterator[Finding]:
+def review_method(
+    method: Method, settings: LidarSettings, files: Mapping[Location, Census]
+) -> Iterator[Finding]:
     """Where the files contradict the way that they were read."""
     total, raised = sum(files.values(), Census()), _raised(files)
     if method == "above_ground" and raised and settings.heights == "auto":
@@ -111,12 +114,12 @@ def review_method(method: Method, settings: LidarSettings, files: Mapping[Path, 
         yield from _review_ground(files, bool(raised))
 
 
-def refuse_mixed_heights(method: Method, settings: LidarSettings, files: Mapping[Path, Census]) -> None:
+def refuse_mixed_heights(method: Method, settings: LidarSettings, files: Mapping[Location, Census]) -> None:
     if method == "above_ground" and settings.heights == "auto" and (raised := _raised(files)):
         raise InputError(f"{listed(path.name for path in raised)}: {_MIXED}")
 
 
-def _review_ground(files: Mapping[Path, Census], any_raised: bool) -> Iterator[Finding]:
+def _review_ground(files: Mapping[Location, Census], any_raised: bool) -> Iterator[Finding]:
     if bare := tuple(path for path, each in files.items() if each.echoes >= _ENOUGH and not each.ground):
         yield Finding(
             "no ground",
@@ -135,7 +138,7 @@ def _review_ground(files: Mapping[Path, Census], any_raised: bool) -> Iterator[F
         )
 
 
-def _raised(files: Mapping[Path, Census]) -> tuple[Path, ...]:
+def _raised(files: Mapping[Location, Census]) -> tuple[Location, ...]:
     return tuple(path for path, each in files.items() if _is_raised(each, 1 if len(files) == 1 else _ENOUGH))
 
 

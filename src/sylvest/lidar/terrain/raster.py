@@ -10,9 +10,10 @@ from affine import Affine
 from pyproj import CRS
 from rasterio.errors import NotGeoreferencedWarning
 
+from sylvest.io.remote.address import Address, Location
 from sylvest.errors import InputError, listed, warn
 from sylvest.io.las.crs import metres_per_z
-from sylvest.io.raster.bands import FileBand, open_dataset
+from sylvest.io.raster.bands import FileBand, any_dataset
 from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.lidar.reading.lattice import METRE, X, Y
 
@@ -68,22 +69,22 @@ class TerrainModel:
         )
 
 
-def open_terrain_model(path: Path, *, crs: CRS, assume_crs: CRS) -> TerrainModel:
+def open_terrain_model(path: Path | str, *, crs: CRS, assume_crs: CRS) -> TerrainModel:
     raster = open_raster(path, assume_crs=assume_crs)
     band = raster.require_band()
     assert isinstance(band, FileBand)
     # A shore lies at 0 too. The echoes above tell it from a void, which the raster alone cannot.
     raster = replace(raster, band=FileBand(band.path, band.index, band.name, real=(0, -1)))
     z_unit = _z_unit(raster, assume_crs)
-    stamps = [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in raster.files]
-    return TerrainModel(raster, crs, z_unit, (path.name, stamps, str(raster.crs), z_unit))
+    stamps = [(file.identity, band.stamp) if isinstance(file, Address) else (str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in raster.files]
+    return TerrainModel(raster, crs, z_unit, (raster.name, stamps, str(raster.crs), z_unit))
 
 
 def _z_unit(raster: Raster, assume_crs: CRS) -> float:
     """The band's own unit, or else that of the CRS. A VRT may leave the first to its sources."""
     band = raster.require_band()
     assert isinstance(band, FileBand)
-    with open_dataset(raster.files[0]) as dataset:
+    with any_dataset(raster.files[0]) as dataset:
         # With the vertical part, which a Raster leaves out.
         crs = CRS.from_wkt(dataset.crs.to_wkt()) if dataset.crs else assume_crs
     named = {_band_unit(raster.files[0], band.index)} - {""}
@@ -105,10 +106,10 @@ def _z_unit(raster: Raster, assume_crs: CRS) -> float:
     return z_unit
 
 
-def _band_unit(path: Path, index: int) -> str:
+def _band_unit(path: Location, index: int) -> str:
     with (
         warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
-        open_dataset(path) as file,
+        any_dataset(path) as file,
     ):
         index = min(index, file.count)
         tags = {key.casefold(): value for key, value in file.tags(index).items()}

@@ -1,7 +1,7 @@
 """What every section of survey.toml has in common: known keys only, and paths relative to the file."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -18,6 +18,7 @@ from pydantic_core import ErrorDetails
 
 from sylvest.errors import InputError, suggest
 from sylvest.io.crs import parse_crs
+from sylvest.io.remote.address import is_address, redacted
 
 
 def resolved(value: Any, info: ValidationInfo) -> Any:
@@ -27,6 +28,9 @@ def resolved(value: Any, info: ValidationInfo) -> Any:
         return os.fspath(value) if isinstance(value, os.PathLike) else value
     if not isinstance(value, str) or not value.strip():
         raise ValueError('must be a path in quotes, such as "plots.csv".')
+    if is_address(value):
+        info.context["paths"].append(value.strip())  # type: ignore[index]
+        return value.strip()
     file, bar, layer = value.strip().partition("|")
     # A survey written on Windows must run elsewhere too.
     path = Path(os.path.expanduser(file.replace("\\", "/")))  # noqa: PTH111, which never raises
@@ -57,6 +61,9 @@ class Section(BaseModel):
     """A table of survey.toml. One that has a `file` may be given as just that."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", str_strip_whitespace=True, protected_namespaces=())
+
+    def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
+        return ((name, redacted(value)) for name, value in super().__repr_args__())
 
     @model_validator(mode="before")
     @classmethod
@@ -96,4 +103,4 @@ def _described(error: ErrorDetails) -> str:
         return f"{place}is wrong: {cause}" if isinstance(cause, InputError) and place else f"{place}{cause}"
     if error["type"] in ("model_type", "dict_type"):
         return f"{place}must be a section, with keys of its own under it."
-    return f"{place}is {str(error['input'])[:60]!r}, but {error['msg'].removeprefix('Input ')}."
+    return f"{place}is {redacted(str(error['input']))[:60]!r}, but {error['msg'].removeprefix('Input ')}."

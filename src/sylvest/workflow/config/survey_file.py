@@ -21,6 +21,7 @@ from pydantic import (
 from sylvest.errors import InputError, listed, suggest
 from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence
 from sylvest.io.outputs import safe_name
+from sylvest.io.remote.address import redacted
 from sylvest.io.sheets.delimited import read_text
 from sylvest.io.sources import local_file
 from sylvest.lidar.metrics.names import DEFAULT_METRICS
@@ -576,7 +577,9 @@ def parsed_toml(text: str, name: str) -> dict[str, Any]:
     except ValueError as error:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip(" \t") if found else ""
-        raise InputError(f"{name}: is not valid TOML: {error}. {line[:200]!r}: {_cure(line)}") from None
+        raise InputError(
+            f"{name}: is not valid TOML: {error}. {redacted(line)[:200]!r}: {_cure(line)}"
+        ) from None
 
 
 def _cure(line: str) -> str:

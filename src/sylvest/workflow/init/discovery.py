@@ -68,7 +68,7 @@ def look_through(folder: Path) -> FolderContents:
         except InputError as error:
             found.unread[source] = str(error)
     # The tiles of a mosaic are not predictors of their own.
-    tiles = {real_path(file) for raster in found.rasters.values() for file in raster.files[1:]}
+    tiles = {real_path(Path(str(file))) for raster in found.rasters.values() for file in raster.files[1:]}
     for source in [each for each in found.rasters if real_path(folder / each) in tiles]:
         del found.rasters[source]
     return found

@@ -22,7 +22,7 @@ from sylvest.io.sources import is_raster, source_name
 from sylvest.io.stands import StandLayer, read_stands
 from sylvest.io.tables import find_column
 from sylvest.io.vectors import read_layer, read_polygons, working_crs_of
-from sylvest.lidar.reading.catalog import Catalog, boxes_in
+from sylvest.lidar.reading.catalog import Catalog
 from sylvest.workflow.config.survey_file import StandsSection, ZonesSection
 
 _ZONES = "The strata and domains"
@@ -71,8 +71,7 @@ def scanned_area(catalog: Catalog, *, crs: object = None) -> Area:
 
 def footprint(catalog: Catalog, crs: CRS) -> shapely.Geometry:
     """The rectangles of the point files."""
-    boxes = np.concatenate([boxes_in(crs, tile, np.array([tile.bounds])) for tile in catalog.tiles])
-    return shapely.union_all(shapely.box(*boxes.T))
+    return shapely.union_all(shapely.box(*catalog.boxes(crs).T))
 
 
 def load_zones(section: ZonesSection, area: Area, grid: Grid) -> Zones:

@@ -270,7 +270,9 @@ def _check_files_alone(survey: SurveyFile, problems: Problems) -> None:
 def _load_catalog(survey: SurveyFile) -> Catalog | None:
     if survey.lidar is None:
         return None
-    return open_catalog(survey.lidar.files, assume_crs=survey.lidar.crs or survey.area.crs)
+    catalog = open_catalog(survey.lidar.files, assume_crs=survey.lidar.crs or survey.area.crs)
+    # With no boundary the files' rectangles are the area, and a catalogue may give them too wide.
+    return catalog.opened() if survey.area.boundary is None else catalog
 
 
 def _survey_area(survey: SurveyFile, catalog: Catalog | None) -> Area:

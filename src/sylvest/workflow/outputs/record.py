@@ -15,6 +15,7 @@ import shapely
 from sylvest import __version__
 from sylvest.estimation.core.design import CombinedDesign
 from sylvest.io.crs import crs_name
+from sylvest.io.remote.address import address_of, is_address
 from sylvest.io.sources import is_path, real_path, split_layer
 from sylvest.models.model import Model
 from sylvest.workflow.analysis.estimating import Analysis
@@ -107,6 +108,8 @@ def _model(variable: Variable) -> dict[str, Any] | None:
 
 def _files(inputs: Iterable[object], *, every_checksum: bool) -> list[dict[str, Any]]:
     """A checksum reads the whole file, which a run from its cache would otherwise leave unread."""
+    inputs = list(inputs)
+    remote = dict.fromkeys(str(address_of(each)) for each in inputs if is_address(each))
     named = (real_path(split_layer(each)[0]) for each in inputs if is_path(each))
     paths = dict.fromkeys(part for path in named for part in _parts(path))
     states = {path: path.stat() for path in paths if path.is_file()}
@@ -128,7 +131,7 @@ def _files(inputs: Iterable[object], *, every_checksum: bool) -> list[dict[str, 
             "sha256": digest,
         }
         for (path, state), digest in zip(states.items(), checksums, strict=True)
-    ]
+    ] + [{"file": address, "bytes": None, "modified": None, "sha256": None} for address in remote]
 
 
 def _parts(path: Path) -> list[Path]:

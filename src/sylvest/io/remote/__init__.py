@@ -1,0 +1,1 @@
+"""Files on servers: their addresses, and their bytes by range."""
