@@ -21,6 +21,7 @@ nav:
   - Methods:
       - metrics.md
       - lidar.md
+      - remote.md
       - trees.md
       - models.md
       - choosing.md

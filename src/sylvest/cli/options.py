@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from sylvest.errors import InputError
+from sylvest.io.remote.address import redacted
 
 
 def option(text: str, metavar: str | None = None, *names: str) -> Any:
@@ -39,8 +40,10 @@ Workers = Annotated[int | None, option("Processes. Default: one for each core.")
 
 def named_files(pairs: list[str] | None) -> dict[str, str] | None:
     for pair in pairs or []:
-        if "=" not in pair.partition("|")[0]:
-            raise InputError(f"--raster {pair!r} has no name. Write it as NAME=FILE, such as hv=palsar.tif.")
+        if "=" not in pair.partition("|")[0].partition("://")[0]:
+            raise InputError(
+                f"--raster {redacted(pair)!r} has no name. Write it as NAME=FILE, such as hv=palsar.tif."
+            )
     return dict(pair.split("=", 1) for pair in pairs) if pairs else None
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from sylvest.io.remote.address import is_address
 from sylvest.estimation.display import printable
 from sylvest.estimation.figures import headline, of_whole, zone_names
+from sylvest.io.remote.address import is_address
 from sylvest.report import glossary, methods, pictures, quantities
 from sylvest.report.carbon import carbon_tables, has_budget
 from sylvest.report.change import STEPS, change_classes, change_models, meanings, stock_gaps
@@ -152,7 +152,11 @@ def _deliveries(record: Mapping[str, Any]) -> list[dict[str, Any]]:
     """One for each flight."""
     flights = record.get("change", {}).get("flights") or [record.get("lidar") or {}]
     flights = record["series"]["flights"].values() if "series" in record else flights
-    return [flight["delivery"] | {"bytes": (flight.get("bytes_read"), flight.get("bytes_needed"))} for flight in flights if "delivery" in flight]
+    return [
+        flight["delivery"] | {"bytes": (flight.get("bytes_read"), flight.get("bytes_needed"))}
+        for flight in flights
+        if "delivery" in flight
+    ]
 
 
 def _inputs(files: list[dict[str, Any]]) -> list[dict[str, Any]]:

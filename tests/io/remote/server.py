@@ -18,7 +18,9 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         server, (path, _, query) = self.server, self.path.partition("?")
         file, wanted = server.folder / unquote(path[1:]), self.headers.get("Range")
-        request = SimpleNamespace(name=file.name, query=query, range=wanted, login=self.headers["Authorization"])
+        request = SimpleNamespace(
+            name=file.name, query=query, range=wanted, login=self.headers["Authorization"]
+        )
         server.requests.append(request)
         fault = server.fault(request)
         if isinstance(fault, tuple) or not file.is_file():

@@ -6,10 +6,12 @@ import threading
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio.shutil
 import xarray as xr
 
 from sylvest.errors import InputError, SylvestWarning
 from sylvest.io.las import records
+from sylvest.io.raster.reading import open_raster
 from sylvest.lidar import schedule
 from sylvest.lidar.api import grid_metrics, plot_metrics
 from sylvest.lidar.inspection import inspect_points
@@ -30,9 +32,16 @@ def write_items(folder, points=POINTS):
         write(folder / "laz" / f"tile {number}.laz", part)
         box = [part.x.min(), part.y.min(), part.x.max(), part.y.max()]
         about = {"pc:count": len(part), "proj:bbox": box, "proj:epsg": 25832}
-        items.append({"id": number, "properties": about, "assets": {"data": {"href": f"./laz/tile {number}.laz"}}})
-    for name, some, links in ("a.vpc", items[:2], [{"rel": "next", "href": "b.json"}]), ("b.json", items[2:], []):
-        (folder / name).write_text(json.dumps({"type": "FeatureCollection", "features": some, "links": links}))
+        items.append(
+            {"id": number, "properties": about, "assets": {"data": {"href": f"./laz/tile {number}.laz"}}}
+        )
+    for name, some, links in (
+        ("a.vpc", items[:2], [{"rel": "next", "href": "b.json"}]),
+        ("b.json", items[2:], []),
+    ):
+        (folder / name).write_text(
+            json.dumps({"type": "FeatureCollection", "features": some, "links": links})
+        )
     return folder / "a.vpc"
 
 
@@ -163,7 +172,9 @@ def test_a_run_from_a_server_is_the_local_one_and_tells_no_secret(tmp_path, serv
     write_items(tmp_path, points)
     write_raster(tmp_path / "terrain.tif", np.full((1, 50, 56), 0.25))
     survey = SURVEY.replace('"height.tif"', '"<height.tif>"').replace("~ height", "~ height + h_mean")
-    survey = survey.replace("[rasters]", 'cell_size = 20\n[lidar]\nfiles = "<a.vpc>"\nheights = "<terrain.tif>"\n[rasters]')
+    survey = survey.replace(
+        "[rasters]", 'cell_size = 20\n[lidar]\nfiles = "<a.vpc>"\nheights = "<terrain.tif>"\n[rasters]'
+    )
     login = server.url.replace("//", "//me:SECRET@")
     for out, before, after in ("local", "", ""), ("remote", f"{login}/", "?sig=SECRET"):
         (tmp_path / "survey.toml").write_text(survey.replace("<", before).replace(">", after))
@@ -177,6 +188,26 @@ def test_a_run_from_a_server_is_the_local_one_and_tells_no_secret(tmp_path, serv
     stored = sum(file.stat().st_size for file in tmp_path.glob("laz/*"))
     assert 0.98 * stored < record["bytes_needed"] < stored < record["bytes_read"] <= sum(server.sent)
     assert "Fetched" in (tmp_path / "remote" / "report.html").read_text(encoding="utf-8")
+    maps = []
+    for source in (tmp_path / "{}", f"{login}/{{}}?sig=SECRET"):
+        inputs = [str(source).format(name) for name in ("a.vpc", "height.tif")]
+        maps.append(tmp_path / f"map{len(maps)}.tif")
+        ran = command("predict", tmp_path / "local" / "biomass_model.json", *inputs, "--out", maps[-1])
+        assert ran.status == 0 and "SECRET" not in ran.out + ran.err
+    assert maps[0].read_bytes() == maps[1].read_bytes()
+
+
+def test_a_cog_is_fetched_by_tile(tmp_path, server):
+    values = np.random.default_rng(0).random((1, 1024, 1024), np.float32)
+    write_raster(tmp_path / "plain.tif", values)
+    rasterio.shutil.copy(tmp_path / "plain.tif", tmp_path / "a.tif", driver="COG", blocksize=128)
+    raster = open_raster(f"{server.url}/a.tif?sig=1")
+    assert (raster.window(200, 200, 100, 100) == values[0, 200:300, 200:300]).all()
+    assert sum(server.sent) < 0.1 * (tmp_path / "a.tif").stat().st_size
+    assert {each.name for each in server.requests} == {"a.tif"}
+    write_raster(tmp_path / "a.tif", values)
+    with pytest.raises(InputError, match="changed on the server"):
+        raster.window(800, 800, 10, 10)
 
 
 @pytest.mark.filterwarnings("ignore")

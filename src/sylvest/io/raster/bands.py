@@ -19,13 +19,13 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
-from sylvest.io.remote.transfer import Stamp
-from sylvest.io.remote.traffic import unmetered
-from sylvest.io.remote.stream import RemoteFile
-from sylvest.io.remote.address import Address, Location
 from sylvest.errors import InputError
 from sylvest.io import limits
 from sylvest.io.raster.voids import UndeclaredVoids, as_floats
+from sylvest.io.remote.address import Address, Location
+from sylvest.io.remote.stream import RemoteFile
+from sylvest.io.remote.traffic import unmetered
+from sylvest.io.remote.transfer import Stamp
 from sylvest.io.sources import first_bytes, local_file
 
 if TYPE_CHECKING:
@@ -39,15 +39,17 @@ _DEEPEST_VRT = 8
 class FileBand:
     """Any thread may read: each borrows a handle, and handles stay open for the sake of their block cache."""
 
-    def __init__(self, path: Location, index: int, name: str, real: tuple[float, ...] = ()) -> None:
-        """`real` are values that need not be suspected of marking voids."""
-        self.path, self.index, self.name, self._real = path, index, name, real
+    def __init__(
+        self, path: Location, index: int, name: str, real: tuple[float, ...] = (), stamp: Stamp | None = None
+    ) -> None:
+        """`real` are values that need not be suspected of marking voids. A remote file must keep its `stamp`."""
+        self.path, self.index, self.name, self._real, self.stamp = path, index, name, real, stamp
         self._voids = UndeclaredVoids(name, real)
         self._idle: list[DatasetReader] = []
         weakref.finalize(self, _close_all, self._idle)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FileBand, (self.path, self.index, self.name, self._real)
+        return FileBand, (self.path, self.index, self.name, self._real, self.stamp)
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
         band = self.index - 1

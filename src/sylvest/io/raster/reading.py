@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,6 @@ from pyproj import CRS
 from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning
 
-from sylvest.io.remote.stream import RemoteFile
-from sylvest.io.remote.address import Address, Location, address_of, is_address
 from sylvest.errors import InputError, listed
 from sylvest.io.crs import Bounds, horizontal, is_placeholder, parse_crs, same_crs, transformer
 from sylvest.io.datums import check_datum_shift
@@ -23,6 +20,8 @@ from sylvest.io.longitudes import is_torn, nearest_turn
 from sylvest.io.metric_settings import MetricSettings
 from sylvest.io.raster.bands import ArrayBand, FileBand, any_dataset, explained, raster_files
 from sylvest.io.raster.resampling import HAIR, over_lattice, overlap_means, warped
+from sylvest.io.remote.address import Address, Location, address_of, is_address
+from sylvest.io.remote.stream import RemoteFile
 from sylvest.io.sources import VECTOR_SUFFIXES, choose_layer, is_path, local_file, source_name, split_layer
 
 _MOST_PIXELS = 4_000_000
@@ -214,7 +213,7 @@ def _open_file(source: object, band: int | str | None, assume_crs: object, name:
                 file.shape,
             )
     chosen = _band_position(split_layer(source)[1] if band is None else band, names, name)
-    reader = None if chosen is None else FileBand(path, indexes[chosen], name, stamp)
+    reader = None if chosen is None else FileBand(path, indexes[chosen], name, stamp=stamp)
     return Raster(
         name, _crs(crs) or _crs(assume_crs), transform, shape, names, reader, tuple(files), settings
     )

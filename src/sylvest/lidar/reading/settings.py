@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sylvest.io.remote.address import is_address, redacted
 from sylvest.errors import InputError, suggest
 from sylvest.io.metric_settings import MetricSettings
+from sylvest.io.remote.address import is_address, redacted
 
 if TYPE_CHECKING:
     from sylvest.lidar.reading.catalog import Catalog

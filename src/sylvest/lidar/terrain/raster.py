@@ -10,11 +10,11 @@ from affine import Affine
 from pyproj import CRS
 from rasterio.errors import NotGeoreferencedWarning
 
-from sylvest.io.remote.address import Address, Location
 from sylvest.errors import InputError, listed, warn
 from sylvest.io.las.crs import metres_per_z
 from sylvest.io.raster.bands import FileBand, any_dataset
 from sylvest.io.raster.reading import Raster, open_raster
+from sylvest.io.remote.address import Address, Location
 from sylvest.lidar.reading.lattice import METRE, X, Y
 
 _LEAP = 2.0  # metres
@@ -74,9 +74,14 @@ def open_terrain_model(path: Path | str, *, crs: CRS, assume_crs: CRS) -> Terrai
     band = raster.require_band()
     assert isinstance(band, FileBand)
     # A shore lies at 0 too. The echoes above tell it from a void, which the raster alone cannot.
-    raster = replace(raster, band=FileBand(band.path, band.index, band.name, real=(0, -1)))
+    raster = replace(raster, band=FileBand(band.path, band.index, band.name, real=(0, -1), stamp=band.stamp))
     z_unit = _z_unit(raster, assume_crs)
-    stamps = [(file.identity, band.stamp) if isinstance(file, Address) else (str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in raster.files]
+    stamps = [
+        (file.identity, band.stamp)
+        if isinstance(file, Address)
+        else (str(file), file.stat().st_size, file.stat().st_mtime_ns)
+        for file in raster.files
+    ]
     return TerrainModel(raster, crs, z_unit, (raster.name, stamps, str(raster.crs), z_unit))
 
 

@@ -87,6 +87,8 @@ def open_new_area(
     if not clouds and (idle := options.keys() & {*_KEPT_SETTINGS, "heights", "ground", "ground_files"}):
         raise InputError(f"`{min(idle)}` is for point clouds, and the inputs are rasters. Leave it out.")
     flight = _open_points(model, clouds, options) if clouds else None
+    if flight and boundary is None:  # a catalogue may give the files' rectangles too wide
+        flight = replace(flight, catalog=flight.catalog.opened())
     size = _cell_size(model, cell_size, rasters, flight)
     survey = SurveyFile.of_sections(
         Path(name),
