@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 import shapely
@@ -61,36 +60,34 @@ class Engine:
     ) -> None:
         self._crs, self._layouts, self._settings, self._folder = crs, layouts, settings, folder
         self._regions = np.concatenate([layout.regions for layout in layouts])
-        self._catalog = catalog = self._opened(catalog)
-        ground = settings.ground_from and self._opened(settings.ground_from)
-        self._tiles = [(tile, ECHO if ground else ECHO | GROUND) for tile in catalog.tiles]
-        self._tiles += [(tile, GROUND) for tile in ground.tiles] if ground else []
-        self._bounds = np.concatenate(
-            [self._in_units(tile, np.array([tile.bounds])) for tile, _ in self._tiles]
-        )
+        self._catalog, self._ground = catalog, settings.ground_from
+        self._open_within(0)
         self._model = None
         if settings.terrain_model:
             from sylvest.lidar.terrain.raster import open_terrain_model
 
-            self._model = open_terrain_model(settings.terrain_model, crs=crs, assume_crs=catalog.crs)
+            self._model = open_terrain_model(settings.terrain_model, crs=crs, assume_crs=self._catalog.crs)
 
-    def _opened(self, catalog: Catalog) -> Catalog:
-        """With the headers of the listed files that may be needed, and of one at least."""
+    def _open_within(self, margin: int) -> None:
+        self._catalog = self._opened(self._catalog, margin)
+        ground = self._ground = self._ground and self._opened(self._ground, margin)
+        self._tiles = [(tile, ECHO if ground else ECHO | GROUND) for tile in self._catalog.tiles]
+        self._tiles += [(tile, GROUND) for tile in ground.tiles] if ground else []
+        self._bounds = np.concatenate(
+            [self._in_units(tile, np.array([tile.bounds])) for tile, _ in self._tiles]
+        )
+
+    def _opened(self, catalog: Catalog, margin: int) -> Catalog:
+        """With the headers of the listed files within `margin` of the units, and of one at least."""
         if not catalog.listings:
             return catalog
         boxes = shapely.box(*catalog.boxes(self._crs)[len(catalog.tiles) :].T)
-        regions = shapely.STRtree(shapely.box(*(self._regions / METRE).T))
+        grown = self._regions + (margin + _SLACK) * np.array([-1, -1, 1, 1])
+        regions = shapely.STRtree(shapely.box(*(grown / METRE).T))
         wanted = np.zeros(len(boxes), bool)
-        wanted[regions.query(boxes, "dwithin", 1.5 * (self._widest_margin + _SLACK) / METRE)[0]] = True
+        wanted[regions.query(boxes)[0]] = True
         wanted[0] |= not (wanted.any() or catalog.tiles)
         return catalog.opened(wanted.tolist())
-
-    @property
-    def _widest_margin(self) -> int:
-        return max(
-            Heights(method, self._settings.remove_noise, self._folder, None).margin
-            for method in get_args(Method)
-        )
 
     def run(self, measure: jobs.Measure, pool: Pool, *, keep: bool) -> PassResult:
         with metered(self._catalog.bytes_read) as traffic:
@@ -103,6 +100,7 @@ class Engine:
         method, points_read = self._guess_method(pool)
         for _ in range(2):
             heights = Heights(method, self._settings.remove_noise, self._folder, self._model)
+            self._open_within(heights.margin)
             pieces = self._pieces(heights.margin)
             schedule = Schedule(
                 Work(self._layouts, measure, heights, self._folder, keep), pieces, self._bounds, pool

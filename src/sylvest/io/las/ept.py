@@ -1,7 +1,7 @@
 """Entwine Point Tiles: an octree of LAZ files, which is read as one file whose chunks are the nodes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,7 @@ def read_ept(location: Location) -> EptCloud:
             raise InputError(f"{location}: no points are in there. Name files that hold the survey's points.")
         nodes = _page(location, nodes[0])
     top = read_header(node_file(location, nodes[nodes[:, _COUNT] > 0][0]))
-    cloud = EptCloud(*(getattr(top, each.name) for each in fields(top)), (left, bottom, right - left))
+    cloud = EptCloud(**vars(top), cube=(left, bottom, right - left))
     if crs is not None:
         cloud = replace(cloud, crs=crs, z_unit=z_unit)
     bounds = (west, south, east, north)
