@@ -2,11 +2,13 @@
 
 import json
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio.shutil
+import shapely
 import xarray as xr
 
 from sylvest.errors import InputError, SylvestWarning
@@ -16,6 +18,9 @@ from sylvest.lidar import schedule
 from sylvest.lidar.api import grid_metrics, plot_metrics
 from sylvest.lidar.inspection import inspect_points
 from sylvest.lidar.reading.catalog import open_catalog
+from sylvest.lidar.reading.settings import LidarSettings
+from sylvest.workflow.change.flights import compare_ground
+from sylvest.workflow.inputs.reading import Machine
 from tests.io.las.test_points import write_copc
 from tests.lidar.clouds import SOUTH, UTM, WEST, forest, plane, write
 from tests.workflow.small_survey import SURVEY, write_raster, write_small_survey
@@ -195,6 +200,19 @@ def test_a_run_from_a_server_is_the_local_one_and_tells_no_secret(tmp_path, serv
         ran = command("predict", tmp_path / "local" / "biomass_model.json", *inputs, "--out", maps[-1])
         assert ran.status == 0 and "SECRET" not in ran.out + ran.err
     assert maps[0].read_bytes() == maps[1].read_bytes()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_two_flights_are_compared_from_their_catalogues(tmp_path):
+    catalogs = [
+        open_catalog(write_items(tmp_path / str(by), POINTS.assign(z=POINTS.z + by))) for by in (0, 1)
+    ]
+    area = SimpleNamespace(crs=catalogs[0].crs, boundary=shapely.box(*catalogs[0].bounds))
+    inputs = SimpleNamespace(area=area, frame=SimpleNamespace(strips=None))
+    settings = [LidarSettings(), LidarSettings(ground_from=catalogs[0])]
+    assert compare_ground(inputs, catalogs, settings, Machine())["ground_offset"] == pytest.approx(
+        1, abs=0.01
+    )
 
 
 def test_a_cog_is_fetched_by_tile(tmp_path, server):

@@ -11,7 +11,7 @@ import pandas as pd
 import shapely
 
 from sylvest.errors import InputError, SylvestWarning, listed, warn
-from sylvest.lidar.reading.catalog import Catalog, boxes_in
+from sylvest.lidar.reading.catalog import Catalog
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.scan import scan
 from sylvest.workflow.inputs.opening import Inputs
@@ -72,15 +72,13 @@ def compare_canopies(plots: pd.DataFrame, stable: np.ndarray) -> dict[str, Any]:
 def _probes(inputs: Inputs, catalogs: Sequence[Catalog]) -> gpd.GeoDataFrame:
     """Only a few tiles are probed, since each has to be read again."""
     crs = inputs.area.crs
-    first, second = (
-        shapely.box(*np.concatenate([boxes_in(crs, tile, np.array([tile.bounds])) for tile in each.tiles]).T)
-        for each in catalogs
-    )
+    first, second = (shapely.box(*each.boxes(crs).T) for each in catalogs)
     shared = shapely.intersection(shapely.union_all(first), inputs.area.boundary)
     if inputs.frame.strips:
         shared = shapely.intersection(shared, shapely.union_all(inputs.frame.strips.polygons))
     shapely.prepare(shared)
     meeting, rows = np.flatnonzero(shapely.intersects(shared, second)), []
+    names = [path.name for path in catalogs[1].paths]
     steps = (np.arange(_PROBES_ALONG) + 0.5) / _PROBES_ALONG
     for index in meeting[:: -(-len(meeting) // _TILES) or 1]:
         west, south, east, north = shapely.intersection(shared, second[index]).bounds
@@ -89,9 +87,7 @@ def _probes(inputs: Inputs, catalogs: Sequence[Catalog]) -> gpd.GeoDataFrame:
             for each in np.meshgrid(west + (east - west) * steps, south + (north - south) * steps)
         )
         inside = shapely.contains_xy(shared, x, y)
-        rows += [
-            (catalogs[1].tiles[index].path.name, point) for point in shapely.points(x[inside], y[inside])
-        ]
+        rows += [(names[index], point) for point in shapely.points(x[inside], y[inside])]
     return gpd.GeoDataFrame(pd.DataFrame(rows, columns=["file", "geometry"]), geometry="geometry", crs=crs)
 
 
