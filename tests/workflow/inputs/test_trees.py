@@ -8,7 +8,9 @@ import pytest
 
 import sylvest as sv
 from sylvest.errors import muted
-from sylvest.estimation.core.plot_errors import Summand
+from sylvest.estimation.change import overlapping_change
+from sylvest.estimation.core.plot_errors import PlotErrors, Summand
+from sylvest.estimation.inventory import SurveyTables
 from sylvest.models.allometry.plots import sum_trees
 from tests.workflow.small_survey import SURVEY, X, write_small_survey
 
@@ -131,3 +133,24 @@ def test_intervals_cover_when_both_plots_and_equations_are_redrawn():
     without, included = np.mean(covered, axis=0)
     print(without, included)
     assert without < 0.7 and 0.93 <= included <= 0.97
+
+
+def test_stands_get_the_error_at_each_date_and_of_the_change(run, tmp_path):
+    tables = []
+    for error in ("0", "0.1"):
+        run(
+            GROWTH.format(2015, 2020).replace("0.1", error),
+            SURVEY + '[dates.2015]\n[dates.2020]\n[stands]\nfile = "cover.gpkg"',
+        )
+        tables.append(pd.read_csv(tmp_path / "results" / "stands.csv"))
+    for name in ("biomass_2020", "biomass_change"):
+        expected = np.hypot(tables[0][f"{name}_se"], 0.1 * tables[0][name])
+        assert tables[1][f"{name}_se"].tolist() == pytest.approx(expected.tolist())
+
+
+def test_a_change_whose_dates_have_different_plots_gets_the_error_of_the_difference():
+    first, second = np.array([10, 20, 30, np.nan, np.nan]), np.array([np.nan, np.nan, 35, 45, 55])
+    plots = pd.DataFrame({"first": first, "second": second, "predicted": 0, "baseline": 0})
+    change = overlapping_change(SurveyTables(plots, tally=sv.Tally.from_cells([0.0])))
+    summands = (Summand(each, PlotErrors({("allometry", "e"): 0.1 * each})) for each in (-first, second))
+    assert part(change.with_plot_errors(*summands), "allometry", "field") == pytest.approx(2.5)

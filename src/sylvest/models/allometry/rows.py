@@ -182,6 +182,10 @@ class TreeList:
             return again
         # Without numbers, two trees may well be alike. But a whole plot of twins was pasted twice.
         hashes = pd.util.hash_pandas_object(table[self._measures].assign(_=0), index=False)
+        alike = pd.factorize(hashes.to_numpy()[rows] + self.owner[rows].astype(np.uint64))[0]
+        has_single = np.bincount(self.owner[rows], np.bincount(alike)[alike] == 1, len(self.plot_ids)) > 0
+        if not (rows := rows & ~has_single[self.owner]).any():
+            return again
         pairs = pd.DataFrame({"plot": self.owner, "tree": hashes})[rows]
         copies = pairs.value_counts().groupby("plot")
         pasted = (copies.size() >= _TELLING_ROWS) & (copies.agg(np.gcd.reduce) > 1)
@@ -192,4 +196,5 @@ class TreeList:
         values = self.table[column]
         if pd.api.types.is_numeric_dtype(values):
             return (values.isna() | ((values == 0) & ("0" in texts))).to_numpy(bool)
-        return labels(values).fillna("").str.casefold().isin(texts).to_numpy(bool)
+        codes, distinct = pd.factorize(values)
+        return np.append(labels(distinct).fillna("").str.casefold().isin(texts), "" in texts)[codes]
