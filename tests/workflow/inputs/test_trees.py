@@ -153,4 +153,4 @@ def test_a_change_whose_dates_have_different_plots_gets_the_error_of_the_differe
     plots = pd.DataFrame({"first": first, "second": second, "predicted": 0, "baseline": 0})
     change = overlapping_change(SurveyTables(plots, tally=sv.Tally.from_cells([0.0])))
     summands = (Summand(each, PlotErrors({("allometry", "e"): 0.1 * each})) for each in (-first, second))
-    assert part(change.with_plot_errors(*summands), "allometry", "field") == pytest.approx(2.5)
+    assert part(change.with_plot_errors(*summands), "allometry", "field")[0] == pytest.approx(2.5)
