@@ -7,14 +7,14 @@ from pathlib import Path
 import pandas as pd
 
 from sylvest.errors import InputError, listed
-from sylvest.estimation.figures import headline
+from sylvest.estimation.figures import headline, of_whole
 from sylvest.simulation.demo.files import write_demo
 from sylvest.workflow.outputs.result import SUMMARY
 from sylvest.workflow.run import run
 
 _LAYERS = ("boundary", "flown", "cover", "municipalities")
 _FILES = ("survey.toml", "plots.csv", "truth.csv", "laz/**/*", *(f"{name}.gpkg" for name in _LAYERS))
-_FILES += ("scanner.toml", "profiles/*", "samples/*")
+_FILES += ("scanner.toml", "profiles/*", "samples/*", "trees.csv")
 _RECEIPT = ".sylvest-demo"
 
 
@@ -24,20 +24,25 @@ def demo(
     change: bool = False,
     profiles: bool = False,
     monitoring: bool = False,
+    carbon: bool = False,
     seed: int = 0,
 ) -> pd.DataFrame:
     """Write a synthetic survey into a folder and run it. Gives the recommended estimates beside the `truth`."""
-    if change + profiles + monitoring > 1:
-        raise InputError("A demo is of change, of profiles or of monitoring. Choose one.")
+    if change + profiles + monitoring + carbon > 1:
+        raise InputError("A demo is of change, of profiles, of monitoring or of carbon. Choose one.")
     folder = Path(folder)
     _make_room(folder)
-    truth = write_demo(folder, seed=seed, change=change, profiles=profiles, monitoring=monitoring).rename(
-        columns={"mean": "truth"}
-    )
+    truth = write_demo(
+        folder, seed=seed, change=change, profiles=profiles, monitoring=monitoring, carbon=carbon
+    ).rename(columns={"mean": "truth"})
     (folder / _RECEIPT).write_text("\n".join(map(_digest, _survey_files(folder))), encoding="ascii")
     if profiles:
         run(folder / "scanner.toml", out=folder / "scanner")
-    table = headline(run(folder / "survey.toml").table).merge(truth, on=["variable", "domain", "stratum"])
+    result = run(folder / "survey.toml")
+    table = headline(result.table)
+    if (pools := result.carbon) is not None:
+        table = pd.concat([table, of_whole(headline(pools))])
+    table = table.merge(truth, on=["variable", "domain", "stratum"])
     covered = (table["ci_low"] <= table["truth"]) & (table["truth"] <= table["ci_high"])
     table["covered"] = covered.map({True: "yes", False: "no"}).where(table["se_mean"].notna(), "")
     return table[[*SUMMARY, "truth", "covered"]]

@@ -16,10 +16,13 @@ def demo(
     seed: Annotated[int, typer.Option(min=0, help="Another seed gives another landscape.")] = 0,
     profiles: Annotated[bool, flag("--profiles", "A profiling laser, beside a scanner.")] = False,
     monitoring: Annotated[bool, flag("--monitoring", "Three dates, with a coordinated sample.")] = False,
+    carbon: Annotated[bool, flag("--carbon", "From a tree list to carbon pools.")] = False,
 ) -> None:
     """Write a synthetic survey, run it, and print the estimates beside the known truth."""
     from sylvest.workflow.demo import demo as run_demo
 
     print(f"Writing and running a synthetic survey in {folder}", file=sys.stderr)
-    print_table(run_demo(folder, change=change, profiles=profiles, monitoring=monitoring, seed=seed))
+    print_table(
+        run_demo(folder, change=change, profiles=profiles, monitoring=monitoring, carbon=carbon, seed=seed)
+    )
     print(f"\nOpen {folder / 'results' / 'report.html'}, or survey.qgz beside it in QGIS.", file=sys.stderr)

@@ -1,6 +1,7 @@
 """A whole synthetic survey on disk: LAZ files, polygons, plots, survey.toml and the truth."""
 
 from collections.abc import Mapping
+from datetime import date
 from os import PathLike
 from pathlib import Path
 
@@ -13,10 +14,11 @@ from sylvest.frame.strips import Heading, tile_strips
 from sylvest.io.outputs import whole_folder
 from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
+from sylvest.simulation.demo.carbon import FLOWN, TREES_TOML, carbon_survey
 from sylvest.simulation.demo.landscape import Landscape, make_landscape
 from sylvest.simulation.demo.monitoring import YEARS, series_truth, write_samples
 from sylvest.simulation.demo.scanner import scan_swath
-from sylvest.simulation.demo.survey_toml import monitoring_toml, profile_tomls, survey_toml
+from sylvest.simulation.demo.survey_toml import carbon_toml, monitoring_toml, profile_tomls, survey_toml
 
 _AZIMUTH = 24.0
 _FLY_EVERY = 4
@@ -34,6 +36,7 @@ def write_demo(
     change: bool = False,
     profiles: bool = False,
     monitoring: bool = False,
+    carbon: bool = False,
     size: float | None = None,
     n_plots: int = 200,
 ) -> pd.DataFrame:
@@ -43,6 +46,7 @@ def write_demo(
     With `change` everything is flown twice. With `profiles` a profiling laser and a scanner fly the same
     lines, the plots lie along those, and scanner.toml is the scanner's survey.
     With `monitoring` everything is flown three times, and the plots are a coordinated sample.
+    With `carbon` the plots come as a tree list, and the truth has the carbon pools.
     `size` multiplies the landscape's sides. It is 1 (about 1,000 ha) for strips, and otherwise less,
     so that there are about three million echoes in all.
     """
@@ -66,24 +70,30 @@ def write_demo(
             _write_zones(staging / "flown.gpkg", "strip", outlines, landscape)
             flown, population = shapely.union_all(list(outlines.values())), len(strips)
             swaths = {f"strip_{name}": outline.buffer(_OVERSHOOT) for name, outline in outlines.items()}
-        _write_clouds(staging / "laz", landscape, swaths, rng)
+        _write_clouds(staging / "laz", landscape, swaths, rng, FLOWN if carbon else None)
         _write_zones(staging / "boundary.gpkg", "name", {"Demo forest": landscape.boundary}, landscape)
         _write_zones(staging / "cover.gpkg", "class", landscape.cover, landscape)
         _write_zones(staging / "municipalities.gpkg", "name", landscape.municipalities, landscape)
         if monitoring:
             write_samples(staging, landscape, n_plots, int(plot_seed))
+            tables = {"truth.csv": series_truth(landscape)}
         else:
-            write_csv(
-                landscape.sample_plots(n_plots, within=flown, seed=int(plot_seed)), staging / "plots.csv"
+            plots = landscape.sample_plots(n_plots, within=flown, seed=int(plot_seed))
+            tables = (
+                carbon_survey(landscape, plots, seed)
+                if carbon
+                else {"plots.csv": plots, "truth.csv": landscape.truth()}
             )
-        truth = series_truth(landscape) if monitoring else landscape.truth()
-        write_csv(truth, staging / "truth.csv")
+        for file, table in tables.items():
+            write_csv(table, staging / file)
         texts = {"survey.toml": survey_toml(landscape.crs, population=population, change=change)}
+        if carbon:
+            texts = {"survey.toml": carbon_toml(landscape.crs, population, TREES_TOML)}
         if monitoring:
             texts = {"survey.toml": monitoring_toml(landscape.crs, YEARS)}
         for file, text in (profile_tomls(landscape.crs, _SWATH) if profiles else texts).items():
             (staging / file).write_text(text, encoding="utf-8")
-    return truth
+    return tables["truth.csv"]
 
 
 def profile_lines(landscape: Landscape, spacing: float, rng: np.random.Generator) -> np.ndarray:
@@ -124,14 +134,18 @@ def _tiles(landscape: Landscape) -> dict[str, shapely.Geometry]:
 
 
 def _write_clouds(
-    folder: Path, landscape: Landscape, swaths: Mapping[str, shapely.Geometry], rng: np.random.Generator
+    folder: Path,
+    landscape: Landscape,
+    swaths: Mapping[str, shapely.Geometry],
+    rng: np.random.Generator,
+    day: date | None,
 ) -> None:
     years = (("",), (YEARS[0], YEARS[-1]), YEARS)[len(landscape.dates) - 1]
     folders = [folder / str(year) for year in years]
     for trees, date_folder in zip(landscape.dates, folders, strict=True):
         date_folder.mkdir(parents=True)
         for name, swath in swaths.items():
-            scan_swath(landscape, trees, swath, date_folder / f"{name}.laz", rng)
+            scan_swath(landscape, trees, swath, date_folder / f"{name}.laz", rng, day=day)
 
 
 def _write_zones(path: Path, field: str, zones: Mapping[str, shapely.Geometry], landscape: Landscape) -> None:

@@ -81,11 +81,14 @@ class Landscape:
         where = [(self.transform.f - y) / SLOT - 0.5, (x - self.transform.c) / SLOT - 0.5]
         return ndimage.map_coordinates(self.elevation, where, order=1, mode="nearest")
 
+    def in_plots(self, x: NDArray[np.float64], y: NDArray[np.float64]) -> tuple[NDArray, NDArray]:
+        """Points × the slots near each: their flat indices, and whether their trees stand in its plot."""
+        near = self.slots(x, y)[:, None] + self.neighbours(int(PLOT_RADIUS // SLOT) + 1)
+        return near, np.hypot(self.x.flat[near] - x[:, None], self.y.flat[near] - y[:, None]) <= PLOT_RADIUS
+
     def measure(self, x: NDArray[np.float64], y: NDArray[np.float64]) -> pd.DataFrame:
         """What a field crew finds in a plot at each point. `forest` and `change_class` are the centre's."""
-        centre = self.slots(x, y)
-        near = centre[:, None] + self.neighbours(int(PLOT_RADIUS // SLOT) + 1)
-        inside = np.hypot(self.x.flat[near] - x[:, None], self.y.flat[near] - y[:, None]) <= PLOT_RADIUS
+        centre, (near, inside) = self.slots(x, y), self.in_plots(x, y)
         hectares = np.pi * PLOT_RADIUS**2 / 1e4
         columns: dict[str, NDArray] = {"x": x, "y": y}
         for date, trees in enumerate(self.dates, start=1):
@@ -114,14 +117,14 @@ class Landscape:
         plots.insert(0, "plot_id", [f"P{number:03d}" for number in range(1, n + 1)])
         return plots
 
-    def truth(self) -> pd.DataFrame:
+    def truth(self, variables: dict[str, NDArray] | None = None) -> pd.DataFrame:
         """The true mean of each variable in the whole, each stratum and each municipality."""
         zones = {("all", "all"): self.boundary}
         zones |= {("all", name): zone for name, zone in self.cover.items()}
         zones |= {(f"municipality={name}", "all"): zone for name, zone in self.municipalities.items()}
         inside = {key: shapely.contains_xy(zone, self.x, self.y) for key, zone in zones.items()}
         rows = []
-        for variable, values in self._variables().items():
+        for variable, values in (variables or self._variables()).items():
             for key, zone in zones.items():
                 found = values[inside[key]]
                 divisor = len(found) if values.dtype == bool else zone.area / 1e4

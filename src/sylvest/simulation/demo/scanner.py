@@ -13,6 +13,7 @@ from sylvest.simulation.demo.landscape import Landscape, Trees
 PULSES_PER_M2 = 0.5
 
 _UNCLASSIFIED, _GROUND = 1, 2
+_GPS_EPOCH, _PULSES_A_SECOND = datetime.date(1980, 1, 6), 1e4
 
 
 def scan_swath(
@@ -22,6 +23,7 @@ def scan_swath(
     path: Path,
     rng: np.random.Generator,
     density: float = PULSES_PER_M2,
+    day: datetime.date | None = None,
 ) -> None:
     """Write the echoes from a polygon as LAZ: elevations, one or two echoes a pulse, ground classified."""
     x, y = _pulses(swath, rng, density)
@@ -40,6 +42,9 @@ def scan_swath(
     cloud.return_number = 1 + is_second
     cloud.number_of_returns = echoes[pulse]
     cloud.classification = np.where(height > 0, _UNCLASSIFIED, _GROUND)
+    if day:
+        cloud.header.global_encoding.gps_time_type = laspy.header.GpsTimeType.STANDARD
+        cloud.gps_time = ((day - _GPS_EPOCH).days + 0.5) * 86_400 - 1e9 + pulse / _PULSES_A_SECOND
     cloud.write(path)
 
 

@@ -118,6 +118,12 @@ def profile_tomls(crs: CRS, swath: float) -> dict[str, str]:
     }
 
 
+def carbon_toml(crs: CRS, population: int | None, trees: str) -> str:
+    """The survey of strips, with its biomass from a tree list."""
+    text = survey_toml(crs, population=population, change=False).partition("\n[variables.forest]")[0]
+    return text + trees
+
+
 def survey_toml(crs: CRS, *, population: int | None, change: bool) -> str:
     """`population` is the number of strips that tile the area, or None where all of it is flown."""
     strips = "" if population is None else _STRIPS.format(population=population)
