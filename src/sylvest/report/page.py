@@ -20,6 +20,7 @@ from sylvest.report.rasters import Preview
 from sylvest.report.results import COMPARISON, DATE_COVARIANCE, Results, plain_notes
 from sylvest.report.series import series_rows
 from sylvest.report.stands import stand_spreads
+from sylvest.report.trees import tree_lists
 from sylvest.report.verification import verification
 from sylvest.report.zone_tables import zone_table
 from sylvest.sampling.saved.map_panels import MOST_PANELS, views_of
@@ -80,6 +81,7 @@ def _contents(results: Results, previews: list[Preview]) -> dict[str, Any]:
         "unshown_parts": max(len(views_of(results.boundary)) - MOST_PANELS, 0),
         "audit": None if results.audit is None else _audit(results.audit),
         "inputs": _inputs(results.record["inputs"]),
+        "tree_lists": tree_lists(results.record),
         "verification": verification(results, _deliveries(results.record)),
         "deliveries": _deliveries(results.record),
     }
