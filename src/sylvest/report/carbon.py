@@ -43,6 +43,7 @@ class CarbonRow:
 
 @dataclass(frozen=True)
 class BudgetRow:
+    name: str
     source: str
     cure: str
     se: float  # NaN where it is not included
@@ -78,7 +79,7 @@ def carbon_tables(results: Results) -> CarbonTables | None:
         plain_notes(total.row["notes"]),
         total,
         [
-            BudgetRow(*ADVICE[name], se[name], se[name] ** 2 / ((se**2).sum() or np.nan))
+            BudgetRow(name, *ADVICE[name], se[name], se[name] ** 2 / ((se**2).sum() or np.nan))
             for name in SOURCES
             if pd.notna(se[name]) or name in SOURCES[3:]
         ],

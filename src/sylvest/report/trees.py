@@ -14,7 +14,7 @@ _EXCLUDED = {
 
 
 def tree_methods(record: Mapping[str, Any]) -> Iterator[str]:
-    for date, trees in _lists(record):
+    for date, trees in tree_lists(record):
         yield f"{date}{trees['counted']:,} of the {counted(trees['listed'], 'tree')} in {trees['file']} were counted."
         for name, each in trees["equations"].items():
             source = each["source"] or "the survey's own"
@@ -33,7 +33,7 @@ def tree_methods(record: Mapping[str, Any]) -> Iterator[str]:
 
 
 def excluded_trees(record: Mapping[str, Any]) -> Iterator[str]:
-    for date, trees in _lists(record):
+    for date, trees in tree_lists(record):
         for key, count in trees["excluded"].items():
             yield f"{date}{counted(count, 'tree')} {_EXCLUDED[key].format(keep=trees['keep'])}."
 
@@ -48,7 +48,7 @@ def omitted_tree_errors(record: Mapping[str, Any]) -> Iterator[str]:
 def covered_errors(record: Mapping[str, Any]) -> str:
     """What the intervals hold beside the error of sampling."""
     included, exact = (_equations(record, included=each) for each in (True, False))
-    curves = any("curve" in each for _, trees in _lists(record) for each in trees["heights"])
+    curves = any("curve" in each for _, trees in tree_lists(record) for each in trees["heights"])
     parts = [f"the equations of {series(included)}"] * bool(included) + ["the height curve"] * curves
     if not parts:
         return "no error of measurement, allometry or plot position"
@@ -57,11 +57,11 @@ def covered_errors(record: Mapping[str, Any]) -> str:
 
 
 def _equations(record: Mapping[str, Any], *, included: bool) -> list[str]:
-    every = (pair for _, trees in _lists(record) for pair in trees["equations"].items())
+    every = (pair for _, trees in tree_lists(record) for pair in trees["equations"].items())
     return list(dict.fromkeys(name for name, each in every if each["error_included"] == included))
 
 
-def _lists(record: Mapping[str, Any]) -> list[tuple[str, Mapping[str, Any]]]:
+def tree_lists(record: Mapping[str, Any]) -> list[tuple[str, Mapping[str, Any]]]:
     """Each list, after the words for its date or its survey."""
     if not (trees := record.get("trees")):
         return []

@@ -37,8 +37,8 @@ def _dates(results: Results, deliveries: Sequence[Mapping[str, Any]]) -> Iterato
     if not deliveries and any(each["kind"] != "metrics" for each in results.record["maps"]):
         yield "Predictors", "Not known: they did not come from point clouds that this run checked"
     columns = field_dates(results.layers["plots"])
-    for column, days in columns.items():
-        yield "Field work", f"{' to '.join(dict.fromkeys(days))}, by the plots' column {column}"
+    for column, span in columns.items():
+        yield "Field work", f"{' to '.join(dict.fromkeys(span))}, by the plots' column {column}"
     if not columns:
         yield "Field work", "Not known: the plots have no column named date or year"
 

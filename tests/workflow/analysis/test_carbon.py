@@ -50,7 +50,7 @@ def test_a_run_writes_pools_whose_variance_is_that_of_a_product(county):
     expected = product_variance((parts.values[0], parts.se[0]), (0.47, 0.013), (1.24, 0.05))
     assert totals.sum().se[0] ** 2 == pytest.approx(expected)
     words = runs.section(out, "carbon")
-    assert "root_to_shoot 0.24 0.05 <b>Mokany</b>" in words and "curves not included" in words
+    assert "root_to_shoot 0.24 0.05 <b>Mokany</b>" in words and "equations not included" in words
     assert "Mg CO2e/ha" in runs.section(out, "estimates")
 
 
