@@ -79,6 +79,14 @@ def test_trees_beyond_the_range_are_counted_with_their_share():
         kg("jenkins2003", species=["Quercus rubra"] * 2, dbh=[30, 90])
 
 
+def test_the_routes_are_counted():
+    trees = pd.DataFrame(
+        {"plot": 1, "species": ["Picea abies", "Populus tremula", "Acer", "conifers"], "dbh": 20}
+    )
+    found = sv.plot_values(trees, trees[["plot"]][:1], equations="forrester2017", area=1)
+    assert found.attrs["trees"]["equations"]["agb"]["routes"] == {"species": 1, "genus": 1, "group": 2}
+
+
 def test_a_table_of_ones_own(tmp_path):
     (tmp_path / "ours.csv").write_text(
         "species,when,equation\nPicea,dbh < 10,1\nPicea,,2\nconifers,,3\nXY,,4\n*,,5\n"

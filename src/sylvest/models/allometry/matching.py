@@ -78,6 +78,8 @@ def _keys(taxon: dict[str, Any]) -> list[tuple[str, int]]:
     """The names that it may go by in a table, nearest first, each with its route."""
     if "name" not in taxon:
         return [("*", 4)]
+    if taxon["name"] in _GROUPS.values():
+        return [(taxon["name"], 2), ("*", 4)]
     own = 0 if " " in taxon["name"] or not is_genus(taxon["genus"]) else 1
     names = [(key, own) for key in (label_key(taxon["given"]), taxon["code"], taxon["name"])]
     return [*names, (taxon["genus"], 1), (_GROUPS.get(taxon["conifer"], ""), 2), ("*", 4)]

@@ -70,9 +70,9 @@ class Inputs:
         pixels = [file for raster in rasters for file in raster.files]
         samples = self.survey.plots, *self.survey.combine.values()
         tables = [file for each in samples if each.evalid for file in table_files(each.file)]
-        tables += [file for each in samples if each.trees for file in each.trees.files]
+        trees = [file for each in samples if each.trees for file in each.trees.files]
         compared = map(estimates_file, self.survey.compare.values())
-        return [*self.survey.sources, *points, *pixels, *tables, *compared]
+        return [*self.survey.sources, *points, *pixels, *tables, *trees, *compared]
 
 
 @dataclass(eq=False)
