@@ -16,7 +16,7 @@ import typer
 import sylvest as sv
 from sylvest.cli.main import build_app
 
-ONCE_REQUIRED = ("plot_values(radius)",)
+ONCE_REQUIRED = ("plot_metrics(radius)", "plot_values(radius)")
 
 
 def arguments(name, function):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sylvest as sv
-from benchmarks import coverage
+from benchmarks import coverage_plots as coverage
 from sylvest.estimation.core.scores import DENSE_LIMIT, Scores
 
 LIMITS = ["ci_low", "ci_high"]

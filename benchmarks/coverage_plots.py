@@ -1,6 +1,6 @@
 """How often the recommended intervals cover the truth, through the builder and estimators of every run.
 
-Run as `python -m benchmarks.coverage [REPEATS [WORD]]`, with SYLVEST_TEST_DATA set. WORD picks some of the cases.
+Run as `python -m benchmarks.coverage_plots [REPEATS [WORD]]`, with SYLVEST_TEST_DATA set. WORD picks some of the cases.
 """
 
 import os
