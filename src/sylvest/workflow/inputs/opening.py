@@ -182,13 +182,13 @@ def open_parts(
         if not survey.strata or "stratum" in frame.layers:
             parts.sample = sample = problems.attempt(_in_frame, sample, frame, workers)
             if sample and survey.combine:
-                first = PartSurvey(sample, frame, stored_design(survey.plots.file))
+                whole = PartSurvey(sample, frame, stored_design(survey.plots.file))
                 others = {
-                    name: problems.attempt(_load_part, name, survey, area, first, bool(by_area), workers)
+                    name: problems.attempt(_load_part, name, survey, area, whole, bool(by_area), workers)
                     for name in survey.combine
                 }
                 if all(others.values()):
-                    parts.sample = problems.attempt(combined_sample, {"plots": first, **others})
+                    parts.sample = problems.attempt(combined_sample, {"plots": whole, **others})
     return parts
 
 
