@@ -131,8 +131,27 @@ class Model:
 
     def linearise(self, arrays: Values) -> tuple[Floats, list[Floats]]:
         """`evaluate` and the rows of `gradient` in one pass. They may share memory, so leave them unchanged."""
-        predictions, rows = linearise_by_row(self, arrays)
+        predictions, rows = self.linearise_by_row(arrays)
         return predictions, list(rows)
+
+    def linearise_by_row(self, arrays: Values) -> tuple[Floats, Iterator[Floats]]:
+        """`linearise`, with each row made when it is asked for: on a block of cells, all may not fit."""
+        values, shape = from_arrays(arrays, self.predictors, self.categorical)
+        if self.by is None:
+            predictions, rows = self.parts[0].equation.linearise(values, math.prod(shape))
+            return predictions.reshape(shape), (row.reshape(shape) for row in rows)
+        predictions, parts = np.full(math.prod(shape), np.nan, precision(values)), []
+        for part, _, at, own, size in self._split(values, shape):
+            predictions[at], rows = part.equation.linearise(own, size)
+            parts.append((at, rows))
+        unknown = np.flatnonzero(np.isnan(predictions))
+
+        def spread(at: NDArray[np.intp], own: Floats) -> Floats:
+            row = np.zeros_like(predictions)
+            row[at], row[unknown] = own, np.nan
+            return row.reshape(shape)
+
+        return predictions.reshape(shape), (spread(at, row) for at, rows in parts for row in rows)
 
     def prediction_error(self, data: Any) -> Any:
         """The root mean square error of each single prediction. It is not the error of a mean of cells."""
@@ -234,26 +253,6 @@ class Model:
             rows, end = np.flatnonzero(owners == index), start + len(part.equation.coefficients)
             yield part, slice(start, end), rows, take(values, rows), len(rows)
             start = end
-
-
-def linearise_by_row(model: Model, arrays: Values) -> tuple[Floats, Iterator[Floats]]:
-    """`Model.linearise`, with each row made when it is asked for: on a block of cells, all may not fit."""
-    values, shape = from_arrays(arrays, model.predictors, model.categorical)
-    if model.by is None:
-        predictions, rows = model.parts[0].equation.linearise(values, math.prod(shape))
-        return predictions.reshape(shape), (row.reshape(shape) for row in rows)
-    predictions, parts = np.full(math.prod(shape), np.nan, precision(values)), []
-    for part, _, at, own, size in model._split(values, shape):
-        predictions[at], rows = part.equation.linearise(own, size)
-        parts.append((at, rows))
-    unknown = np.flatnonzero(np.isnan(predictions))
-
-    def spread(at: NDArray[np.intp], own: Floats) -> Floats:
-        row = np.zeros_like(predictions)
-        row[at], row[unknown] = own, np.nan
-        return row.reshape(shape)
-
-    return predictions.reshape(shape), (spread(at, row) for at, rows in parts for row in rows)
 
 
 def assemble(recipe: Recipe, field: FieldPlots) -> tuple[Model, list[str]]:

@@ -123,7 +123,9 @@ def test_a_run_writes_the_series_with_shares_ratios_and_carbon(county):
     np.testing.assert_allclose(maps[1] - maps[0], maps[2], atol=1e-3)
     assert len(result.plots) == 120 and result.plots["biomass_2014_observed"].count() == 90
     assert list(result.models) == [f"biomass_{year}" for year in YEARS]
-    assert json.loads((out / "run.json").read_text("utf-8"))["units"]["biomass_trend_co2e"] == "Mg/ha/year"
+    assert (
+        json.loads((out / "run.json").read_text("utf-8"))["units"]["biomass_trend_co2e"] == "Mg CO2e/ha/year"
+    )
     page = (out / "report.html").read_text("utf-8")
     assert "biomass at each date with its interval" in page and "90 between 2010 and 2014" in page
 

@@ -14,7 +14,7 @@ from sylvest.estimation.core.stand_layout import StandLayout
 from sylvest.frame.grid import BLOCK, Window
 from sylvest.frame.stand_cells import StandCells, StandSums, added
 from sylvest.io.stands import StandLayer
-from sylvest.models.model import Model, linearise_by_row
+from sylvest.models.model import Model
 from sylvest.models.plot_predictions import parametric
 from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.tallying import zone_predictors
@@ -99,7 +99,7 @@ def _columns(
     assert model is not None
     regression = parametric(model) if "gradient_0" in variable.on_plots else None
     predictions, gradient = (
-        linearise_by_row(regression, values) if regression else (model.evaluate(values), [])
+        regression.linearise_by_row(values) if regression else (model.evaluate(values), [])
     )
     known = ~np.isnan(predictions)
     beyond = model.outside_range(values) if isinstance(model, Model) else np.zeros(len(known), bool)

@@ -17,7 +17,6 @@ from sylvest.frame.frame import Frame
 from sylvest.frame.grid import BLOCK, CellSource, Window
 from sylvest.frame.raster_zones import RasterZones
 from sylvest.frame.zoned_cells import ZonedCells
-from sylvest.models.model import linearise_by_row
 from sylvest.models.plot_predictions import parametric
 from sylvest.workflow.analysis.transects import GridLines
 from sylvest.workflow.analysis.variables import Variable, predictors_used
@@ -177,7 +176,7 @@ def _sums(
     assert variable.model is not None
     regression, keys = parametric(variable.model), len(cells.zones)
     predictions, gradient = (
-        linearise_by_row(regression, values) if regression else (variable.model.evaluate(values), [])
+        regression.linearise_by_row(values) if regression else (variable.model.evaluate(values), [])
     )
     total, missing = cells.runs.sums(predictions, keys)
     sums = {"prediction_sum": total + variable.fallback * missing, "missing": missing}

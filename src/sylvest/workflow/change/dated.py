@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -66,8 +66,8 @@ class DatedModel(Model):
     def evaluate(self, arrays: Values) -> Floats:
         return _of_date(self.date, self.source, self.undated.evaluate)(arrays)
 
-    def linearise(self, arrays: Values) -> tuple[Floats, list[Floats]]:
-        return _of_date(self.date, self.source, self.undated.linearise)(arrays)
+    def linearise_by_row(self, arrays: Values) -> tuple[Floats, Iterator[Floats]]:
+        return _of_date(self.date, self.source, self.undated.linearise_by_row)(arrays)
 
     def prediction_error(self, data: Any) -> Any:
         return _of_date(self.date, self.source, self.undated.prediction_error)(data)
