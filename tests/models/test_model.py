@@ -15,7 +15,6 @@ from sklearn.pipeline import make_pipeline
 from sylvest.errors import InputError
 from sylvest.models.fit import fit
 from sylvest.models.fitting import equation
-from sylvest.models.model import linearise_by_row
 from sylvest.models.stored import load_model
 from tests.models.conftest import make_plots
 from tests.models.fitting.test_fit import FORMS
@@ -160,7 +159,7 @@ def test_many_classes_take_the_memory_of_a_few(monkeypatch, formula, by):
     monkeypatch.setattr(equation, "VALUES_AT_ONCE", 4 * size)
     tracemalloc.start()
     try:
-        sums = [row.sum() for row in linearise_by_row(model, cells)[1]]
+        sums = [row.sum() for row in model.linearise_by_row(cells)[1]]
         model.prediction_error(cells)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
