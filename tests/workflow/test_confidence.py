@@ -38,6 +38,7 @@ def test_a_level_in_percent_is_refused_with_its_cure(tmp_path):
         sv.load_survey(County(tmp_path).survey(confidence=90))
 
 
+@pytest.mark.slow
 def test_the_audit_judges_the_level_that_is_printed(tmp_path):
     survey = County(tmp_path).survey(confidence=0.8, strata=None, domains=None)
     found = sv.run(survey, audit=True, workers=1).audit.query("recommended").iloc[0]

@@ -70,6 +70,7 @@ def bonanza_lines(cells, heading):
         yield shapely.LineString(heading.points(stations, np.array([track[each] for each in stations])))
 
 
+@pytest.mark.slow
 def test_bonanza_creeks_oblique_and_broken_strips(real_data, tmp_path):
     cells = pd.read_csv(real_data / "bonanza-creek" / "cells.csv.gz")
     crs, grid = "EPSG:3338", Grid(13.0)

@@ -118,6 +118,7 @@ def test_a_single_plot_holds_the_echoes_on_its_rim(tmp_path):
     assert result[["N_own", "n", "h_max"]].to_numpy().tolist() == [[800, 1, 4]]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*cover only part")
 def test_more_than_ten_thousand_plots(tmp_path):
     from scipy.spatial import KDTree

@@ -170,6 +170,7 @@ def test_a_bad_catalogue_is_refused(tmp_path, server, make, name, old, new, said
         grid_metrics(f"{server.url}/{path.name}", cell_size=100)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_run_from_a_server_is_the_local_one_and_tells_no_secret(tmp_path, server, command):
     write_small_survey(tmp_path)

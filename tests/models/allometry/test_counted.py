@@ -134,6 +134,7 @@ def test_nouragues_gives_the_published_total_and_error(real_data):
     assert 4 * np.sqrt(se["total"] ** 2 - se["height_curve"] ** 2) == pytest.approx(47.2, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sylvest.errors.SylvestWarning")
 def test_the_96_files_of_quatre_montagnes(real_data, command, tmp_path):
     folder = real_data / "quatre-montagnes"

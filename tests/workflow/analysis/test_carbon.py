@@ -98,6 +98,7 @@ def test_a_pool_that_some_plots_lack_is_warned_of(county):
     assert any("3 plots have only some of" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["biomass", "biomass_change"])
 def test_the_pools_of_a_change(county, name):
     out = runs.two_dates(county, published=name == "biomass", carbon=CARBON | {"variable": name})

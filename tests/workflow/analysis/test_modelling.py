@@ -20,6 +20,7 @@ def band(county, name):
         return raster.read(1)
 
 
+@pytest.mark.slow
 def test_selection_diagnostics_and_imputed_species_that_add_up(county):
     share = county.on_plots(county.radar).clip(1, 29) / 30
     county.write_plots(
@@ -73,6 +74,7 @@ def from_elsewhere(county, count):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [120, 70])
 def test_plots_from_elsewhere_give_a_model_based_estimate(county, count):
     expected = from_elsewhere(county, count)

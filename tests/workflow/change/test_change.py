@@ -21,7 +21,7 @@ from sylvest.workflow.run import run
 from sylvest.workflow.survey import load_survey
 from tests.workflow.surveys import County
 
-pytestmark = pytest.mark.filterwarnings("ignore::sylvest.errors.SylvestWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::sylvest.errors.SylvestWarning")]
 
 CLASSES = ["deforestation", "degradation", "untouched"]
 COLUMN = 'column = "change_class"'
@@ -247,7 +247,6 @@ def test_flights_that_disagree_in_height_and_density(demo, plain):
     demo.assert_near_truth(result)
 
 
-@pytest.mark.slow
 def test_an_offset_is_found_without_classified_ground(demo):
     def unclassified(cloud):
         cloud.classification = np.ones(len(cloud), np.uint8)
@@ -273,7 +272,6 @@ def test_an_explosive_ratio_is_reported_and_can_be_capped(demo):
     assert not said(demo.run(*edits, more="max_ratio = 1.5", plots=plots), "Set `max_ratio`")
 
 
-@pytest.mark.slow
 def test_another_datum_is_refused_until_each_flight_has_its_own_terrain(demo, plain):
     edit = demo.second_flight("ellipsoid", lambda cloud: raised(cloud, 40))
     with pytest.raises(InputError, match=r'about 40 m above.*terrain = "own"'):
@@ -282,7 +280,6 @@ def test_another_datum_is_refused_until_each_flight_has_its_own_terrain(demo, pl
     np.testing.assert_allclose(result.plots.h_p70_first_2, plain.plots.h_p70_first_2, atol=0.25)
 
 
-@pytest.mark.slow
 def test_another_crs_gives_the_same_estimates(demo, plain):
     def reprojected(cloud):
         x, y = Transformer.from_crs(25832, 25833, always_xy=True).transform(cloud.x, cloud.y)
@@ -301,7 +298,6 @@ def test_another_crs_gives_the_same_estimates(demo, plain):
     assert found.values == pytest.approx(expected.values, abs=0.1 * expected.se[0])
 
 
-@pytest.mark.slow
 def test_a_smaller_second_flight_is_refused_or_leaves_its_area_in(demo, plain):
     edge = demo.plots.x.quantile(0.8)
     edit = demo.second_flight("west", lambda cloud: cloud[np.flatnonzero(cloud.x < edge)])
@@ -315,7 +311,6 @@ def test_a_smaller_second_flight_is_refused_or_leaves_its_area_in(demo, plain):
     assert parts.sum() == pytest.approx(best.total.biomass_change)
 
 
-@pytest.mark.slow
 def test_rasters_of_two_dates_need_no_lidar(demo, plain):
     bands = "".join(
         f'{name}_{date} = "plain/metrics.tif|layername={name}_{date}"\n'
@@ -345,7 +340,6 @@ def test_refusals(demo, edit, cause):
         demo.run(edit)
 
 
-@pytest.mark.slow
 def test_repeats_of_the_demo_are_unbiased_and_cover():
     from benchmarks.change import measure
 

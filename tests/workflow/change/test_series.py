@@ -102,6 +102,7 @@ def test_samples_of_each_date_give_stocks_and_changes_that_agree(county, followi
     )
 
 
+@pytest.mark.slow
 def test_a_run_writes_the_series_with_shares_ratios_and_carbon(county):
     county.write_plots(county.plots.assign(agb_2014=county.plots["agb_2014"].mask(county.plots.index < 30)))
     variables = {
@@ -197,6 +198,7 @@ def test_bad_dates_are_refused_by_a_run_and_by_check(county, changes, message):
     assert check_survey(county.survey(**sections)) == str(error.value).splitlines()
 
 
+@pytest.mark.slow
 def test_stocks_beside_a_change_of_two_dates_are_explained(county):
     county.write_plots(county.plots.rename(columns={"agb_2010": "agb_1", "agb_2020": "agb_2"}))
     result = county.run(
@@ -218,6 +220,7 @@ def test_the_demo_finds_the_truth(tmp_path, monkeypatch):
     assert len(whole) == 7 and (abs(whole["mean"] - whole["truth"]) < 3 * whole["se_mean"]).all()
 
 
+@pytest.mark.slow
 def test_a_factor_scales_with_a_change_and_a_stated_pool_is_no_part_of_it(county):
     carbon = {"variable": "biomass", "fraction": {"value": 0.5, "se": 0.02}, "soil": {"value": 60, "se": 9}}
     result = county.run(**county.sections(carbon=carbon))

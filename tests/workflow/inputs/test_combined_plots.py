@@ -73,6 +73,7 @@ def test_a_run_equals_the_formulas_written_out(folder):
     assert "2 independent surveys" in (folder / "results/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_change_has_the_weights_and_the_variance_of_a_stock(folder):
     random = np.random.default_rng(2)
     for name in ("plots.csv", "local.csv"):

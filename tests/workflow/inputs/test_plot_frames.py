@@ -38,6 +38,7 @@ def test_plots_drawn_in_strips_need_those_strips(county):
     ] == [True]
 
 
+@pytest.mark.slow
 def test_plots_that_could_be_in_either_of_two_datums_are_warned_of(county):
     boundary = gpd.read_file(county.folder / "boundary.gpkg").buffer(-1)
     boundary.to_crs("+proj=utm +zone=32 +ellps=intl +towgs84=-87,-98,-121").to_file(

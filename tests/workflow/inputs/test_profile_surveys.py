@@ -95,6 +95,7 @@ def test_bad_segments_are_refused(county, spoil, message):
         county.findings(**PROFILE)
 
 
+@pytest.mark.slow
 def test_another_survey_is_set_beside_this_one(county):
     other, file = county.findings().table, county.folder / "other.csv"
     other.to_csv(file, index=False)

@@ -41,6 +41,7 @@ def part(inventory, source, estimator="model_assisted"):
     return np.sqrt(inventory.results[estimator].error.sources[source].variances)
 
 
+@pytest.mark.slow
 def test_a_stated_error_is_added_to_every_estimate_and_a_bare_expression_is_exact(run, tmp_path):
     exact = run('equations.agb = "0.0001 * dbh^2.4"')["biomass"].table.dropna(subset="se_mean")
     assert "taken as exact" in (tmp_path / "results" / "report.html").read_text()
@@ -50,6 +51,7 @@ def test_a_stated_error_is_added_to_every_estimate_and_a_bare_expression_is_exac
     assert stated.se_mean.to_numpy() == pytest.approx(np.hypot(exact.se_mean, 0.1 * exact["mean"]).to_numpy())
 
 
+@pytest.mark.slow
 def test_the_error_is_that_of_refitting_the_model_to_moved_plots(run, tmp_path):
     (tmp_path / "e.csv").write_text("equation,se,se_slope,centre\n0.1 * dbh^2.4,0,0.02,20\n")
     found = run('equations.agb = "e.csv"')["biomass"]
@@ -78,6 +80,7 @@ def test_the_record_the_budget_and_the_report(run, tmp_path):
 GROWTH = 'equations.agb_{} = {{ equation = "forrester2017", error = 0.1 }}\nequations.agb_{} = {{ equation = "forrester2017", error = 0.1, dbh = "later" }}'
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("survey", "dates"),
     [
@@ -135,6 +138,7 @@ def test_intervals_cover_when_both_plots_and_equations_are_redrawn():
     assert without < 0.7 and 0.93 <= included <= 0.97
 
 
+@pytest.mark.slow
 def test_stands_get_the_error_at_each_date_and_of_the_change(run, tmp_path):
     tables = []
     for error in ("0", "0.1"):

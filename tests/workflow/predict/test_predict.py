@@ -165,6 +165,7 @@ def test_bad_input(county, capsys, arguments, message):
     assert not list(county.folder.glob("a[._]*"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:forest ~")
 def test_points_are_read_as_the_models_were(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -60,6 +60,7 @@ def farms(rng, count=30, plots=120):
     return table, means, 50 + 9 * means.h.to_numpy() + effects
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_both_levels_with_and_without_plots():
     rng, covered = np.random.default_rng(0), {"eblup": [], "fay_herriot": []}
     for _ in range(30):
