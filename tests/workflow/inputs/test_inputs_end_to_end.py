@@ -184,9 +184,9 @@ def a_header_that_claims_too_much(demo):
 
 def a_zone_for_every_feature(demo):
     boundary = gpd.read_file(demo / "boundary.gpkg")
-    centres = boundary.sample_points(300, rng=1).explode(ignore_index=True)
+    centres = boundary.sample_points(600, rng=1).explode(ignore_index=True)
     cells = centres.voronoi_polygons(extend_to=boundary.union_all())
-    gpd.GeoDataFrame({"class": range(300), "name": range(300)}, geometry=cells).to_file(demo / "stands.gpkg")
+    gpd.GeoDataFrame({"class": range(600), "name": range(600)}, geometry=cells).to_file(demo / "stands.gpkg")
     edit(demo / "survey.toml", ("cover.gpkg", "stands.gpkg"), ("municipalities.gpkg", "stands.gpkg"))
 
 
