@@ -34,7 +34,7 @@ def opened(browser, folder, tmp_path, width):
 def test_the_page_is_whole_offline_and_fits_the_screen(browser, strip_survey, tmp_path, width):
     page = opened(browser, strip_survey, tmp_path, width)
     widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-    assert len(widths) == 5  # the survey, and of biomass two maps, the estimators and the model
+    assert len(widths) == 6  # the survey; of biomass two maps, the estimators, the model and its residuals
     assert min(widths) > 100
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.evaluate("[...document.links].every(link => document.querySelector(link.hash))")
