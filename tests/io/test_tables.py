@@ -142,7 +142,7 @@ def test_rows_that_only_resemble_titles_or_totals_stay(read, content, ids):
         ("plot,agb,agb\nA,1,2\n", "two columns are named 'agb'"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text file"),
         (b"PK\x03\x04 cut short", "cannot be read as a workbook"),
-        (gzip.compress(CLEAN.encode())[:-12], "cannot be unpacked"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cannot be unpacked"),
     ],
 )
 def test_a_broken_file_is_refused_by_name_and_cause(read, content, said):
