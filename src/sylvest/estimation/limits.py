@@ -75,12 +75,16 @@ class FieldValues:
             return ratio
         return ratio.as_share() if (self.observed <= other.observed).all() else ratio
 
+    def reported_se(self, result: EstimatorResult) -> np.ndarray:
+        """0 where it is only rounding."""
+        largest = np.fmax(np.abs(result.mean), np.fmax(*np.abs(self.span)))
+        return np.where(result.se <= NOISE * largest, 0, result.se)
+
     def limits(self, result: EstimatorResult, level: float) -> Limits:
         """An estimate beyond what is possible gets the interval of the nearest possible value."""
         if not result.error.sources:
             return Limits(result.se, result.se, result.se, ())  # all unknown
-        largest = np.fmax(np.abs(result.mean), np.fmax(*np.abs(self.span)))
-        se = np.where(result.se <= NOISE * largest, 0, result.se)
+        se = self.reported_se(result)
         centre, remarks = np.minimum(np.maximum(result.mean, self.floor), self.ceiling), []
         if self.is_share:
             margins = self._of_share(result, centre, se, level).or_wider(self._if_all_agree(result, centre))

@@ -339,8 +339,11 @@ def _estimate(
         return np.concatenate([each[own] for each, own in zip(found, columns, strict=True)])
 
     def limits(level: float) -> Ends:
-        low = gathered(lambda values, result: values.limits(result, level).low)
-        return low, gathered(lambda values, result: values.limits(result, level).high)
+        found = [values.limits(result, level) for values, result in results]
+        low, high = np.hstack(
+            [(each.low[own], each.high[own]) for each, own in zip(found, columns, strict=True)]
+        )
+        return low, high
 
     error = side_by_side(
         [result.error.picked(own) for (_, result), own in zip(results, columns, strict=True)]
@@ -348,7 +351,7 @@ def _estimate(
     covariance, confidence = error.covariance(), chosen[0][0].confidence
     np.fill_diagonal(covariance, gathered(lambda _, result: result.variances))
     means, df = gathered(lambda _, result: result.mean), gathered(lambda _, result: result.df)
-    is_rough = gathered(lambda values, result: values.is_share | (values.limits(result, confidence).se == 0))
+    is_rough = gathered(lambda values, result: values.is_share | (values.reported_se(result) == 0))
     floor, ceiling = gathered(lambda values, _: values.floor), gathered(lambda values, _: values.ceiling)
     shape = Shape((Parts(means, covariance, limits, is_rough),), np.eye(len(means)), error, floor, ceiling)
     return Estimate(means, covariance, labels=labels, df=df, notes=notes, confidence=confidence).shaped(shape)
