@@ -46,17 +46,16 @@ def zhao(
 ) -> pd.DataFrame:
     """Paper I's example as printed, and its Table 1 and papers II and III on regions built to their description."""
     region = _Region.build(np.random.default_rng(seed))
-    trials: list[Repeatable] = [
-        _balance,
-        SpreadTracts.build(np.random.default_rng(seed)),
-        *(_Strategy(region, name) for name in _STRATEGIES),
-        _Variances(region),
+    # Paper I's samples come from 100,000 units and cost the most, so they are repeated less.
+    trials: list[tuple[Repeatable, int]] = [
+        (_balance, repeats // 10),
+        (SpreadTracts.build(np.random.default_rng(seed)), repeats // 5),
+        *((_Strategy(region, name), repeats) for name in _STRATEGIES),
+        (_Variances(region), repeats),
     ]
     results = []
-    for done, trial in enumerate(trials, start=1):
-        # Paper I's samples come from 100,000 units, and cost the most.
-        count = max(repeats // {1: 10, 2: 5}.get(done, 1), 2)
-        results.append(repeat(trial, count, seed=seed, workers=workers))
+    for done, (trial, count) in enumerate(trials, start=1):
+        results.append(repeat(trial, max(count, 2), seed=seed, workers=workers))
         if progress:
             progress(done, len(trials))
     rows = [*_balance_rows(results[0]), *design_effect_rows(results[1])]
