@@ -8,36 +8,37 @@ validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - index.md
-  - tutorial.md
-  - coming-from.md
-  - Running a survey:
-      - survey.md
-      - inputs.md
-      - commands.md
-      - outputs.md
-      - report.md
-      - qgis.md
-  - Methods:
-      - metrics.md
-      - lidar.md
-      - remote.md
-      - trees.md
-      - models.md
-      - choosing.md
-      - estimators.md
-      - stands.md
-      - change.md
-      - monitoring.md
-      - carbon.md
-      - national.md
-      - sampling.md
-      - simulation.md
-  - Evidence:
-      - coverage.md
-      - validation.md
-      - performance.md
-      - limits.md
-  - Programming:
-      - api.md
+  - Start here:
+      - index.md
+      - start/tutorial.md
+      - start/coming-from.md
+  - Concepts:
+      - concepts/choosing.md
+  - Reference:
+      - reference/survey.md
+      - reference/inputs.md
+      - reference/commands.md
+      - reference/outputs.md
+      - reference/report.md
+      - reference/qgis.md
+      - reference/metrics.md
+      - reference/lidar.md
+      - reference/remote.md
+      - reference/limits.md
+      - reference/api.md
       - architecture.md
+  - Reference, methods:
+      - reference/methods/trees.md
+      - reference/methods/models.md
+      - reference/methods/estimators.md
+      - reference/methods/stands.md
+      - reference/methods/change.md
+      - reference/methods/monitoring.md
+      - reference/methods/carbon.md
+      - reference/methods/national.md
+      - reference/methods/sampling.md
+      - reference/methods/simulation.md
+  - Evidence:
+      - evidence/coverage.md
+      - evidence/validation.md
+      - evidence/performance.md

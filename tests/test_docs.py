@@ -11,7 +11,7 @@ import sylvest as sv
 from sylvest.simulation.demo.files import write_demo
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -57,5 +57,5 @@ def test_survey_examples_are_valid(page):
 
 
 def test_every_public_name_is_in_the_manual():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "reference/api.md").read_text(encoding="utf-8")
     assert [name for name in sv.__all__ if f"`{name}`" not in text] == []

@@ -34,7 +34,7 @@ def arguments(name, function):
 
 def members(name, kind):
     """Those that the class's row in the manual lists."""
-    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[1] / "docs" / "reference/api.md").read_text(encoding="utf-8")
     row = next(line for line in manual.splitlines() if line.startswith(f"| `{name}`"))
     yield from arguments(name, kind.__init__) if f"`{name}(" in row else [name]
     fields = {*getattr(kind, "__dataclass_fields__", ()), *getattr(kind, "__annotations__", ())}

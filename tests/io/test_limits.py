@@ -18,7 +18,9 @@ LIMITS = {name: limit for name, limit in vars(limits).items() if isinstance(limi
 
 
 def test_the_manual_states_every_limit():
-    rows = (Path(__file__).parents[2] / "docs" / "limits.md").read_text(encoding="utf-8").splitlines()
+    rows = (
+        (Path(__file__).parents[2] / "docs" / "reference/limits.md").read_text(encoding="utf-8").splitlines()
+    )
     for limit in LIMITS.values():
         assert any(row.startswith(f"| {limit.what} | {limit.most:,} |") for row in rows), limit.what
 

@@ -59,7 +59,7 @@ def inventory(
 
     Predictions come as a `tally`, wall to wall or of `strips`; as first-phase `points`; or not at all.
     `sizes` holds the `cells` of each stratum × domain, and `cell_area` is in m². `covariance` is that of
-    the model's coefficients. The columns of each table are listed in docs/estimators.md. `groups`
+    the model's coefficients. The columns of each table are listed in docs/reference/methods/estimators.md. `groups`
     joins zones by their column, as in {"stratum": {"forest": ["pine", "spruce"]}}.
 
     >>> plots = pd.DataFrame({"observed": [12.0, 31, 48, 69, 95], "predicted": [10.0, 30, 50, 70, 90]})

@@ -78,7 +78,7 @@ def plot_values(
     keep: a condition, such as `status == "live"`. The result's `attrs["kept"]` says how many trees meet it.
     factors: a column of the trees, or an array, that multiplies each tree, as an edge correction does.
 
-    docs/trees.md has the rest. `attrs["trees"]` holds each equation's source and errors, and the counts of trees.
+    docs/reference/methods/trees.md has the rest. `attrs["trees"]` holds each equation's source and errors, and the counts of trees.
 
     >>> trees = pd.DataFrame({"plot": ["a", "a"], "dbh": [10.0, 40.0]})
     >>> plots = pd.DataFrame({"plot": ["a"]})

@@ -1,4 +1,4 @@
-"""The [carbon] table of survey.toml, as docs/carbon.md describes it."""
+"""The [carbon] table of survey.toml, as docs/reference/methods/carbon.md describes it."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Self

@@ -1,4 +1,4 @@
-"""The [change] table of survey.toml, as docs/change.md describes it."""
+"""The [change] table of survey.toml, as docs/reference/methods/change.md describes it."""
 
 import math
 from collections.abc import Collection

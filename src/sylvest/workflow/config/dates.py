@@ -1,4 +1,4 @@
-"""The [dates] of survey.toml, as docs/monitoring.md describes them: each date is the survey with inputs of its own."""
+"""The [dates] of survey.toml, as docs/reference/methods/monitoring.md describes them: each date is the survey with inputs of its own."""
 
 import re
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""survey.toml: its sections and keys, as docs/survey.md describes them."""
+"""survey.toml: its sections and keys, as docs/reference/survey.md describes them."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""[plots.trees] of survey.toml, as docs/trees.md describes it."""
+"""[plots.trees] of survey.toml, as docs/reference/methods/trees.md describes it."""
 
 from collections.abc import Mapping
 from typing import Any, Self

@@ -53,7 +53,7 @@ def estimate_phases(
     everywhere, and those of `formula` only on a sample. `domains`, `strata`, `cluster`, `probability` (of
     becoming a field plot) and `share` (of a point inside the area) name columns. `sizes` has the `cells` or
     `area_ha` of each stratum × domain. `fit_to` is as in `fit`, but by default a linear model of clustered plots
-    is fitted to "clusters". See docs/estimators.md.
+    is fitted to "clusters". See docs/reference/methods/estimators.md.
     """
     formulas = _formulas(formula, baseline)
     _check_options(design, strata, means, wall_to_wall, baseline, sizes)

@@ -34,7 +34,7 @@ def estimate_small_areas(
     `means` has that column, the `cells` or `area_ha` of each domain, and each predictor's mean, and gives
     `eblup`. With `direct_se` in its place, a row of `plots` is an area, with a direct estimate as its response
     and that column as its standard error, which gives `fay_herriot`. `variance="prasad-rao"` matches other
-    programs. See docs/stands.md.
+    programs. See docs/reference/methods/stands.md.
     """
     if variance not in VARIANCES:
         raise InputError(f"{variance!r} is not a variance of small areas. {suggest(variance, VARIANCES)}")

@@ -55,7 +55,7 @@ def estimate_strips(
     "systematic" or "pps", and by default the tally's own, or "random". `covariance` is that of the model's
     coefficients, for `hybrid`. `weighting` is "design", by the plots' own weights, or "strip", as in the papers.
     It is by default the tally's own, or else "design" only if the plots have a `probability`. The tables'
-    columns are listed in docs/estimators.md.
+    columns are listed in docs/reference/methods/estimators.md.
     """
     sizes = _read(strata)
     check_zones(sizes)
