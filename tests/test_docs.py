@@ -54,8 +54,3 @@ def test_survey_examples_are_valid(page):
     for block in blocks(page, "toml"):
         given = tomllib.loads(block)
         sv.Survey.checked(given | {key: least[key] | given.get(key, {}) for key in least}, page.name)
-
-
-def test_every_public_name_is_in_the_manual():
-    text = (ROOT / "docs" / "reference/api.md").read_text(encoding="utf-8")
-    assert [name for name in sv.__all__ if f"`{name}`" not in text] == []

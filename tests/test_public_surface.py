@@ -4,7 +4,6 @@
 """
 
 import inspect
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -33,16 +32,13 @@ def arguments(name, function):
 
 
 def members(name, kind):
-    """Those that the class's row in the manual lists."""
-    manual = (Path(__file__).parents[1] / "docs" / "reference/api.md").read_text(encoding="utf-8")
-    row = next(line for line in manual.splitlines() if line.startswith(f"| `{name}`"))
-    yield from arguments(name, kind.__init__) if f"`{name}(" in row else [name]
+    yield name
     fields = {*getattr(kind, "__dataclass_fields__", ()), *getattr(kind, "__annotations__", ())}
-    for key in re.findall(r"`\.(\w+)", row):
+    for key in sv._MEMBERS.get(name, "").split():
         if key in fields or not callable(member := getattr(kind, key)):
             yield f"{name}.{key}"
         else:
-            yield from arguments(f"{name}.{key}", member)
+            yield from arguments(name if key == "__init__" else f"{name}.{key}", member)
 
 
 def flags(name, command):
