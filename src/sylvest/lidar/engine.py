@@ -61,6 +61,7 @@ class Engine:
         self._crs, self._layouts, self._settings, self._folder = crs, layouts, settings, folder
         self._regions = np.concatenate([layout.regions for layout in layouts])
         self._catalog, self._ground = catalog, settings.ground_from
+        self._fields: tuple[str, ...] = ()
         self._open_within(0)
         self._model = None
         if settings.terrain_model:
@@ -97,9 +98,10 @@ class Engine:
 
     def _run(self, measure: jobs.Measure, pool: Pool, keep: bool) -> tuple[list[Job], Method, int, Delivery]:
         """A few pieces suggest what z is, and all of them decide. Rarely, that takes a second pass."""
+        self._fields = measure.fields
         method, points_read = self._guess_method(pool)
         for _ in range(2):
-            heights = Heights(method, self._settings.remove_noise, self._folder, self._model)
+            heights = Heights(method, self._settings.remove_noise, self._folder, self._model, measure.margin)
             self._open_within(heights.margin)
             pieces = self._pieces(heights.margin)
             schedule = Schedule(
@@ -158,7 +160,7 @@ class Engine:
         )
         return [
             Piece(self._tiles[rank][0], batch, self._crs, self._settings.dropped, rank,
-                  self._tiles[rank][1], self._folder)
+                  self._tiles[rank][1], self._folder, self._fields)
             for rank in order.tolist()
             for chunks in wanted[rank]
             for batch in batches(chunks)

@@ -37,6 +37,14 @@ class Measure(Protocol):
     def identity(self) -> object:
         """All that decides what `measure` keeps. The names do not."""
 
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """Those of "intensity" and "scan_angle" that it reads."""
+
+    @property
+    def margin(self) -> int:
+        """How far outside the units it reads echoes."""
+
     def measure(
         self, units: BlockUnits, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None
     ) -> Table:
@@ -48,6 +56,11 @@ class Metrics:
     builtin: tuple[str, ...]
     min_height: float
     custom: Mapping[str, Callable[[Echoes], float]] = field(default_factory=dict)
+    margin: int = 0
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return ("intensity",) if self.custom else ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -89,6 +102,8 @@ class Elevation:
 
     names: tuple[str, ...] = ("terrain",)
     identity: str = "terrain"
+    fields: tuple[str, ...] = ()
+    margin: int = 0
 
     def measure(
         self, units: BlockUnits, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None

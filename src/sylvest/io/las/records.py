@@ -26,6 +26,15 @@ _USED_FIELDS = (
     | lazrs.SELECTIVE_DECOMPRESS_INTENSITY
     | lazrs.SELECTIVE_DECOMPRESS_GPS_TIME
 )
+_OPTIONAL_FIELDS = {
+    "intensity": lazrs.SELECTIVE_DECOMPRESS_INTENSITY,
+    "scan_angle": lazrs.SELECTIVE_DECOMPRESS_SCAN_ANGLE,
+}
+
+
+def fields_with(optional: tuple[str, ...]) -> int:
+    """The `fields` of `read_records`: those that every run uses, and these."""
+    return _USED_FIELDS | sum(_OPTIONAL_FIELDS[name] for name in optional)
 
 
 def batches(chunks: np.ndarray) -> list[np.ndarray]:

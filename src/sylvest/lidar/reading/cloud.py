@@ -6,7 +6,7 @@ import numpy as np
 
 from sylvest.lidar.reading.catalog import boxes_in
 from sylvest.lidar.reading.classes import BARE_EARTH, ECHO, GROUND, MEANING, meanings_of
-from sylvest.lidar.reading.lattice import BIN, COLUMNS, METRE, PULSE, TRAITS, Box, X, Y, Z, inline, kernel
+from sylvest.lidar.reading.lattice import ANGLE, BIN, METRE, PULSE, TRAITS, Box, X, Y, Z, inline, kernel
 from sylvest.lidar.reading.noise import NOISE_MARGIN, without_noise
 from sylvest.lidar.reading.pieces import END, START, USE, Piece
 from sylvest.lidar.reading.store import spoilt
@@ -25,7 +25,7 @@ class Cloud:
 
     def __init__(self, pieces: Sequence[Piece], origin: tuple[int, int], *, remove_noise: bool) -> None:
         self.pieces, self.origin, self.remove_noise = pieces, origin, remove_noise
-        self.duplicates = 0
+        self.duplicates, self._columns = 0, pieces[0].columns
         indexes = [piece.index() for piece in pieces]
         labels = [(number, piece.rank, piece.uses) for number, piece in enumerate(pieces)]
         self._lengths = [int(index[:, END].max(initial=0)) for index in indexes]
@@ -100,7 +100,7 @@ class Cloud:
     def _gather(self, box: Box, groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The points of groups of bins that lie in the box, and where each group ends."""
         points = np.empty(
-            (sum(int((bins[:, END] - bins[:, START]).sum()) for bins in groups), COLUMNS), np.int32
+            (sum(int((bins[:, END] - bins[:, START]).sum()) for bins in groups), self._columns), np.int32
         )
         filled, ends = 0, []
         for bins in groups:
@@ -113,7 +113,9 @@ class Cloud:
     def _open(self, number: int) -> np.ndarray:
         path = self.pieces[number].points_path
         try:
-            return np.asarray(np.memmap(str(path), np.int32, "r", shape=(self._lengths[number], COLUMNS)))
+            return np.asarray(
+                np.memmap(str(path), np.int32, "r", shape=(self._lengths[number], self._columns))
+            )
         except ValueError:
             raise spoilt(path) from None
 
@@ -130,6 +132,8 @@ def _copy(
             x, y = np.int32(source[i, X] - origin[0]), np.int32(source[i, Y] - origin[1])
             points[to, X], points[to, Y], points[to, Z] = x, y, source[i, Z]
             points[to, TRAITS], points[to, PULSE] = source[i, TRAITS], source[i, PULSE]
+            if points.shape[1] > ANGLE:
+                points[to, ANGLE] = source[i, ANGLE]
             filled += int((x >= west) & (x < east) & (y >= south) & (y < north))
     return filled
 
@@ -178,7 +182,7 @@ def _drop_repeats(
                 slot = (slot + 1) & mask
             to = kept if match < 0 else match
             if match < 0 or _is_better(points, i, to, centres[file - 1], centres[sources[to] - 1]):
-                for column in range(COLUMNS):
+                for column in range(points.shape[1]):
                     points[to, column] = points[i, column]
                 sources[to] = file
             last_seen[to] = file

@@ -30,6 +30,9 @@ BLOCK = 512 * METRE
 X, Y, Z, TRAITS, PULSE = range(5)
 COLUMNS = 5
 
+ANGLE, DEGREE = COLUMNS, 1000
+"""A further column that points have only on request, and its units in a degree: the angle from nadir."""
+
 NO_HEIGHT = -(2**31)
 """The z of an echo under which the terrain is unknown."""
 

@@ -14,10 +14,23 @@ from pyproj import CRS
 from sylvest.errors import InputError
 from sylvest.io.crs import crs_name, same_crs, transformer
 from sylvest.io.las.header import PointFile
-from sylvest.io.las.records import check_intact, read_records, stored_xyz, within_header
+from sylvest.io.las.records import check_intact, fields_with, read_records, stored_xyz, within_header
 from sylvest.io.remote.address import Location, identity_of
 from sylvest.lidar.reading.classes import BARE_EARTH, ECHO, MEANING, DropClasses, class_meanings, class_uses
-from sylvest.lidar.reading.lattice import BIN, COLUMNS, METRE, PULSE, TRAITS, X, Y, Z, inline, kernel
+from sylvest.lidar.reading.lattice import (
+    ANGLE,
+    BIN,
+    COLUMNS,
+    DEGREE,
+    METRE,
+    PULSE,
+    TRAITS,
+    X,
+    Y,
+    Z,
+    inline,
+    kernel,
+)
 from sylvest.lidar.reading.squares import Contents, gps_day, summarise
 from sylvest.lidar.reading.store import appearing, digest, load_arrays, save_arrays
 
@@ -49,7 +62,8 @@ class Census:
 class Piece:
     """Some chunks of a file.
 
-    `rank` numbers the files, and `uses` says whether it gives echoes, ground or both.
+    `rank` numbers the files, and `uses` says whether it gives echoes, ground or both. `fields` has "intensity"
+    or "scan_angle" if the run needs it.
     """
 
     file: PointFile
@@ -59,6 +73,7 @@ class Piece:
     rank: int
     uses: int
     folder: Path
+    fields: tuple[str, ...] = ()
 
     @cached_property
     def key(self) -> str:
@@ -72,7 +87,13 @@ class Piece:
             str(file.crs),
             file.z_unit,
         )
-        return digest(described, self.chunks.tobytes(), str(self.crs), self.drop_classes, self.uses)
+        return digest(
+            described, self.chunks.tobytes(), str(self.crs), self.drop_classes, self.uses, *self.fields
+        )
+
+    @property
+    def columns(self) -> int:
+        return COLUMNS + ("scan_angle" in self.fields)
 
     @property
     def count(self) -> int:
@@ -113,7 +134,7 @@ def census_by_file(pieces: Iterable[Piece], uses: int) -> dict[Location, Census]
 def unpack(piece: Piece, threads: int | None, *, keep_points: bool = True) -> None:
     """Decompress a piece, and write its points and their index."""
     file = piece.file
-    records = read_records(file, piece.chunks, threads=threads)
+    records = read_records(file, piece.chunks, threads=threads, fields=fields_with(piece.fields))
     scales, offsets = np.array(file.scales), np.array(file.offsets)
     moved = not same_crs(file.crs, piece.crs)
     if moved:
@@ -172,7 +193,7 @@ def _sort(
     index = np.column_stack(
         [col * BIN, row * BIN, (col + 1) * BIN, (row + 1) * BIN, keys & 3, starts, starts + sizes]
     )
-    points = np.empty((sizes.sum(), COLUMNS), np.int32)
+    points = np.empty((sizes.sum(), piece.columns), np.int32)
     days = np.zeros(len(points), np.int16)
     _fill_bins(raw, layout, scales, offsets, bins, starts, meanings, points, days)
     return points, days, index[order], counts, seen, classes
@@ -275,5 +296,8 @@ def _fill_bins(
         points[to, TRAITS] = number | returns << 4 | kind << 8 | (_int32(raw, at + 12) & 0xFFFF) << 16
         pulse = _int32(raw, at + time_at) ^ _int32(raw, at + time_at + 4) if time_at else 0
         points[to, PULSE] = pulse << 2 | meanings[withheld, kind] & MEANING
+        if points.shape[1] > ANGLE:  # steps of 0.006° in the wide formats, and whole degrees in the others
+            word = np.int64(_int32(raw, at + 16))
+            points[to, ANGLE] = abs(word >> 16) * 6 if wide else abs(word << 56 >> 56) * DEGREE
         if time_at:  # the upper half of the time gives it to a few minutes
             days[to] = gps_day(np.int64(np.int64(_int32(raw, at + time_at + 4)) << 32).view(np.float64))

@@ -61,7 +61,7 @@ def _classify_square(cloud: Cloud, square: Box) -> np.ndarray:
     box = cloud.local(buffered)
     lowest = [np.empty((0, COLUMNS), np.int32)]
     for part in cloud.parts(buffered, GROUND):
-        echoes = cloud.echoes(part, GROUND)
+        echoes = cloud.echoes(part, GROUND)[:, :COLUMNS]
         is_last = np.maximum(echoes[:, TRAITS] & 15, 1) >= (echoes[:, TRAITS] >> 4 & 15)
         lowest.append(_thinned(echoes[is_last & (meanings_of(echoes) != STRUCTURE)], box, _FINE))
     candidates = _thinned(np.concatenate(lowest), box, _FINE)

@@ -36,18 +36,22 @@ OFF_LEVEL_POINTS = 12
 
 @dataclass(frozen=True)
 class Heights:
-    """How heights are found. Ground that we classify waits in `scratch` for the neighbouring blocks."""
+    """How heights are found. Ground that we classify waits in `scratch` for the neighbouring blocks.
+
+    `beyond` is how far outside a block's units the heights are wanted.
+    """
 
     method: Method
     remove_noise: bool
     scratch: Path
     model: TerrainModel | None = None
+    beyond: int = 0
 
     @property
     def margin(self) -> int:
         """How far away a point can be, and still matter to an echo."""
         reach = {"ground_classes": TERRAIN_MARGIN, "classified_ground": TERRAIN_MARGIN + GROUND_MARGIN}
-        return reach.get(self.method, 0) + NOISE_MARGIN * self.remove_noise
+        return reach.get(self.method, 0) + NOISE_MARGIN * self.remove_noise + self.beyond
 
     @property
     def identity(self) -> tuple[object, ...]:
