@@ -41,4 +41,5 @@ nav:
   - Evidence:
       - evidence/coverage.md
       - evidence/validation.md
+      - evidence/checks.md
       - evidence/performance.md
