@@ -80,7 +80,7 @@ class Metrics:
         collector, held = CanopyCollector(len(units), self.min_height), []
         shapes = units.plot_shapes if isinstance(units, Footprints) else None
         coverage = None if shapes is None else CoverageCollector(shapes, points.origin)
-        for echoes, ids in _normalised(units, points, heights, notes):
+        for echoes, ids in normalised(units, points, heights, notes):
             collector.add(echoes, ids)
             if coverage:
                 coverage.add(echoes, ids)
@@ -122,7 +122,7 @@ class Elevation:
         return np.zeros(NOTES, np.int64), ids, values[ids, None], np.zeros(0)
 
 
-def _normalised(
+def normalised(
     units: BlockUnits, cloud: Cloud, heights: Heights, notes: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Part by part, the echoes with heights for z, and the unit of each or -1."""
