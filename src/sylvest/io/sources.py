@@ -1,5 +1,6 @@
 """What a user names as an input: a local file, perhaps a layer in it, or an object in memory."""
 
+import glob
 import os
 import re
 import sys
@@ -7,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sylvest.errors import InputError, suggest
-from sylvest.io.remote.address import redacted
+from sylvest.io.remote.address import is_address, redacted
 
 RASTER_SUFFIXES = frozenset(
     {".tif", ".tiff", ".vrt", ".img", ".asc", ".jp2", ".nc", ".bil", ".bsq", ".bip", ".flt", ".sdat", ".rst"}
@@ -68,6 +69,21 @@ def is_raster(source: object) -> bool:
     if is_path(source):
         return split_layer(source)[0].suffix.lower() in RASTER_SUFFIXES
     return hasattr(source, "dims")
+
+
+def matching_files(source: object) -> list[Path] | None:
+    """The files, in order, of a local pattern with *, ** or ?. None for any other source."""
+    if not is_path(source) or is_address(source):
+        return None
+    path, _ = split_layer(source)
+    if not re.search("[*?]", os.fspath(path).removeprefix(_VERBATIM)) or os.path.exists(path):  # noqa: PTH110
+        return None
+    refuse_remote(source)
+    names = glob.glob(os.fspath(path).replace("[", "[[]"), recursive=True)  # noqa: PTH207
+    files = [each for each in sorted(map(Path, names)) if each.is_file() and not each.name.startswith("~$")]
+    if not files:
+        raise InputError(f"{path}: no file matches. Check the folder and the pattern.")
+    return files
 
 
 def local_file(source: object) -> Path:

@@ -148,7 +148,7 @@ def test_a_raster_in_another_unit_is_warned_of(county):
         ("height.tif --stands towns.gpkg --out towns.gpkg", "is an input"),
         ("--out a.tif", "needs 'height', which no input holds"),
         ("height.tif radar.tif --out a.tif", "radar.tif: has 'band_1', but the model needs 'height'"),
-        ("height.tif height.tif --out a.tif", "join them in a VRT"),
+        ("height.tif height.tif --out a.tif", "name them by a pattern"),
         ("--raster hv=radar.tif --out a.tif", "no predictor 'hv'"),
         ("height.tif plots.csv --out a.tif", "takes nothing from 'plots.csv'"),
         ("height.tif --min-height 2 --out a.tif", "is for point clouds"),

@@ -40,16 +40,25 @@ class FileBand:
     """Any thread may read: each borrows a handle, and handles stay open for the sake of their block cache."""
 
     def __init__(
-        self, path: Location, index: int, name: str, real: tuple[float, ...] = (), stamp: Stamp | None = None
+        self,
+        path: Location,
+        index: int,
+        name: str,
+        real: tuple[float, ...] = (),
+        stamp: Stamp | None = None,
+        voids: UndeclaredVoids | None = None,
     ) -> None:
         """`real` are values that need not be suspected of marking voids. A remote file must keep its `stamp`."""
         self.path, self.index, self.name, self._real, self.stamp = path, index, name, real, stamp
-        self._voids = UndeclaredVoids(name, real)
+        self._voids = voids or UndeclaredVoids(name, real)
         self._idle: list[DatasetReader] = []
         weakref.finalize(self, _close_all, self._idle)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FileBand, (self.path, self.index, self.name, self._real, self.stamp)
+
+    def trusting(self, real: tuple[float, ...]) -> FileBand:
+        return FileBand(self.path, self.index, self.name, real, self.stamp)
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
         band = self.index - 1

@@ -3,7 +3,8 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,24 @@ from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning
 
 from sylvest.errors import InputError, listed
-from sylvest.io.crs import Bounds, horizontal, is_placeholder, parse_crs, same_crs, transformer
+from sylvest.io.crs import Bounds, crs_name, horizontal, is_placeholder, parse_crs, same_crs, transformer
 from sylvest.io.datums import check_datum_shift
 from sylvest.io.longitudes import is_torn, nearest_turn
 from sylvest.io.metric_settings import MetricSettings
 from sylvest.io.raster.bands import ArrayBand, FileBand, any_dataset, explained, raster_files
+from sylvest.io.raster.mosaic import MosaicBand, MosaicTile, extent_on
 from sylvest.io.raster.resampling import HAIR, over_lattice, overlap_means, warped
 from sylvest.io.remote.address import Address, Location, address_of, is_address
 from sylvest.io.remote.stream import RemoteFile
-from sylvest.io.sources import VECTOR_SUFFIXES, choose_layer, is_path, local_file, source_name, split_layer
+from sylvest.io.sources import (
+    VECTOR_SUFFIXES,
+    choose_layer,
+    is_path,
+    local_file,
+    matching_files,
+    source_name,
+    split_layer,
+)
 
 _MOST_PIXELS = 4_000_000
 """Read at once, however much finer the raster is than the grid."""
@@ -42,10 +52,12 @@ class Raster:
     transform: Affine
     shape: tuple[int, int]
     band_names: tuple[str, ...]
-    band: FileBand | ArrayBand | None
+    band: FileBand | MosaicBand | ArrayBand | None
     files: tuple[Location, ...] = ()
-    """Every file that the values come from: a VRT has many."""
+    """Every file that the values come from: a VRT or a mosaic has many."""
     metric_settings: MetricSettings | None = None
+    units: tuple[str, ...] = ()
+    """Those that its file declares: each band's, and that of any vertical CRS."""
     _checked: set[str] = field(default_factory=set, init=False, compare=False, repr=False)
     """The CRSs whose datum has been compared with its own."""
 
@@ -113,7 +125,7 @@ class Raster:
         with np.errstate(invalid="ignore"):
             return np.nansum(values, axis=-1) / np.isfinite(values).sum(axis=-1)
 
-    def require_band(self) -> FileBand | ArrayBand:
+    def require_band(self) -> FileBand | MosaicBand | ArrayBand:
         """The band, if the raster has only one or one was chosen."""
         if self.band is None:
             raise InputError(
@@ -174,7 +186,7 @@ class Raster:
 
 
 def open_raster(source: object, *, band: int | str | None = None, assume_crs: object = None) -> Raster:
-    """A raster from a path, a DataArray or a Dataset, read from its header alone.
+    """A raster from a path, a pattern of tiles, a DataArray or a Dataset, read from its headers alone.
 
     A band goes by its name or its number from 1, given here or as in "metrics.tif|layername=h_p90".
     Without one, a raster of several bands can be described but not read. One with no CRS is taken to be in
@@ -183,11 +195,60 @@ def open_raster(source: object, *, band: int | str | None = None, assume_crs: ob
     if isinstance(source, Raster):
         return source
     name = source_name(source, "the raster")
-    return (
-        _open_file(source, band, assume_crs, name)
-        if is_path(source)
-        else _wrap(source, band, assume_crs, name)
+    if not is_path(source):
+        return _wrap(source, band, assume_crs, name)
+    if (files := matching_files(source)) is None:
+        return _open_file(source, band, assume_crs, name)
+    pattern, layer = split_layer(source)
+    band = layer if band is None else band
+    tiles = [_open_file(file, band, None, f"{file.parent.name}/{file.name}".lstrip("/")) for file in files]
+    joined = mosaic(tiles, f"{pattern.parent.name}/{name}".lstrip("/"))
+    return replace(joined, crs=joined.crs or _crs(assume_crs))
+
+
+def mosaic(tiles: Sequence[Raster], name: str) -> Raster:
+    """Local files as one raster. That they agree where they overlap is checked as they are read."""
+    first = tiles[0]
+    for tile in tiles[1:]:
+        if difference := _difference(first, tile):
+            raise InputError(
+                f"{name}: {first.name} and {tile.name} are no tiles of one raster, as they differ in {difference}. "
+                "Narrow the pattern, or make them alike, as `gdalwarp -tap` does for grids."
+            )
+    extents = np.array([extent_on(first.transform, tile.transform, tile.shape) for tile in tiles])
+    top, left = extents[:, :2].min(axis=0).tolist()
+    extents -= (top, left, top, left)
+    bands = [
+        MosaicTile(Path(str(tile.band.path)), tile.band.index, tile.name)
+        for tile in tiles
+        if isinstance(tile.band, FileBand)
+    ]
+    return replace(
+        first,
+        name=name,
+        transform=first.transform @ Affine.translation(left, top),
+        shape=(int(extents[:, 2].max()), int(extents[:, 3].max())),
+        band=MosaicBand(bands, extents, name) if bands else None,
+        files=tuple(file for tile in tiles for file in tile.files),
     )
+
+
+def _difference(one: Raster, other: Raster) -> str | None:
+    """The first thing that keeps two rasters from being tiles of one."""
+    if not same_crs(one.crs, other.crs):
+        return f"CRS ({' and '.join(crs_name(each.crs) if each.crs else 'none' for each in (one, other))})"
+    if one.band_names != other.band_names:
+        return f"bands ({listed(one.band_names)} against {listed(other.band_names)})"
+    if one.units != other.units:
+        return "the units of their values"
+    if one.metric_settings != other.metric_settings:
+        return "the settings that their metrics were made with"
+    if extent_on(one.transform, other.transform, other.shape) is None:
+        own = ~one.transform @ other.transform
+        if not np.allclose([own.a, own.b, own.d, own.e], [1, 0, 0, 1], rtol=0, atol=1e-9):
+            return f"pixels ({' and '.join(f'{e.transform.a:.9g} by {-e.transform.e:.9g}' for e in (one, other))})"
+        return f"grid (by {max(abs(each - round(each)) for each in (own.c, own.f)):.2g} of a pixel)"
+    return None
 
 
 def _open_file(source: object, band: int | str | None, assume_crs: object, name: str) -> Raster:
@@ -206,7 +267,7 @@ def _open_file(source: object, band: int | str | None, assume_crs: object, name:
                 raise InputError(f"{name}: is not georeferenced. Export it as a GeoTIFF with its position.")
             indexes = [i for i in file.indexes if i == 1 or file.colorinterp[i - 1] != ColorInterp.alpha]
             names = tuple(file.descriptions[i - 1] or f"band_{i}" for i in indexes)
-            settings = MetricSettings.in_tags(file.tags())
+            settings, units = MetricSettings.in_tags(file.tags()), [each or "" for each in file.units]
             crs, transform, shape = (
                 file.crs.to_wkt(version="WKT2_2019") if file.crs else None,
                 file.transform,
@@ -214,8 +275,17 @@ def _open_file(source: object, band: int | str | None, assume_crs: object, name:
             )
     chosen = _band_position(split_layer(source)[1] if band is None else band, names, name)
     reader = None if chosen is None else FileBand(path, indexes[chosen], name, stamp=stamp)
+    units += [axis.unit_name for axis in parse_crs(crs).axis_info[2:]] if crs else []
     return Raster(
-        name, _crs(crs) or _crs(assume_crs), transform, shape, names, reader, tuple(files), settings
+        name,
+        _crs(crs) or _crs(assume_crs),
+        transform,
+        shape,
+        names,
+        reader,
+        tuple(files),
+        settings,
+        tuple(units),
     )
 
 

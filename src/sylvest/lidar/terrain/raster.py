@@ -13,6 +13,7 @@ from rasterio.errors import NotGeoreferencedWarning
 from sylvest.errors import InputError, listed, warn
 from sylvest.io.las.crs import metres_per_z
 from sylvest.io.raster.bands import FileBand, any_dataset
+from sylvest.io.raster.mosaic import MosaicBand
 from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.io.remote.address import Address, Location
 from sylvest.lidar.reading.lattice import METRE, X, Y
@@ -72,9 +73,9 @@ class TerrainModel:
 def open_terrain_model(path: Path | str, *, crs: CRS, assume_crs: CRS) -> TerrainModel:
     raster = open_raster(path, assume_crs=assume_crs)
     band = raster.require_band()
-    assert isinstance(band, FileBand)
+    assert isinstance(band, FileBand | MosaicBand)
     # A shore lies at 0 too. The echoes above tell it from a void, which the raster alone cannot.
-    raster = replace(raster, band=FileBand(band.path, band.index, band.name, real=(0, -1), stamp=band.stamp))
+    raster = replace(raster, band=band.trusting((0, -1)))
     z_unit = _z_unit(raster, assume_crs)
     stamps = [
         (file.identity, band.stamp)
@@ -88,7 +89,7 @@ def open_terrain_model(path: Path | str, *, crs: CRS, assume_crs: CRS) -> Terrai
 def _z_unit(raster: Raster, assume_crs: CRS) -> float:
     """The band's own unit, or else that of the CRS. A VRT may leave the first to its sources."""
     band = raster.require_band()
-    assert isinstance(band, FileBand)
+    assert isinstance(band, FileBand | MosaicBand)
     with any_dataset(raster.files[0]) as dataset:
         # With the vertical part, which a Raster leaves out.
         crs = CRS.from_wkt(dataset.crs.to_wkt()) if dataset.crs else assume_crs

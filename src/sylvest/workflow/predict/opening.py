@@ -142,7 +142,7 @@ def _find_bands(
             )
         for key in own.keys() & found.keys():
             raise InputError(
-                f"{found[key].name} and {raster.name} both hold {key!r}. If they are tiles, join them in a VRT."
+                f"{found[key].name} and {raster.name} both hold {key!r}. If they are tiles, name them by a pattern in quotes, as 'tiles/*.tif'."
             )
         found |= own
     for raster in found.values():
