@@ -10,8 +10,9 @@ import shapely
 from sylvest.errors import InputError, Problems, listed, warn
 from sylvest.io.crs import crs_name, parse_crs, transformer
 from sylvest.io.plot_rows import warn_of_pieces
+from sylvest.io.sheets.layout import ROW_NAMES
 from sylvest.io.sources import VECTOR_SUFFIXES, is_path, source_name, split_layer
-from sylvest.io.tables import find_column, numbers, optional_column, read_table, row_name
+from sylvest.io.tables import coordinates, find_column, holds_numbers, optional_column, read_table, row_name
 from sylvest.io.vectors import as_features, placed
 
 ID_NAMES = ("plot_id", "id_plot", "plot", "id", "plot_no", "plot_nr", "plot_number", "plot_name", "point_id")
@@ -38,6 +39,9 @@ _GEOGRAPHIC_NAMES = (
     ("lng", "lat"),
     ("lon_dd", "lat_dd"),
     ("long_dd", "lat_dd"),
+    ("lon_dms", "lat_dms"),
+    ("long_dms", "lat_dms"),
+    ("longitude_dms", "latitude_dms"),
     ("decimal_longitude", "decimal_latitude"),
 )
 
@@ -68,6 +72,8 @@ def read_plots(
     if not len(table):
         raise InputError(f"{name}: has no plots. Check the file and its export.")
     problems = Problems()
+    if not id and _has_ids_as_row_names(table, name):
+        id = ROW_NAMES
     table.attrs["id"] = problems.attempt(_id_column, table, id or table.attrs.get("id"), name)
     attrs = dict(table.attrs)
     table = _with_shapes_from_text(table, name)
@@ -172,6 +178,13 @@ def _id_column(table: pd.DataFrame, wanted: str | None, name: str) -> str | None
     return column
 
 
+def _has_ids_as_row_names(table: pd.DataFrame, name: str) -> bool:
+    """R keeps ids there. Numbers only count the rows."""
+    if ROW_NAMES not in table or holds_numbers(names := table[ROW_NAMES]) or table.attrs.get("id"):
+        return False
+    return names.is_unique and not names.hasnans and not optional_column(table, ID_NAMES, source=name)
+
+
 def _warn_of_twins(plots: gpd.GeoDataFrame, name: str) -> None:
     """A row pasted twice, or a second visit, would pass for another plot and shrink standard errors."""
     places = pd.DataFrame(shapely.get_coordinates(shapely.centroid(plots.geometry.to_numpy())))
@@ -223,11 +236,11 @@ def _from_columns(
     x, y = (
         find_column(table, str(given or own), source=name) for given, own in zip((x, y), found, strict=True)
     )
-    east, north = numbers(table, x, source=name), numbers(table, y, source=name)
+    named_degrees = optional_column(table[[x]], [pair[0] for pair in _GEOGRAPHIC_NAMES], source=name)
+    east, north, are_angles = coordinates(table, x, y, source=name, geographic=bool(named_degrees))
     _refuse_unplaced(table, np.isnan(east) | np.isnan(north), name)
     crs = table.crs if isinstance(table, gpd.GeoDataFrame) else None
-    named_degrees = optional_column(table[[x]], [pair[0] for pair in _GEOGRAPHIC_NAMES], source=name)
-    if named_degrees and max(np.abs(east).max(), np.abs(north).max()) <= 360:
+    if (named_degrees or are_angles) and max(np.abs(east).max(), np.abs(north).max()) <= 360:
         declared = crs or assume_crs
         crs = declared if declared is not None and parse_crs(declared).is_geographic else 4326
     columns = pd.DataFrame(table).drop(columns="geometry", errors="ignore").assign(**{x: east, y: north})

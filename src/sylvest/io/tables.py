@@ -12,9 +12,10 @@ from sylvest.errors import InputError, listed, suggest, warn
 from sylvest.io.sheets.cells import FORMULA, typed
 from sylvest.io.sheets.codes import certain_codes, doubtful_codes, is_stock
 from sylvest.io.sheets.columns import match_column, text_columns
+from sylvest.io.sheets.degrees import ANGLE_MARK, parse_angle
 from sylvest.io.sheets.delimited import Choice, read_columns, read_rows
 from sylvest.io.sheets.layout import find_table
-from sylvest.io.sheets.values import looks_like_number, spelling, truth_values
+from sylvest.io.sheets.values import MISSING, looks_like_number, spelling, truth_values
 from sylvest.io.sources import VECTOR_SUFFIXES, first_bytes, local_file, source_name, split_layer
 from sylvest.labels import label, label_key, label_positions, one_spelling
 
@@ -64,6 +65,41 @@ def numbers(table: pd.DataFrame, column: str, *, source: str) -> np.ndarray:
     cure = "looks like a code for a missing value. Leave the cell empty"
     _refuse_rows(table, column, certain_codes(values), source, cure)
     _warn_of_codes(table, column, values, source)
+    return values
+
+
+def coordinates(
+    table: pd.DataFrame, x: str, y: str, *, source: str, geographic: bool
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Two columns as numbers, and whether they were written as angles. `geographic` ones need no marks for that."""
+    east, north = (_angles(table, *each, source, geographic) for each in ((x, "longitude"), (y, "latitude")))
+    return (
+        numbers(table, x, source=source) if east is None else east,
+        numbers(table, y, source=source) if north is None else north,
+        east is not None or north is not None,
+    )
+
+
+def _angles(table: pd.DataFrame, column: str, axis: str, source: str, geographic: bool) -> np.ndarray | None:
+    """Decimal degrees, or None if the column is not in degrees, minutes and seconds."""
+    if pd.api.types.is_numeric_dtype(table[column]):
+        return None
+    cells = table[column].astype(object).where(table[column].notna(), "").astype("str").str.strip()
+    read = spelling(cells)
+    if (np.abs(read.values) > 360).any() or not any(
+        geographic or ANGLE_MARK.search(each) for each in cells[read.unreadable]
+    ):
+        return None
+    values, sided = np.full(len(cells), np.nan), np.ones(len(cells), dtype=bool)
+    for row, cell in enumerate(cells):
+        try:
+            if cell.lower() not in MISSING:
+                values[row], sided[row] = parse_angle(cell, axis)
+        except ValueError as error:
+            _refuse_rows(table, column, np.arange(len(cells)) == row, source, str(error))
+    if ((values < 0) & ~cells.str.contains("^[-−–]").to_numpy()).any():
+        cure = "names no hemisphere, among values that are south or west by a letter. Add its own"
+        _refuse_rows(table, column, ~sided & (values != 0), source, cure)
     return values
 
 

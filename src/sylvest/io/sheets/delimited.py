@@ -28,7 +28,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _OTHER_FORMAT = re.compile(r"\s*(<(\?xml|!doctype|html|table|gpx)|!table)\b", re.IGNORECASE)
-_CLEAN_CELL = re.compile(r'[^\t;|,"]*|[-+−]?[\d\s.,]*\d,\d+([eE][-+]?\d+)?')
+_CLEAN_CELL = re.compile(
+    r'[^\t;|,"]*|[-+−]?[\d\s.,]*\d,\d+([eE][-+]?\d+)?|[^\t;|,]*[°º][^\t;|,°º]*(,\d[^\t;|,°º]*)?'
+)
 
 _SAMPLE_BYTES = 2**18
 
@@ -56,6 +58,7 @@ def read_rows(path: Path, name: str) -> tuple[Iterator[Row], Rest, str]:
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
         separator = _find_separator(text[:100_000])
+    text = _as_r_means_it(text, separator, name)
     # Past this many separators, the rows alone would not fit in memory.
     limits.TABLE_CELLS.check(text.count(separator.strip(" ") or "\n") + text.count("\n"), name)
     return _checked_rows(text, separator, name), partial(_regular_cells, text, separator), separator
@@ -100,6 +103,43 @@ def read_columns(path: Path, name: str, choose: Choice) -> tuple[Iterator[Row], 
     cells.index = pd.RangeIndex(2, 2 + count)
     rows = chain([(1, chosen)], ((line, own) for line, *own in cells.itertuples()))
     return rows, lambda line, _: cells.loc[line:], separator
+
+
+def _as_r_means_it(text: str, separator: str, name: str) -> str:
+    """A table that R saved with row names: with a header for those, and with its NA as empty cells.
+
+    One value too many in each row may also be a decimal comma, or a column that lacks its name. Only R's
+    quotation marks tell them apart.
+    """
+    gap = re.escape(separator)
+    head = text[:100_000].split("\n")[:-1][:100]
+    is_quoted = len(head) > 1 and bool(re.fullmatch(f'"[^"]*"({gap}"[^"]*")*', head[0]))
+    if is_quoted and '\\"' in text:
+        # write.table puts a backslash before a quotation mark. A cell may also just end in one.
+        doubled = text.replace('\\"', '""')
+        is_sound = re.fullmatch(f'(?:(?:(?:"[^"]*+")++|[^"{gap}\n]*+)(?:{gap}|\n|$))*+', doubled)
+        text = doubled if is_sound else text
+    is_quoted = is_quoted and all(line.startswith('"') for line in head[1:] if line)
+    if not (is_quoted and text.startswith(f'""{separator}')):
+        try:
+            header, *rows = [cells for _, cells in islice(_rows(text, separator), 100) if cells] or [[]]
+        except csv.Error:
+            return text
+        firsts = {cells[0] for cells in rows if len(cells) == len(header) + 1 and (is_quoted or cells[-1])}
+        if not rows or len(firsts) < len(rows) or not any(cells[-1] for cells in rows):
+            return text
+        if not is_quoted:
+            is_header = len(header) > 1 and all(header) and not any(map(looks_like_number, header))
+            if separator == "," or not is_header or not all(map(str.isdecimal, firsts)):
+                return text
+            warn(
+                f"{name}: each row has one value more than there are names. The first was taken for a row "
+                f"name, as R writes it, so {header[0]!r} starts with {rows[0][1]!r}. If not, name every column."
+            )
+        text = f'""{separator}{text}'
+    if is_quoted and "NA" in text:
+        return re.sub(rf'("[^"]*")|(?<={gap})NA(?={gap}|\n|$)', lambda found: found[1] or '""', text)
+    return text
 
 
 def _count_lines(path: Path) -> int:
@@ -193,6 +233,8 @@ def _regular_cells(text: str, separator: str, line: int, width: int) -> pd.DataF
 def _find_separator(sample: str) -> str:
     """The one that splits most rows and leaves the fewest other separators inside cells."""
     sample = "\n".join(line for line in sample.split("\n") if not line.startswith("#")) or sample
+    if re.match(r'"[^"\n]*"( "[^"\n]*")+\n', sample):
+        return " "  # as R's write.table has it, whatever commas the rows hold
     scores = {}
     for separator in _SEPARATORS:
         rows = [cells for _, cells in islice(_rows(sample, separator), 200) if "".join(cells).strip()]

@@ -22,6 +22,9 @@ Row = tuple[int, list[str]]
 Rest = Callable[[int, int], pd.DataFrame | None]
 """From a line number and a width to the stripped cells of all lines from there on, if these are regular."""
 
+ROW_NAMES = "column_1"
+"""What a first column without a name is called."""
+
 _HEAD = 100
 _CHUNK = 10_000
 # Rows of dashes, rules and fences are as good as empty.
@@ -142,7 +145,7 @@ def _body(rows: Iterable[Row], header: list[str], name: str) -> pd.DataFrame:
                     raise InputError(
                         f"{name}: line {line} has {max(_filled(cells)) + 1} values, but there are "
                         f"{width} column names. Name every column, and put quotes around values that hold "
-                        "the separator, such as numbers with decimal commas."
+                        "the separator, such as numbers with decimal commas. From R, save with write.csv."
                     )
                 if 1 < len(cells) < needed:
                     short.append(line)

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import glob
-import os
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import pandas as pd
 
 from sylvest.errors import InputError, listed
 from sylvest.io.sheets.columns import match_column
-from sylvest.io.sheets.layout import NoRows
-from sylvest.io.sources import is_path, source_name, split_layer
+from sylvest.io.sheets.layout import ROW_NAMES, NoRows
+from sylvest.io.sources import is_path, matching_files, source_name, split_layer
 from sylvest.io.tables import labels, optional_column, read_table
 from sylvest.labels import label, label_key
 from sylvest.models.allometry.rows import PLACE, is_telling
@@ -28,12 +25,8 @@ def tree_files(source: object) -> list[object]:
         if not is_path(each):
             found[id(each)] = each
             continue
-        (path, layer), matches = split_layer(each), [each]
-        if re.search("[*?]", path.name + path.parent.name) and not path.exists():
-            pattern = os.fspath(path).replace("[", "[[]")
-            files = sorted(name for name in glob.glob(pattern) if not Path(name).name.startswith("~$"))  # noqa: PTH207
-            if not (matches := [name + (f"|{layer}" if layer else "") for name in files]):
-                raise InputError(f"{path}: no file matches. Check the folder and the pattern.")
+        layer = f"|layername={name}" if (name := split_layer(each)[1]) else ""
+        matches = [f"{file}{layer}" for file in matching_files(each) or ()] or [each]
         found |= {(split_layer(file)[0].absolute(), split_layer(file)[1]): file for file in matches}
     return list(found.values())
 
@@ -106,7 +99,14 @@ def read_species_names(source: object) -> dict[str, str]:
     if source is None or isinstance(source, Mapping):
         return {label(code) or "": label(name) or "" for code, name in (source or {}).items()}
     table = read_table(source, text=["*"])
-    pairs = table.iloc[:, :2].apply(labels).dropna().drop_duplicates()
+    # R and pandas save their row numbers first.
+    pairs = (
+        table.drop(columns=[ROW_NAMES] * (table.shape[1] > 2), errors="ignore")
+        .iloc[:, :2]
+        .apply(labels)
+        .dropna()
+        .drop_duplicates()
+    )
     if pairs.shape[1] < 2 or pairs.iloc[:, 0].duplicated().any():
         raise InputError(
             f"{table.attrs['source']}: needs each species code once in its first column, and its Latin name in "
