@@ -25,7 +25,7 @@ NOTES = FIT + FIT_COUNTS
 FAR = 10 * METRE
 """Terrain that is extrapolated farther than this is reported."""
 
-Table = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+Table = tuple[np.ndarray, ...]
 """Notes, the ids of the units that have values, a row of values for each, and every plot's covered share."""
 
 
@@ -57,6 +57,7 @@ class Metrics:
     min_height: float
     custom: Mapping[str, Callable[[Echoes], float]] = field(default_factory=dict)
     margin: int = 0
+    watch: Callable[[np.ndarray, np.ndarray], None] | None = None  # is shown each part's echoes and ids
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -82,6 +83,8 @@ class Metrics:
         coverage = None if shapes is None else CoverageCollector(shapes, points.origin)
         for echoes, ids in normalised(units, points, heights, notes):
             collector.add(echoes, ids)
+            if self.watch:
+                self.watch(echoes, ids)
             if coverage:
                 coverage.add(echoes, ids)
             if self.custom:

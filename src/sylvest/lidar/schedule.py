@@ -210,5 +210,5 @@ def _compute(
     def cloud() -> Cloud:
         return Cloud(pieces, (block[0] * BLOCK, block[1] * BLOCK), remove_noise=heights.remove_noise)
 
-    notes, ids, values, covered = measure.measure(units, cloud, heights, kept)
-    save_arrays(table, notes, ids, values.astype(np.float32) if isinstance(units, Cells) else values, covered)
+    notes, ids, values, *rest = measure.measure(units, cloud, heights, kept)
+    save_arrays(table, notes, ids, values.astype(np.float32) if isinstance(units, Cells) else values, *rest)
