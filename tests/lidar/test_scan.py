@@ -11,6 +11,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 
 from sylvest.errors import InputError
@@ -128,7 +129,7 @@ def test_only_the_files_near_the_plots_or_the_area_are_read(tiles, reads):
     pd.testing.assert_frame_equal(run(tiles, grid=None)[1], expected)
     assert set(reads) == {"0", "1", "3", "4"}
     reads.clear()
-    run(tiles, plots=None, within=(WEST, SOUTH, WEST + 10, SOUTH + 10))
+    run(tiles, plots=None, within=shapely.box([WEST], SOUTH, WEST + 10, SOUTH + 10))
     assert set(reads) == {"0"}
 
 

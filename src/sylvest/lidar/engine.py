@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import shapely
 from pyproj import CRS
 
 from sylvest.errors import InputError, listed, warn
@@ -20,12 +19,13 @@ from sylvest.lidar import jobs
 from sylvest.lidar.checks.coverage import Coverage, measure_coverage
 from sylvest.lidar.checks.delivery import Delivery, check_delivery
 from sylvest.lidar.checks.sheets import sheets
-from sylvest.lidar.metrics.units import MetricUnits
+from sylvest.lidar.metrics.units import CellLayout, MetricUnits
 from sylvest.lidar.pool import Pool
 from sylvest.lidar.reading.catalog import Catalog, boxes_in
 from sylvest.lidar.reading.classes import ECHO, GROUND
 from sylvest.lidar.reading.findings import warn_of
-from sylvest.lidar.reading.lattice import METRE, Box
+from sylvest.lidar.reading.land import Land
+from sylvest.lidar.reading.lattice import BLOCK, METRE
 from sylvest.lidar.reading.pieces import Census, Piece, census_by_file, unpack
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.reading.store import load_arrays
@@ -60,6 +60,12 @@ class Engine:
     ) -> None:
         self._crs, self._layouts, self._settings, self._folder = crs, layouts, settings, folder
         self._regions = np.concatenate([layout.regions for layout in layouts])
+        self._lands = [
+            (each.land, each.reach)
+            if isinstance(each, CellLayout) and each.land
+            else (Land.of_boxes(each.regions), 0)
+            for each in layouts
+        ]
         self._catalog, self._ground = catalog, settings.ground_from
         self._fields: tuple[str, ...] = ()
         self._open_within(0)
@@ -82,13 +88,14 @@ class Engine:
         """With the headers of the listed files within `margin` of the units, and of one at least."""
         if not catalog.listings:
             return catalog
-        boxes = shapely.box(*catalog.boxes(self._crs)[len(catalog.tiles) :].T)
-        grown = self._regions + (margin + _SLACK) * np.array([-1, -1, 1, 1])
-        regions = shapely.STRtree(shapely.box(*(grown / METRE).T))
-        wanted = np.zeros(len(boxes), bool)
-        wanted[regions.query(boxes)[0]] = True
+        boxes = catalog.boxes(self._crs)[len(catalog.tiles) :] * METRE
+        wanted = self._are_near(boxes, margin + _SLACK)
         wanted[0] |= not (wanted.any() or catalog.tiles)
         return catalog.opened(wanted.tolist())
+
+    def _are_near(self, boxes: np.ndarray, margin: int) -> np.ndarray:
+        """Which boxes come within `margin` of a cell or plot that is asked for."""
+        return np.any([land.meets(boxes, reach + margin) for land, reach in self._lands], axis=0)
 
     def run(self, measure: jobs.Measure, pool: Pool, *, keep: bool) -> PassResult:
         with metered(self._catalog.bytes_read) as traffic:
@@ -104,9 +111,7 @@ class Engine:
             heights = Heights(method, self._settings.remove_noise, self._folder, self._model, measure.margin)
             self._open_within(heights.margin)
             pieces = self._pieces(heights.margin)
-            schedule = Schedule(
-                Work(self._layouts, measure, heights, self._folder, keep), pieces, self._bounds, pool
-            )
+            schedule = Schedule(Work(self._layouts, measure, heights, self._folder, keep), pieces, pool)
             done = schedule.run()
             points_read += schedule.points_read
             read = [piece for piece in pieces if piece.index_path.exists()]
@@ -125,7 +130,8 @@ class Engine:
 
     def _coverage(self, pieces: Sequence[Piece]) -> Coverage:
         return measure_coverage(
-            sheets([piece for piece in pieces if piece.index_path.exists()]), self._regions
+            sheets([piece for piece in pieces if piece.index_path.exists()]),
+            [land for land, _ in self._lands],
         )
 
     def _guess_method(self, pool: Pool) -> tuple[Method, int]:
@@ -144,8 +150,11 @@ class Engine:
             method = choose_method(self._settings, total, self._coverage(pieces).off_level_points)
         return method, points_read
 
-    def _pieces(self, margin: int) -> list[Piece]:
-        """Those under the units and those within `margin`, in an order that keeps few waiting on disk."""
+    def _pieces(self, margin: int) -> dict[Piece, np.ndarray]:
+        """Those under the units and those within `margin`, in an order that keeps few waiting on disk.
+
+        With each come the boxes that it declares: its file's, or those of its nodes.
+        """
         extent = self._bounds[:, 2:].max(axis=0) - self._bounds[:, :2].min(axis=0)
         along = int(extent[1] >= extent[0])
         side = max(int(np.median(self._bounds[:, 2 + along] - self._bounds[:, along])), 1)
@@ -153,43 +162,41 @@ class Engine:
         order = np.lexsort(
             (centres[:, 1 - along], (centres[:, along] - self._bounds[:, along].min()) // side)
         )
+        is_near, strays = self._are_near(self._bounds, margin), self._strays()
+        # A header may understate its bounds, so a file is also read for a plot nearby that no file claims.
+        sizes = (self._bounds[:, 2:] - self._bounds[:, :2]).max(axis=1, keepdims=True)
+        is_near |= Land.of_boxes(strays).meets(self._bounds + sizes * np.array([-1, -1, 1, 1]))
+        ranks = order[is_near[order]].tolist()
         wanted = overlapped(
-            partial(self._wanted_chunks, margin=margin, strays=self._strays()),
-            range(len(self._tiles)),
+            partial(self._wanted_chunks, margin=margin, along=along),
+            ranks,
             is_remote=any(isinstance(tile.path, Address) for tile, _ in self._tiles),
         )
-        return [
-            Piece(self._tiles[rank][0], batch, self._crs, self._settings.dropped, rank,
-                  self._tiles[rank][1], self._folder, self._fields)
-            for rank in order.tolist()
-            for chunks in wanted[rank]
-            for batch in batches(chunks)
-        ]  # fmt: skip
+        return {
+            Piece(self._tiles[rank][0], chunks, self._crs, self._settings.dropped, rank,
+                  self._tiles[rank][1], self._folder, self._fields): boxes
+            for rank, groups in zip(ranks, wanted, strict=True)
+            for chunks, boxes in groups
+        }  # fmt: skip
 
-    def _wanted_chunks(self, rank: int, margin: int, strays: np.ndarray) -> list[np.ndarray]:
-        tile, box = self._tiles[rank][0], Box(*self._bounds[rank].tolist())
-        near = self._regions[box.grown(margin).meets(self._regions)]
+    def _wanted_chunks(self, rank: int, margin: int, along: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """In batches, each with its boxes. Nodes are swept as tiles are, so that a country's do not all wait."""
+        tile = self._tiles[rank][0]
         if not has_nodes(tile):
-            # Its header may understate its bounds, so it is also read for a plot nearby that no file claims.
-            size = max(box.east - box.west, box.north - box.south)
-            return [read_chunks(tile)] if len(near) or box.grown(size).meets(strays).any() else []
-        if not len(near):
-            return []
-
-        def are_near(boxes: np.ndarray, by: int) -> np.ndarray:
-            edges = self._in_units(tile, boxes).tolist()
-            return np.array([Box(*each).grown(by).meets(near).any() for each in edges], bool)
-
-        chunks = list_chunks(tile, partial(are_near, by=margin))
-        boxes = chunk_bounds(tile, chunks)
-        under, around = are_near(boxes, 0), are_near(boxes, margin)
-        return [chunks[under], chunks[around & ~under]]
+            return [(batch, self._bounds[[rank]]) for batch in batches(read_chunks(tile))]
+        chunks = list_chunks(tile, lambda boxes: self._are_near(self._in_units(tile, boxes), margin))
+        boxes = self._in_units(tile, chunk_bounds(tile, chunks))
+        order = np.lexsort((boxes[:, 1 - along], boxes[:, along] // BLOCK))
+        # With each node's turn in the sweep as a last column.
+        chunks, boxes = np.column_stack([chunks[order], np.arange(len(order))]), boxes[order]
+        under, around = self._are_near(boxes, 0), self._are_near(boxes, margin)
+        groups = sorted(
+            [*batches(chunks[under]), *batches(chunks[around & ~under])], key=lambda each: each[0, -1]
+        )
+        return [(np.unique(each[:, :-1], axis=0), boxes[each[:, -1]]) for each in groups]
 
     def _strays(self) -> np.ndarray:
-        claimed = np.zeros(len(self._regions), bool)
-        for edges in self._bounds.tolist():
-            claimed |= Box(*edges).meets(self._regions)
-        return self._regions[~claimed]
+        return self._regions[~Land.of_boxes(self._bounds).meets(self._regions)]
 
     def _in_units(self, tile: PointFile, boxes: np.ndarray) -> np.ndarray:
         in_metres = boxes_in(self._crs, tile, boxes).clip(-1e9, 1e9)

@@ -20,7 +20,7 @@ import shapely
 from pyproj import CRS
 
 from sylvest.errors import InputError
-from sylvest.frame.grid import BLOCK, Bounds, Grid, Window
+from sylvest.frame.grid import BLOCK, Grid, Window
 from sylvest.io.outputs import ROOM_FOR_NAMES
 from sylvest.io.raster.geotiff import RasterWriter
 from sylvest.io.sources import long_path, source_name
@@ -29,7 +29,6 @@ from sylvest.lidar.jobs import Measure, Metrics
 from sylvest.lidar.metrics.echoes import Echoes
 from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics, is_metric
 from sylvest.lidar.metrics.units import (
-    EVERYWHERE,
     CellLayout,
     Cells,
     FootprintLayout,
@@ -38,7 +37,7 @@ from sylvest.lidar.metrics.units import (
 )
 from sylvest.lidar.pool import open_pool
 from sylvest.lidar.reading.catalog import Catalog
-from sylvest.lidar.reading.lattice import Box
+from sylvest.lidar.reading.land import Land
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.reading.store import load_arrays
 
@@ -177,14 +176,14 @@ def scan(
     metrics: str | Iterable[str] = DEFAULT_METRICS,
     custom: Custom | None = None,
     settings: LidarSettings | None = None,
-    within: Bounds | None = None,
+    within: np.ndarray | None = None,
     cache: str | os.PathLike[str] | None = None,
     workers: int | None = None,
     scheduler: str | Client | None = None,
 ) -> Scan:
     """The metrics of cells and of plots, all in the working CRS `crs`.
 
-    Cells far outside `within` are left out. A polygon in `outlines` takes the place of that plot's disc.
+    Cells outside the polygons `within` are left out. A polygon in `outlines` takes the place of that plot's disc.
     """
     settings = settings or LidarSettings()
     layouts: list[MetricUnits] = [] if grid is None else [cell_layout(grid, within)]
@@ -242,13 +241,13 @@ def metrics_to_measure(
     return measure
 
 
-def cell_layout(grid: Grid, within: Bounds | None = None) -> CellLayout:
+def cell_layout(grid: Grid, within: np.ndarray | None = None) -> CellLayout:
     least, most = _CELL_SIZES
     if not least <= grid.cell_size <= most:
         raise InputError(
             f"The cell size is {grid.cell_size:g} m, but must be {least} to {most} m for LiDAR metrics."
         )
-    return CellLayout(grid, EVERYWHERE if within is None else Box.around(*within))
+    return CellLayout(grid, None if within is None else Land(within))
 
 
 def plot_layout(

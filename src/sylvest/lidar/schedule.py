@@ -3,14 +3,15 @@
 What is done is known from the files in the cache alone, so a stopped run and a fresh one take the same path.
 """
 
-from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import shapely
 
 from sylvest.errors import InputError
 from sylvest.lidar.jobs import Measure
@@ -44,7 +45,7 @@ class Job:
     layout: MetricUnits
     block: Block
     units: BlockUnits
-    awaited: set[int]
+    awaited: set[Piece]
     pieces: set[Piece] = field(default_factory=set)
     has_echoes: bool = False
     busy: bool = False
@@ -52,19 +53,21 @@ class Job:
 
 
 class Schedule:
-    """`bounds` has the box that each file declares, by rank.
+    """`pieces` come in the order of reading, each with the boxes that it declares.
 
-    A file that proves wider reopens the jobs it reaches.
+    A piece that proves wider reopens the jobs it reaches.
     """
 
-    def __init__(self, work: Work, pieces: Sequence[Piece], bounds: np.ndarray, pool: Pool) -> None:
+    def __init__(self, work: Work, pieces: Mapping[Piece, np.ndarray], pool: Pool) -> None:
         self._work, self._pool = work, pool
-        # Pieces are linked to jobs by their bins, so a file must be awaited wherever its bins may lie.
-        self._bounds = np.array([Box(*edges).snapped(BIN).edges for edges in bounds.tolist()])
+        # Pieces are linked to jobs by their bins, so a piece must be awaited wherever its bins may lie.
+        west, south, east, north = np.concatenate([np.zeros((0, 4)), *pieces.values()]).T / BIN
+        boxes = np.array([np.floor(west), np.floor(south), np.ceil(east), np.ceil(north)]) * BIN
+        self._declared = shapely.STRtree(shapely.box(*boxes))
+        self._owners = [piece for piece, own in pieces.items() for _ in own]
         self._jobs: dict[tuple[int, Block], Job] = {}
         self._unknown = set(pieces)
-        self._unknown_in = Counter(piece.rank for piece in pieces)
-        self._waiting_for: dict[int, list[Job]] = defaultdict(list)
+        self._waiting_for: dict[Piece, list[Job]] = defaultdict(list)
         self._users: dict[Piece, set[Job]] = defaultdict(set)
         self._unread = deque(pieces)
         self._ready: deque[tuple[Job, Callable[[], None]]] = deque()
@@ -124,7 +127,6 @@ class Schedule:
     def _learn(self, piece: Piece) -> list[Job]:
         """Note where a piece's points really are. Gives the jobs that this may change."""
         self._unknown.remove(piece)
-        self._unknown_in[piece.rank] -= 1
         index, margin = piece.index(), self._work.heights.margin
         echoes = index[(index[:, USE] & ECHO > 0) & bool(piece.uses & ECHO)]
         changed = []
@@ -137,22 +139,20 @@ class Schedule:
                     for each in job.pieces:
                         self._users[each].add(job)
                     changed.append(job)
-        if not self._unknown_in[piece.rank]:
-            for job in self._waiting_for.pop(piece.rank, []):
-                job.awaited.remove(piece.rank)
-                changed.append(job)
+        for job in self._waiting_for.pop(piece, []):
+            job.awaited.remove(piece)
+            changed.append(job)
         return changed
 
     def _open(self, number: int, block: Block) -> Job | None:
         layout = self._work.layouts[number]
         if (units := layout.units(block)) is None:
             return None
-        near = np.flatnonzero(units.box.grown(self._work.heights.margin).meets(self._bounds)).tolist()
-        job = self._jobs[number, block] = Job(
-            layout, block, units, {rank for rank in near if self._unknown_in[rank]}
-        )
-        for rank in job.awaited:
-            self._waiting_for[rank].append(job)
+        near = self._declared.query(shapely.box(*units.box.grown(self._work.heights.margin - 1).edges))
+        awaited = {self._owners[each] for each in near.tolist()} & self._unknown
+        job = self._jobs[number, block] = Job(layout, block, units, awaited)
+        for piece in awaited:
+            self._waiting_for[piece].append(job)
         return job
 
     def _examine(self, jobs: Iterable[Job]) -> None:

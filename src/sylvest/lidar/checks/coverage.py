@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from sylvest.io.remote.address import Location
 from sylvest.lidar.checks.sheets import ALONG, Sheet, in_full_windows
 from sylvest.lidar.reading import squares as sq
+from sylvest.lidar.reading.land import Land
 from sylvest.lidar.reading.lattice import BIN, METRE
 
 # Metres above the ground.
@@ -68,8 +69,8 @@ class Coverage:
         return sorted(self.places.values())[len(self.places) // 2]
 
 
-def measure_coverage(sheets: Iterable[Sheet], regions: np.ndarray | None = None) -> Coverage:
-    """Faults count only where they touch `regions`, the boxes of the cells and plots that were asked for."""
+def measure_coverage(sheets: Iterable[Sheet], lands: Sequence[Land] = ()) -> Coverage:
+    """With `lands`, those of the cells and plots that were asked for, faults count only there."""
     coverage, names = Coverage(), [each.name for each in fields(CoveredAreas)]
     whole = np.zeros(len(names), np.int64)
     files: dict[Location, np.ndarray] = defaultdict(lambda: np.zeros(len(names), np.int64))
@@ -82,7 +83,7 @@ def measure_coverage(sheets: Iterable[Sheet], regions: np.ndarray | None = None)
             parts.append((path, grid.part_under(own), own.areas.astype(np.int8)))
         faults = _faults(grid.values)
         coverage.off_level_points += int(grid.values[sq.TERRAIN][faults["off_level"] & grid.own].sum())
-        wanted = grid.own if regions is None else grid.touching(regions)
+        wanted = np.any([grid.touching(land) for land in lands], axis=0) if lands else grid.own
         marks = {"covered": grid.own, "overlapped": _beyond_seams(holders > 1)}
         marks |= {"checked": wanted} | {name: fault & wanted for name, fault in faults.items()}
         stacked = np.stack([marks[name] for name in names])

@@ -9,9 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
+from sylvest.frame.grid import Grid, Window
 from sylvest.io.remote.address import Location
 from sylvest.lidar.reading import squares as sq
 from sylvest.lidar.reading.classes import ECHO, GROUND
+from sylvest.lidar.reading.land import Land
 from sylvest.lidar.reading.lattice import Box
 from sylvest.lidar.reading.pieces import Piece
 
@@ -62,13 +64,10 @@ class SquareGrid:
         row, col, (height, width) = other.row - self.row, other.col - self.col, other.own.shape
         return slice(row, row + height), slice(col, col + width)
 
-    def touching(self, regions: np.ndarray) -> np.ndarray:
-        """Which squares meet any of these boxes."""
-        (height, width), touched = self.own.shape, np.zeros_like(self.own)
-        boxes = regions // sq.SQUARE + np.array([-self.col, -self.row, 1 - self.col, 1 - self.row])
-        for west, south, east, north in boxes[Box(0, 0, width, height).meets(boxes)].clip(0).tolist():
-            touched[south:north, west:east] = True
-        return touched
+    def touching(self, land: Land) -> np.ndarray:
+        """Which squares have any of it."""
+        height, width = self.own.shape
+        return land.cells(Grid(sq.SIDE), Window(-self.row - height, self.col, height, width))[::-1]
 
     def boxes(self, side: int = 1) -> np.ndarray:
         """West, south, east and north in metres of boxes that cover the echoes, in steps of `side` squares."""

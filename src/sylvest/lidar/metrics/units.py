@@ -1,13 +1,14 @@
 """The things that get metrics (cells, plots and segments of profiles), and the block that each belongs to."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 import shapely
 
 from sylvest.frame.grid import EDGE_TOLERANCE, Grid, Window
+from sylvest.lidar.reading.land import Land
 from sylvest.lidar.reading.lattice import BLOCK, COLUMNS, METRE, Box, X, Y, kernel
 
 Block = tuple[int, int]
@@ -46,11 +47,12 @@ class MetricUnits(Protocol):
 
 @dataclass(frozen=True)
 class Cells:
-    """Numbered row by row."""
+    """Numbered row by row. Those that are not `wanted` get no echoes, as their files may not have been read."""
 
     grid: Grid
     window: Window
     block: Block
+    wanted: np.ndarray | None = field(default=None, compare=False)
 
     def __len__(self) -> int:
         return self.window.height * self.window.width
@@ -61,7 +63,8 @@ class Cells:
 
     @property
     def identity(self) -> object:
-        return float(self.grid.cell_size), tuple(map(float, self.grid.origin)), self.window
+        place = float(self.grid.cell_size), tuple(map(float, self.grid.origin)), self.window
+        return place if self.wanted is None else (*place, np.packbits(self.wanted).tobytes())
 
     def select(self, points: np.ndarray, origin: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         ids, size = np.empty(len(points), np.int32), self.grid.cell_size
@@ -69,6 +72,8 @@ class Cells:
         shifts = ((EDGE_TOLERANCE - x) / size, (EDGE_TOLERANCE + y) / size)
         window = (self.window.row, self.window.col, *self.window.shape)
         _locate(points, origin, 1 / (size * METRE), shifts, window, ids)
+        if self.wanted is not None:
+            ids[~self.wanted.take(ids)] = -1
         return points, ids
 
     def centres(self) -> np.ndarray:
@@ -82,10 +87,13 @@ class Cells:
 
 @dataclass(frozen=True)
 class CellLayout:
-    """A cell belongs to the block that holds its centre. Only the blocks that meet `within` are computed."""
+    """A cell belongs to the block that holds its centre.
+
+    With `land`, only the cells that have some of it are computed, and their neighbours.
+    """
 
     grid: Grid
-    within: Box = EVERYWHERE
+    land: Land | None = None
 
     @property
     def overhang(self) -> int:
@@ -93,16 +101,32 @@ class CellLayout:
 
     @property
     def regions(self) -> np.ndarray:
-        return np.array([self.within.grown(self.overhang).snapped(BLOCK).grown(self.overhang).edges])
+        return np.array([(self.land.box.grown(self.reach) if self.land else EVERYWHERE).edges])
+
+    @property
+    def reach(self) -> int:
+        """How far from the land a cell can end."""
+        return 4 * self.overhang
 
     def units(self, block: Block) -> Cells | None:
         west, south, east, north = (edge / METRE for edge in Box.square(*block, BLOCK).edges)
         (x, y), size = self.grid.origin, self.grid.cell_size
         col, end_col = (math.ceil((edge - x) / size - 0.5) for edge in (west, east))
         row, end_row = (math.ceil((y - edge) / size - 0.5) for edge in (north, south))
-        cells = Cells(self.grid, Window(row, col, end_row - row, end_col - col), block)
-        wanted = row < end_row and col < end_col and self.within.meets(np.array([cells.box.edges]))[0]
-        return cells if wanted else None
+        window = Window(row, col, end_row - row, end_col - col)
+        if min(window.shape) <= 0:
+            return None
+        if self.land is None:
+            return Cells(self.grid, window, block)
+        wanted = self.land.cells(self.grid, Window(row - 1, col - 1, window.height + 2, window.width + 2))
+        for _ in range(2):
+            wanted = (wanted[:-2] | wanted[1:-1] | wanted[2:]).T
+        rows, cols = (np.flatnonzero(wanted.any(axis=axis)).tolist() for axis in (1, 0))
+        if not rows:
+            return None
+        wanted = wanted[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1]
+        window = Window(row + rows[0], col + cols[0], *wanted.shape)
+        return Cells(self.grid, window, block, None if wanted.all() else wanted.ravel())
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import numpy as np
 from sylvest.errors import InputError
 from sylvest.frame.frame import Frame
 from sylvest.frame.grid import CellSource
+from sylvest.frame.overlay import intersections
 from sylvest.io.outputs import is_writable
 from sylvest.io.plots import plot_ids
 from sylvest.io.sources import source_name
@@ -57,13 +58,29 @@ def scan_points(
         outlines=inputs.sample.outlines,
         metrics=metrics,
         settings=settings,
-        within=inputs.area.boundary.bounds,
+        within=_needed_land(inputs),
         cache=machine.cache,
         workers=machine.workers,
         scheduler=machine.scheduler,
     )
     review_coverage(scanned.covered, plot_ids(inputs.sample.plots), inputs.sample.source)
     return scanned
+
+
+def _needed_land(inputs: Inputs) -> np.ndarray:
+    """The area; or where the strips are known without the points, its parts in them and in stands.
+
+    Stands take their metrics from the points between the strips too, unless a baseline maps them.
+    """
+    survey, area, frame = inputs.survey, np.array([inputs.area.boundary]), inputs.frame
+    if survey.strips and survey.strips.origin:
+        frame = flown_frame(inputs, JoinedPredictors(()), ())
+    if frame.strips is None:
+        return area
+    polygons = frame.strips.polygons
+    if inputs.stands and (survey.change or not all(each.baseline for each in survey.variables.values())):
+        polygons = np.concatenate([polygons, inputs.stands.polygons])
+    return intersections(area, polygons)[2]
 
 
 def scan_profiles(inputs: Inputs, metrics: Sequence[str], machine: Machine) -> tuple[SegmentPredictors, Scan]:

@@ -89,7 +89,7 @@ def predict(
         found = _mapped(fitted, new, target, files, workers)
     else:
         layer = read_stands(stands, crs=new.area.crs, assume_crs=new.area.assumed)
-        with _staged(target, files, "stands.gpkg") as path, new.predictors(path) as cells:
+        with _staged(target, files, "stands.gpkg") as path, new.predictors(path, layer.polygons) as cells:
             how: Any = {"is_bounded": boundary is not None, "confidence": confidence, "workers": workers}
             found = stand_table(fitted, layer, new.frame, cells, **how)
             if target and target.suffix.lower() == ".csv":

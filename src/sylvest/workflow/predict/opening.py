@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
 import shapely
 
 from sylvest.errors import InputError, Problems, listed, note, warn
 from sylvest.frame.frame import Frame
 from sylvest.frame.grid import CellSource
+from sylvest.frame.overlay import intersections
 from sylvest.frame.zones import PolygonZones
 from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.io.sources import is_path, is_raster, source_name, split_layer
@@ -46,14 +48,17 @@ class NewArea:
         return [*pixels, *(self.flight.inputs if self.flight else ())]
 
     @contextmanager
-    def predictors(self, beside: Path) -> Iterator[CellSource]:
-        """Read the points. Without a cache, their metrics wait `beside` the output."""
+    def predictors(self, beside: Path, stands: np.ndarray | None = None) -> Iterator[CellSource]:
+        """Read the points of the area, or of its `stands`. Without a cache, their metrics wait `beside` the output."""
         grid = self.frame.grid
         sources: tuple[CellSource, ...] = (self.rasters, *[Coordinates(grid, self.axes)] * bool(self.axes))
         if self.flight is None:
             yield JoinedPredictors(sources)
             return
-        flight, layout = replace(self.flight, crs=self.area.crs), cell_layout(grid, self.area.boundary.bounds)
+        land = np.array([self.area.boundary])
+        if stands is not None and len(parts := intersections(land, stands)[2]):
+            land = parts
+        flight, layout = replace(self.flight, crs=self.area.crs), cell_layout(grid, land)
         with flight.scan(
             layout, metrics_to_measure(self.metrics, None, flight.settings), beside=beside
         ) as scan:
