@@ -1,18 +1,12 @@
 """How LiDAR metrics were made. This goes with their tables and rasters, and with the models fitted to them."""
 
 import json
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 TAG = "sylvest_metrics"
 """Its key in a frame's or a grid's `attrs`, and in the metadata of a GeoTIFF or of a GeoPackage's layer."""
-
-METRIC_NAME = re.compile(
-    r"(?:(?P<plain>n|cover|h_(?:max|mean|sd|cv|skew|kurt))|h_p(?P<percent>100|[1-9]?[0-9](?:\.[0-9]+)?)"
-    r"|d(?P<layer>[0-9]))(?P<suffix>_first|_last|)"
-)
 
 _USUAL_NOISE = (7, 18)
 _SAME_AREA = 1.25

@@ -3,13 +3,17 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
 from sylvest.lidar.metrics.coverage import CoverageCollector
+from sylvest.lidar.metrics.distribution import height_metrics
 from sylvest.lidar.metrics.echoes import Echoes, custom_metrics
+from sylvest.lidar.metrics.names import parse_metric
+from sylvest.lidar.metrics.sources import SOURCES, source_of
 from sylvest.lidar.metrics.statistics import Canopies, CanopyCollector
 from sylvest.lidar.metrics.units import BlockUnits, Cells, Footprints
 from sylvest.lidar.reading.classes import MEANING, SURFACE
@@ -35,7 +39,7 @@ class Measure(Protocol):
 
     @property
     def identity(self) -> object:
-        """All that decides what `measure` keeps. The names do not."""
+        """All that decides what `measure` keeps."""
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -56,12 +60,24 @@ class Metrics:
     builtin: tuple[str, ...]
     min_height: float
     custom: Mapping[str, Callable[[Echoes], float]] = field(default_factory=dict)
-    margin: int = 0
     watch: Callable[[np.ndarray, np.ndarray], None] | None = None  # is shown each part's echoes and ids
+
+    @cached_property
+    def sources(self) -> dict[str, list[str]]:
+        """The metrics that the vegetation's heights cannot give, by what they need."""
+        found: dict[str, list[str]] = {}
+        for name in sorted(self.builtin):
+            found.setdefault(source_of(parse_metric(name), self.min_height), []).append(name)
+        return {source: names for source, names in found.items() if source != "heights"}
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return ("intensity",) if self.custom else ()
+        needed = {name for source in self.sources for name in SOURCES[source].fields}
+        return tuple(sorted(needed | {"intensity"} if self.custom else needed))
+
+    @property
+    def margin(self) -> int:
+        return max((SOURCES[source].margin for source in self.sources), default=0)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -69,34 +85,50 @@ class Metrics:
 
     @property
     def identity(self) -> object:
-        return float(self.min_height)
+        return float(self.min_height), self.sources
 
     def measure(
         self, units: BlockUnits, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None
     ) -> Table:
         if kept is not None and kept.exists():
-            canopies, notes, covered = Canopies.load(kept)
-            return notes, canopies.ids, canopies.metrics(self.builtin, self.min_height), covered
+            canopies, (notes, covered, others) = Canopies.load(kept, 3)
+            return notes, canopies.ids, self._values(canopies, units, others), covered
         points, notes = cloud(), np.zeros(NOTES, np.int64)
         collector, held = CanopyCollector(len(units), self.min_height), []
         shapes = units.plot_shapes if isinstance(units, Footprints) else None
         coverage = None if shapes is None else CoverageCollector(shapes, points.origin)
+        sources = [
+            SOURCES[source](units, points, heights, self.min_height, list(map(parse_metric, names)))
+            for source, names in self.sources.items()
+        ]
         for echoes, ids in normalised(units, points, heights, notes):
             collector.add(echoes, ids)
             if self.watch:
                 self.watch(echoes, ids)
+            for source in sources:
+                source.add(echoes, ids)
             if coverage:
                 coverage.add(echoes, ids)
             if self.custom:
                 held.append((echoes[ids >= 0], ids[ids >= 0]))
         notes[DUPLICATES] = points.duplicates
         canopies, covered = collector.finish(), coverage.finish() if coverage else np.zeros(0)
+        others = np.array([column for source in sources for column in source.values(canopies.ids)], float)
         if kept is not None:
-            canopies.save(kept, notes, covered)
-        values = canopies.metrics(self.builtin, self.min_height)
+            canopies.save(kept, notes, covered, others)
+        values = self._values(canopies, units, others)
         if self.custom:
             values = np.hstack([values, custom_metrics(self.custom, held, points.origin)])
         return notes, canopies.ids, values, covered
+
+    def _values(self, canopies: Canopies, units: BlockUnits, others: np.ndarray) -> np.ndarray:
+        """`others` has a row for each name in `sources`."""
+        given = [name for names in self.sources.values() for name in names]
+        own = [name for name in self.builtin if name not in given]
+        values = height_metrics(canopies, units, self.min_height, list(map(parse_metric, own)))
+        if not given:
+            return values
+        return np.hstack([values, others.T])[:, [[*own, *given].index(name) for name in self.builtin]]
 
 
 @dataclass(frozen=True)

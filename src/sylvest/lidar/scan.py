@@ -19,7 +19,7 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
-from sylvest.errors import InputError
+from sylvest.errors import InputError, listed, warn
 from sylvest.frame.grid import BLOCK, Grid, Window
 from sylvest.io.outputs import ROOM_FOR_NAMES
 from sylvest.io.raster.geotiff import RasterWriter
@@ -27,7 +27,7 @@ from sylvest.io.sources import long_path, source_name
 from sylvest.lidar.engine import Engine, PassResult
 from sylvest.lidar.jobs import Measure, Metrics
 from sylvest.lidar.metrics.echoes import Echoes
-from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics, is_metric
+from sylvest.lidar.metrics.names import DEFAULT_METRICS, STATISTICS, check_metrics, find_metric
 from sylvest.lidar.metrics.units import (
     CellLayout,
     Cells,
@@ -218,6 +218,7 @@ def scan_layouts(
             for path in (path for pattern in _PASSING for path in folder.glob(pattern)):
                 path.unlink(missing_ok=True)
             result = Scan(outcome, measure.names, layouts)
+            _review_zeros(outcome, measure)
     except BaseException:
         if not keep:
             shutil.rmtree(folder, ignore_errors=True)
@@ -227,12 +228,24 @@ def scan_layouts(
     return result
 
 
+def _review_zeros(outcome: PassResult, measure: Measure) -> None:
+    """Zeros that stand for what the files lack."""
+    causes = {"scan_angle": "record no scan angle", "terrain": "have heights above ground for z"}
+    for source, names in measure.sources.items() if isinstance(measure, Metrics) else ():
+        columns = [measure.names.index(name) for name in names]
+        tables = (load_arrays(job.table, 3)[2][:, columns] for job in outcome.jobs if job.table)
+        if source in causes and outcome.jobs and not any(np.nan_to_num(each).any() for each in tables):
+            warn(f"{listed(names)}: 0 everywhere. The point files may {causes[source]}. If so, leave it out.")
+
+
 def metrics_to_measure(
     metrics: str | Iterable[str], custom: Custom | None, settings: LidarSettings
 ) -> Metrics:
     measure = Metrics(check_metrics(metrics), settings.min_height, dict(custom or {}))
     for name, function in measure.custom.items():
-        if is_metric(name) or not callable(function):
+        # A function may have the name of a rarer metric, unless that is asked for too.
+        is_taken = name in measure.builtin or ((same := find_metric(name)) and same.kind.name in STATISTICS)
+        if is_taken or not callable(function):
             raise InputError(
                 f"`custom` must give a new name to a function of the echoes, and {name!r} does not."
             )

@@ -6,20 +6,18 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError
-from sylvest.io.metric_settings import METRIC_NAME
 from sylvest.io.plots import ID_NAMES, coordinate_columns
 from sylvest.io.tables import numbers
 from sylvest.io.vectors import look_like_degrees
+from sylvest.lidar.metrics.names import find_metric
 from sylvest.models.values import Floats
 
 _EARTH = 6_371_000.0  # metres
 
 
 def travelling_metrics(names: Iterable[str]) -> list[str]:
-    """The LiDAR metrics among these, but for counts and intensities, which follow the sensor and the flight."""
-    return [
-        name for name in names if METRIC_NAME.fullmatch(name) and name.partition("_")[0] not in ("n", "i")
-    ]
+    """The LiDAR metrics among these, but for those, such as counts, that follow the sensor and the flight."""
+    return [name for name in names if (metric := find_metric(name)) and metric.kind.travels]
 
 
 def candidate_columns(table: pd.DataFrame, taken: Collection[str]) -> list[str]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sylvest.lidar.metrics.names import STATISTICS, SUFFIXES, parse_metric
+from sylvest.lidar.metrics.names import STATISTICS, SUFFIXES
 from sylvest.lidar.reading.lattice import METRE, NO_HEIGHT, TRAITS, Z, inline, kernel
 from sylvest.lidar.reading.store import load_arrays, save_arrays
 
@@ -35,31 +35,34 @@ class Canopies:
     ends: np.ndarray
     codes: np.ndarray
 
-    def save(self, path: Path, notes: np.ndarray, covered: np.ndarray) -> None:
+    def save(self, path: Path, *others: np.ndarray) -> None:
         """Steps between sorted heights are small, so most take two bytes."""
         steps = np.diff(self.codes, prepend=np.uint32(0))
         short = np.minimum(steps, _ESCAPE).astype(np.uint16)
-        save_arrays(path, notes, self.ids, self.low, self.ends, short, steps[short == _ESCAPE], covered)
+        save_arrays(path, self.ids, self.low, self.ends, short, steps[short == _ESCAPE], *others)
 
     @classmethod
-    def load(cls, path: Path) -> tuple[Canopies, np.ndarray, np.ndarray]:
-        notes, ids, low, ends, short, long, covered = load_arrays(path, 7)
+    def load(cls, path: Path, count: int) -> tuple[Canopies, list[np.ndarray]]:
+        """With the `count` other arrays that were saved."""
+        ids, low, ends, short, long, *others = load_arrays(path, 5 + count)
         steps = short.astype(np.uint32)
         steps[short == _ESCAPE] = long
-        return cls(ids, low, ends, np.cumsum(steps, dtype=np.uint32)), notes, covered
+        return cls(ids, low, ends, np.cumsum(steps, dtype=np.uint32)), others
 
-    def metrics(self, names: Sequence[str], min_height: float) -> np.ndarray:
-        """A row for each id and a column for each name."""
-        parsed = [parse_metric(name) for name in names]
-        statistics = np.array([STATISTICS.index(each.statistic) for each in parsed], np.int64)
-        suffixes = np.array([SUFFIXES.index(each.suffix) for each in parsed], np.int64)
-        levels = np.array([each.level for each in parsed])
-        values = np.zeros((len(self.ids), len(names)))
+    def statistics(
+        self, wanted: Sequence[tuple[str, float, str]], min_height: float, unit: int = METRE
+    ) -> np.ndarray:
+        """A row for each id, and a column for each name, level and suffix. A name of no statistic gets 0."""
+        numbers = {name: number for number, name in enumerate(STATISTICS)}
+        statistics = np.array([numbers.get(name, -1) for name, _, _ in wanted], np.int64)
+        suffixes = np.array([SUFFIXES.index(suffix) for _, _, suffix in wanted], np.int64)
+        levels = np.array([level for _, level, _ in wanted], float)
+        values = np.zeros((len(self.ids), len(wanted)))
         heights = np.empty(int(np.diff(self.ends, prepend=0).max(initial=0)) + 1)
-        for suffix in np.unique(suffixes).tolist():
-            wanted = np.where(suffixes == suffix, statistics, -1)
-            floor = (_lowest_level(min_height) - 2, float(min_height * METRE))
-            _compute(self.low, self.ends, self.codes, suffix, wanted, levels, floor, heights, values)
+        for suffix in np.unique(suffixes[statistics >= 0]).tolist():
+            chosen = np.where(suffixes == suffix, statistics, -1)
+            floor = (lowest_level(min_height) - 2, float(min_height * METRE), unit)
+            _compute(self.low, self.ends, self.codes, suffix, chosen, levels, floor, heights, values)
         return values
 
 
@@ -67,7 +70,7 @@ class CanopyCollector:
     """Takes the echoes of `count` cells or plots, part by part."""
 
     def __init__(self, count: int, min_height: float) -> None:
-        self._lowest = _lowest_level(min_height)
+        self._lowest = lowest_level(min_height)
         self._counts = np.zeros((count, _LOW_CODES + 1), np.int32)  # the last column is of the vegetation
         self._keys = [np.empty(0, np.int64)]
 
@@ -85,7 +88,7 @@ class CanopyCollector:
         return Canopies(ids, self._counts[ids, :-1], ends, keys.astype(np.uint32))
 
 
-def _lowest_level(min_height: float) -> int:
+def lowest_level(min_height: float) -> int:
     return math.ceil(min_height * METRE - 1e-6)
 
 
@@ -129,10 +132,10 @@ def _count_from(heights: np.ndarray, count: int, least: float) -> int:
 @kernel
 def _compute(
     low: np.ndarray, ends: np.ndarray, codes: np.ndarray, suffix: int, statistics: np.ndarray,
-    levels: np.ndarray, floor: tuple[int, float], heights: np.ndarray, values: np.ndarray,
+    levels: np.ndarray, floor: tuple[int, float, int], heights: np.ndarray, values: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill the columns of one suffix. `floor` is the height of level 0 and `min_height`, both in units."""
-    base, min_height = floor
+    """Fill the columns of one suffix. `floor` has level 0 and `min_height` in units, and the units in a metre."""
+    base, min_height, unit = floor
     for group in range(len(ends)):
         count = total = 0
         for i in range(ends[group - 1] if group else 0, ends[group]):
@@ -161,9 +164,9 @@ def _compute(
             elif statistic == _COVER:
                 values[group, column] = count / echoes
             elif statistic == _MEAN:
-                values[group, column] = mean / METRE
+                values[group, column] = mean / unit
             elif statistic == _SD:
-                values[group, column] = sd / METRE
+                values[group, column] = sd / unit
             elif statistic == _CV and mean != 0:
                 values[group, column] = sd / mean
             elif statistic == _SKEW and m2 > 0:
@@ -171,9 +174,9 @@ def _compute(
             elif statistic == _KURT and m2 > 0:
                 values[group, column] = count * m4 / (m2 * m2)
             elif statistic == _MAX:
-                values[group, column] = heights[count - 1] / METRE
+                values[group, column] = heights[count - 1] / unit
             elif statistic == _PERCENTILE:
-                values[group, column] = _percentile(heights, count, level) / METRE
+                values[group, column] = _percentile(heights, count, level) / unit
             elif statistic == _DENSITY:
                 least = min_height + level * (_percentile(heights, count, 95.0) - min_height) / 10
                 values[group, column] = _count_from(heights, count, least) / echoes

@@ -15,6 +15,8 @@ Block = tuple[int, int]
 
 EVERYWHERE = Box(-(2**60), -(2**60), 2**60, 2**60)
 
+_ACROSS, _MOST_ACROSS = 8, 400  # points of a lattice in a cell, and in the box of the thinnest plot
+
 
 class BlockUnits(Protocol):
     """Those of one block, numbered from 0."""
@@ -200,6 +202,43 @@ class FootprintLayout:
 
     def units(self, block: Block) -> Footprints | None:
         return self._outlines.chosen(self.members[block]) if block in self.members else None
+
+
+def unit_areas(units: BlockUnits) -> np.ndarray:
+    """In m²."""
+    if isinstance(units, Cells):
+        return np.full(len(units), units.grid.cell_area)
+    assert isinstance(units, Footprints)
+    lengths, reach = np.hypot(*(units.rows[:, 2:4] - units.rows[:, :2]).T), units.rows[:, 4]
+    areas = np.where(lengths > 0, 2 * reach * lengths, math.pi * reach**2)
+    if units.outlines is None:
+        return areas
+    return np.where(shapely.is_missing(units.outlines), areas, shapely.area(units.outlines))
+
+
+def spread_over(units: BlockUnits, ids: np.ndarray, origin: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Points on a lattice in each of these units, counted from `origin`, and the place in `ids` of each."""
+    if isinstance(units, Cells):
+        size = units.grid.cell_size
+        steps = _lattice(min(max(round(size / 2), 2), _ACROSS)) * size
+        points = np.repeat(units.centres()[ids], len(steps), axis=0)
+        points[:, :2] += np.tile(np.rint(steps * METRE).astype(np.int32), (len(ids), 1))
+        return points, np.repeat(np.arange(len(ids)), len(steps))
+    assert isinstance(units, Footprints)
+    found, areas, boxes = [np.empty((0, COLUMNS), np.int32)], unit_areas(units), units.boxes
+    for number in ids.tolist():
+        low, high = boxes[number].reshape(2, 2) - origin
+        side = (high - low).max()
+        steps = _lattice(min(round(2 * _ACROSS * side / METRE / math.sqrt(areas[number])), _MOST_ACROSS))
+        points = np.zeros((len(steps), COLUMNS), np.int32)
+        points[:, :2] = (low + high) // 2 + np.rint(steps * side)
+        found.append(units.chosen([number]).select(points, origin)[0])
+    return np.concatenate(found), np.repeat(np.arange(len(ids)), [len(each) for each in found[1:]])
+
+
+def _lattice(across: int) -> np.ndarray:
+    """The centres of equal squares that fill a square of side 1 around 0."""
+    return (np.indices((across, across)).reshape(2, -1).T + 0.5) / across - 0.5
 
 
 def _in_polygon(x: np.ndarray, y: np.ndarray, polygon: shapely.Geometry) -> np.ndarray:

@@ -70,6 +70,15 @@ class Cloud:
             piece.uses & GROUND for piece in self.pieces if piece.uses & ECHO
         )
 
+    def without_intensity(self, box: Box) -> list[Piece]:
+        """The pieces with echoes there, all of whose many points have intensity 0."""
+        blank = []
+        for number in np.unique(self._select(box, ECHO, ECHO)[:, _PIECE]):
+            traits = self._open(number)[:, TRAITS]
+            if len(traits) >= 100 and not (traits[:100] >> 16).any() and not (traits >> 16).any():
+                blank.append(self.pieces[number])
+        return blank
+
     def _select(self, box: Box, use: int, role: int) -> np.ndarray:
         bins = self._bins
         return bins[box.meets(bins) & (bins[:, USE] & use > 0) & (bins[:, _ROLE] & role > 0)]
