@@ -158,7 +158,7 @@ def test_fields_that_were_never_filled_in_are_named(tmp_path):
     points = forest()
     write(tmp_path / "laz" / "a.laz", points[points.x < WEST + 50])
     write(tmp_path / "laz" / "b.laz", points[points.x >= WEST + 50].assign(intensity=0))
-    with pytest.raises(InputError, match=r"b\.laz: .* intensity 0"):
+    with pytest.raises(InputError, match=r"b\.laz.: .* intensity 0"):
         sv.grid_metrics(tmp_path / "laz", cell_size=16, metrics="i_mean")
     with pytest.warns(SylvestWarning, match="scan_angle_max.* 0 everywhere"):
         sv.grid_metrics(tmp_path / "laz", cell_size=16, metrics="scan_angle_max")
