@@ -15,6 +15,7 @@ from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import rasterio
 import shapely
 
@@ -98,12 +99,30 @@ def classes(folder: Path, cells: int) -> Callable:
     return survey(folder, math.isqrt(cells), domains=400, terms="h + C(domain_district)", plots=2000)
 
 
+def scps(folder: Path, count: int) -> Callable:
+    """The same number of plots from a longer table."""
+    return _drawing(count, 360)
+
+
+def scps_plots(folder: Path, count: int) -> Callable:
+    """A plot to every 300 units, as from the candidates of an area."""
+    return _drawing(count, count // 300)
+
+
+def _drawing(count: int, plots: int) -> Callable:
+    table = pd.DataFrame(np.random.default_rng(1).normal(size=(count, 5)), columns=list("abcde"))
+    sv.sample(table[:1000], 10, design="scps", spread=list(table), seed=1)  # loads the kernels
+    return lambda: sv.sample(table, plots, design="scps", spread=list(table), seed=1)
+
+
 CASES = {
     lakes: (600, 6000),
     patches: (2000, 20_000),
     mask: (2000, 20_000),
     pairs: (10, 100),
     classes: (400_000, 4_000_000),
+    scps: (100_000, 1_000_000),
+    scps_plots: (30_000, 300_000),
 }
 
 

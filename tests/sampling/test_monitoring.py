@@ -4,6 +4,7 @@ import pytest
 
 from sylvest.errors import InputError, SylvestWarning
 from sylvest.estimation.overlap import Occasion, overlapping_totals
+from sylvest.sampling import draw
 from sylvest.sampling.change import estimate_coordinated
 from sylvest.sampling.comparison import compare_strategies
 from sylvest.sampling.designs.balance import standardise
@@ -126,3 +127,17 @@ def test_intervals_of_change_cover():
     print(covered, ratio)
     assert_unbiased([e.values[2] for e in estimates], truth[2])
     assert (covered > 0.93).all() and (ratio < 2).all()
+
+
+@pytest.mark.parametrize("is_long", [False, True])
+def test_a_series_from_a_long_list_goes_on_as_it_began(tmp_path, monkeypatch, is_long):
+    table = pd.DataFrame(np.random.default_rng(1).uniform(0, 9000, (3000, 2)), columns=["x", "y"])
+    monkeypatch.setattr(draw, "is_long", lambda _: is_long)
+    first = sample(table, 20, design="scps", crs="EPSG:25832", seed=1)
+    first.save(tmp_path / "0.gpkg")
+    monkeypatch.setattr(draw, "is_long", lambda _: not is_long)
+    for date in range(2):
+        again = sample(table, 20, crs="EPSG:25832", previous=tmp_path / f"{date}.gpkg")
+        again.save(tmp_path / f"{date + 1}.gpkg")
+        assert again.frame["selected"].equals(first.frame["selected"])
+        assert ("grouped" in again.frame) == is_long

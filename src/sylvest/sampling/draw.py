@@ -15,6 +15,7 @@ from sylvest.io.raster.reading import Raster
 from sylvest.io.tables import optional_column
 from sylvest.sampling.coordination import frame_record, same_units, split_panel
 from sylvest.sampling.designs.balance import spatial_balance
+from sylvest.sampling.designs.poisson import is_long
 from sylvest.sampling.frames import HECTARE, AreaFrame, RasterFrame, SamplingFrame, TableFrame, UnitList
 from sylvest.sampling.request import SPREADING, Request
 from sylvest.sampling.saved.sample import Sample
@@ -94,10 +95,12 @@ def _from_list(
     probabilities = probabilities_of(units, groups, request, frame.name)
     notes = _undrawable_part(units, probabilities) + _unequal_areas(units, frame)
     numbers = random.random(len(units)) if before is None else before["random_number"].to_numpy()
+    # A series goes on as it began, or the same numbers would give other plots.
+    grouped = is_long(probabilities) if before is None else "grouped" in before
     if before is not None and request.keep is not None:
         chosen = split_panel(groups, probabilities, matrix, before, request.keep, random)
     else:
-        chosen = select(request.design, groups, probabilities, matrix, numbers, random)
+        chosen = select(request.design, groups, probabilities, matrix, numbers, random, grouped=grouped)
     if request.design == "systematic":
         notes += _periodicity(units, probabilities, chosen)
     for note in notes:
@@ -112,6 +115,8 @@ def _from_list(
     )
     balance = spatial_balance(probabilities, matrix, chosen) if names and len(chosen) else None
     record = frame_record(units, numbers, probabilities, chosen) if request.design == "scps" else None
+    if record is not None and grouped:
+        record["grouped"] = True
     return DrawnUnits(drawn, pd.DataFrame(spread, index=range(len(chosen))), balance, notes, record)
 
 

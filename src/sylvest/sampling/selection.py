@@ -75,6 +75,8 @@ def select(
     spread: np.ndarray,
     numbers: np.ndarray,
     random: np.random.Generator,
+    *,
+    grouped: bool = False,
 ) -> NDArray[np.intp]:
     """Strata are drawn independently. `numbers` are the units' permanent random numbers."""
     chosen = []
@@ -82,7 +84,9 @@ def select(
         if design == "lpm":
             taken = local_pivotal(probabilities[rows], spread[rows], seed=random)
         elif design == "scps":
-            taken = correlated_poisson(probabilities[rows], spread[rows], random_numbers=numbers[rows])
+            taken = correlated_poisson(
+                probabilities[rows], spread[rows], random_numbers=numbers[rows], grouped=grouped
+            )
         else:
             taken = (systematic if design == "systematic" else random_pps)(probabilities[rows], seed=random)
         chosen.append(rows[taken])

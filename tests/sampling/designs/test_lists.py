@@ -120,6 +120,31 @@ def test_poisson_equals_the_published_algorithm(decimals):
     assert drawn.tolist() == plain_poisson(chances, points, numbers).tolist()
 
 
+def test_grouped_units_keep_their_probabilities_and_the_size():
+    random, draws = np.random.default_rng(7), 4000
+    chances = np.r_[0, 1, 0.97, 0.03, proportional(np.resize([1, 2, 9], 300), 1)]
+    points, counts = random.normal(size=(304, 2)), np.zeros(304)
+    for _ in range(draws):
+        drawn = correlated_poisson(chances, points, seed=random, grouped=True)
+        counts[drawn] += 1
+        assert len(drawn) == 3
+    assert_frequencies(counts, chances, draws)
+    by_size = (each[4:].reshape(-1, 3).sum(axis=0) for each in (counts, chances))
+    assert_frequencies(*by_size, draws)
+
+
+def test_grouped_draws_are_spread_and_coordinated_as_others_are():
+    random, chances, found = np.random.default_rng(8), np.full(4000, 0.005), []
+    first = random.normal(size=(4000, 2))
+    dates = first, first + 0.3 * random.normal(size=(4000, 2))
+    for grouped in (False, True) * 20:
+        numbers = random.random(4000)
+        a, b = (correlated_poisson(chances, each, random_numbers=numbers, grouped=grouped) for each in dates)
+        found.append((spatial_balance(chances, first, a), np.isin(a, b).mean()))
+    whole, grouped = np.reshape(found, (-1, 2, 2)).mean(axis=0)
+    assert grouped[0] < whole[0] + 0.04 and grouped[1] > whole[1] - 0.1
+
+
 @pytest.mark.parametrize("design", [local_pivotal, correlated_poisson])
 def test_crowds_of_duplicates_each_get_their_share(design):
     classes = np.arange(30_000) % 3

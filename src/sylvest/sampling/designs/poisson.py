@@ -20,17 +20,34 @@ from sylvest.sampling.designs.kdtree import (
 from sylvest.sampling.designs.probabilities import Seed, checked_probabilities
 
 MOST_DUPLICATES = 1000
+GROUPS_A_PLOT = 50
+
+
+def is_long(probabilities: NDArray[np.float64]) -> bool:
+    """Whether a draw from the whole list is too slow. Each unit changes as many others as there are to a plot.
+
+    No list of the default 300 candidates to a plot is, nor any that takes only seconds.
+    """
+    to_a_plot = len(probabilities) / max(probabilities.sum(), 1)
+    return bool(to_a_plot > 400 and len(probabilities) * to_a_plot > 5.01e7)
 
 
 def correlated_poisson(
-    probabilities: ArrayLike, spread: ArrayLike, *, random_numbers: ArrayLike | None = None, seed: Seed = None
+    probabilities: ArrayLike,
+    spread: ArrayLike,
+    *,
+    random_numbers: ArrayLike | None = None,
+    seed: Seed = None,
+    grouped: bool | None = None,
 ) -> NDArray[np.intp]:
     """The rows of a sample that is well spread in the columns of `spread`, taken as they are scaled.
 
     In list order, a unit is taken (I = 1) if its random number is below its current probability p. Later
     units become πᵢ − (I − p) wᵢ. The weights sum to 1 and go to the nearest first, each up to min(πᵢ / (1 −
     p), (1 − πᵢ) / p); equal distances share. Draws with the same order and `random_numbers` are positively
-    coordinated. The example is Table 1 of Zhao and Grafström (2020):
+    coordinated. If `grouped`, as by default a long list is, one unit of each small group stands for it.
+
+    The example is Table 1 of Zhao and Grafström (2020):
 
     >>> chances, numbers = [0.75, 0.5, 0.5, 0.25], [0.9821, 0.6782, 0.8060, 0.6342]
     >>> correlated_poisson(chances, [5, 3, 6, 8], random_numbers=numbers) + 1
@@ -39,12 +56,16 @@ def correlated_poisson(
     array([3, 4])
     """
     current = checked_probabilities(probabilities)
-    points = _without_crowds(checked_spread(spread, len(current)))
+    points = checked_spread(spread, len(current))
     if random_numbers is None:
         random_numbers = np.random.default_rng(seed).random(len(current))
     numbers = np.asarray(random_numbers, dtype=float)
     if numbers.shape != current.shape or not np.all((numbers >= 0) & (numbers < 1)):
         raise InputError(f"Give {len(current):,} random numbers, one for each unit, from 0 to below 1.")
+    if is_long(current) if grouped is None else grouped:
+        units, current, numbers = _one_of_each_group(current, points, numbers)
+        return units[correlated_poisson(current, points[units], random_numbers=numbers, grouped=False)]
+    points = _without_crowds(points)
     while len(units := np.flatnonzero(undecided(current))):
         tree = build_tree(points[units])
         queue, units = np.argsort(tree.order), units[tree.order]
@@ -52,6 +73,33 @@ def correlated_poisson(
         _decide(tree, left, numbers[units], queue, rebuild_at(len(units)))
         current[units] = left
     return np.flatnonzero(current > 0.5)
+
+
+def _one_of_each_group(
+    chances: NDArray[np.float64], points: NDArray[np.float64], numbers: NDArray[np.float64]
+) -> tuple[NDArray[np.intp], NDArray[np.float64], NDArray[np.float64]]:
+    """A unit of each group of near ones, in list order, with the group's probability Π and a random number.
+
+    The times tᵢ = −ln(1 − uᵢ) / πᵢ are exponential, so unit i is its group's first with probability πᵢ / Π.
+    That least time is exponential at the rate Π whichever unit has it, so 1 − exp(−Π t) is
+    uniform, and independent of the choice. Drawing the groups by it gives unit i the probability πᵢ.
+    Small numbers win in any grouping, which keeps draws coordinated.
+    """
+    units = np.flatnonzero(chances > 0)
+    if not len(units):
+        return units, chances[units], numbers[units]
+    units = units[build_tree(points[units]).order]
+    own = chances[units]
+    is_large = own * GROUPS_A_PLOT >= 1
+    is_first = np.diff(np.floor(np.cumsum(own) * GROUPS_A_PLOT), prepend=-1) > 0
+    is_first |= is_large | np.roll(is_large, 1)
+    starts, group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    times = -np.log1p(-numbers[units]) / own
+    least, totals = np.minimum.reduceat(times, starts), np.add.reduceat(own, starts)
+    earliest = np.flatnonzero(times == least[group])
+    units = units[earliest[np.diff(group[earliest], prepend=-1) > 0]]
+    order = np.argsort(units)
+    return units[order], totals[order], np.minimum(-np.expm1(-totals * least), np.nextafter(1, 0))[order]
 
 
 def _without_crowds(points: NDArray[np.float64]) -> NDArray[np.float64]:
