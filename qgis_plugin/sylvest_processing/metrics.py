@@ -34,6 +34,7 @@ class _Metrics(Tool):
             advanced(length("MIN_HEIGHT", "Least height of vegetation, metres", 1.3)),
             advanced(QgsProcessingParameterString("DROP_CLASSES", "Classes to leave out, or none", "auto")),
             advanced(QgsProcessingParameterBoolean("REMOVE_NOISE", "Leave out isolated echoes", False)),
+            advanced(length("THIN_TO", "Thin to so many pulses per m²", optional=True)),
             advanced(QgsProcessingParameterCrs("CRS", "CRS of files that declare none", optional=True)),
             advanced(count("WORKERS", "Cores to use", optional=True)),
         ]

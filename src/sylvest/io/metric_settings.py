@@ -22,6 +22,7 @@ class MetricSettings:
     remove_noise: bool
     plot_area: float | None = None
     cell_area: float | None = None
+    thin_to: float | None = None
 
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> Self:
@@ -30,7 +31,10 @@ class MetricSettings:
             float(stored["min_height"]),
             "auto" if classes == "auto" else tuple(map(int, classes)),
             bool(stored["remove_noise"]),
-            *(float(stored[key]) if stored.get(key) else None for key in ("plot_area", "cell_area")),
+            *(
+                float(stored[key]) if stored.get(key) else None
+                for key in ("plot_area", "cell_area", "thin_to")
+            ),
         )
 
     @classmethod
@@ -59,6 +63,9 @@ class MetricSettings:
             yield f"`drop_classes` is {now}, not {then}"
         if self.remove_noise != fitted.remove_noise:
             yield f"`remove_noise` is {self.remove_noise}, not {fitted.remove_noise}"
+        if self.thin_to != fitted.thin_to:
+            now, then = (f"{each:g}" if each else "unset" for each in (self.thin_to, fitted.thin_to))
+            yield f"`thin_to` is {now}, not {then}"
         known = [each for each in (fitted.plot_area, fitted.cell_area) if each]
         sizes = {"plots": (self.plot_area, fitted.plot_area), "cells": (self.cell_area, fitted.cell_area)}
         for kind, (area, before) in sizes.items():

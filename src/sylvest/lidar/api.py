@@ -65,6 +65,8 @@ def grid_metrics(
         Other point files, whose ground is the terrain: for two dates on one terrain.
     remove_noise
         Also leave out isolated echoes.
+    thin_to, thin_seed
+        Keep about so many whole pulses per m², chosen by the seed: for flights of different density.
     cache
         A folder for finished work. A stopped call then resumes, and other metrics read no points.
     workers, scheduler

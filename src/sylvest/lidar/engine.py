@@ -108,7 +108,14 @@ class Engine:
         self._fields = measure.fields
         method, points_read = self._guess_method(pool)
         for _ in range(2):
-            heights = Heights(method, self._settings.remove_noise, self._folder, self._model, measure.margin)
+            heights = Heights(
+                method,
+                self._settings.remove_noise,
+                self._folder,
+                self._model,
+                measure.margin,
+                self._settings.thinning,
+            )
             self._open_within(heights.margin)
             pieces = self._pieces(heights.margin)
             schedule = Schedule(Work(self._layouts, measure, heights, self._folder, keep), pieces, pool)

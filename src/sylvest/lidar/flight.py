@@ -32,6 +32,8 @@ class PointOptions(TypedDict, total=False):
     ground: str
     ground_files: Files | None
     remove_noise: bool
+    thin_to: float | None
+    thin_seed: int
     cache: str | os.PathLike[str] | None
     workers: int | None
     scheduler: str | Client | None
@@ -70,7 +72,7 @@ def open_flight(files: Files | Catalog, **options: Unpack[PointOptions]) -> Flig
     for name in options.keys() - PointOptions.__annotations__.keys():
         raise TypeError(f"There is no option {name!r}. {suggest(name, PointOptions.__annotations__)}")
     crs, ground_files = options.get("crs"), options.get("ground_files")
-    names = ("heights", "min_height", "drop_classes", "ground", "remove_noise")
+    names = ("heights", "min_height", "drop_classes", "ground", "remove_noise", "thin_to", "thin_seed")
     chosen: dict[str, Any] = {name: value for name, value in options.items() if name in names}
     ground_from = None if ground_files is None else open_catalog(ground_files, assume_crs=crs)
     settings = LidarSettings(**chosen, ground_from=ground_from)

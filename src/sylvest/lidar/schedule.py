@@ -208,7 +208,8 @@ def _compute(
     kept: Path | None,
 ) -> None:
     def cloud() -> Cloud:
-        return Cloud(pieces, (block[0] * BLOCK, block[1] * BLOCK), remove_noise=heights.remove_noise)
+        origin = block[0] * BLOCK, block[1] * BLOCK
+        return Cloud(pieces, origin, remove_noise=heights.remove_noise, thinning=heights.thinning)
 
     notes, ids, values, *rest = measure.measure(units, cloud, heights, kept)
     save_arrays(table, notes, ids, values.astype(np.float32) if isinstance(units, Cells) else values, *rest)

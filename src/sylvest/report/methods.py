@@ -227,6 +227,7 @@ def _predictors(results: Results) -> Iterator[str]:
         yield f"Echoes at or above {options['min_height']:g} m counted as vegetation."
         if options["remove_noise"]:
             yield "Isolated echoes were removed."
+    yield from _thinning(results)
     for date, flight in results.record.get("series", {}).get("flights", {}).items():
         yield (
             f"LiDAR metrics of {date} were computed from {counted(flight['files'], 'file')} with "
@@ -234,6 +235,17 @@ def _predictors(results: Results) -> Iterator[str]:
         )
     if rasters := list(results.settings.get("rasters", ())):
         yield f"Rasters made {series(rasters)} available to the models."
+
+
+def _thinning(results: Results) -> Iterator[str]:
+    dates = results.settings.get("dates", {})
+    for date, own in (dates or {"": results.settings}).items():
+        if (options := own.get("lidar") or {}).get("thin_to"):
+            which = f"The flight of {date} was" if date else "The points were"
+            yield (
+                f"{which} thinned to {options['thin_to']:g} pulses per m² where there were more, by whole pulses "
+                f"chosen at random (seed {options['thin_seed']})."
+            )
 
 
 def _models(results: Results) -> Iterator[str]:

@@ -206,7 +206,6 @@ def test_the_terrain_is_near_the_published_one_of_quatre_montagnes(real_data):
     errors = np.abs(
         [plots.terrain_elevation - plots.altitude, plots.terrain_slope - 0.9 * plots.slope_gr, turn]
     )
-    print(np.percentile(errors, [50, 95, 100], axis=1))
     assert (np.median(errors, axis=1) < [0.3, 0.5, 2]).all()
 
 
@@ -217,7 +216,7 @@ z <- las$Z
 tall <- z >= 2
 layers <- LAD(z, dz = 1, k = 0.5, z0 = 2)
 i <- stdmetrics_i(las$Intensity[tall])
-canopy <- terra::as.matrix(rasterize_canopy(las, 1, p2r()), wide = TRUE)
+canopy <- terra::extend(rasterize_canopy(las, 1, p2r()), 1)
 write.csv(row.names = FALSE, file = "lidr.csv", data.frame(
   cover_above5 = stdmetrics_z(z, th = 5)$pzabove5 / 100,
   gap_fraction = prod(gap_fraction_profile(z, dz = 1, z0 = 2)$gf),
@@ -225,7 +224,7 @@ write.csv(row.names = FALSE, file = "lidr.csv", data.frame(
   fhd = entropy(z[tall], zmax = 100) * log(100),
   i_mean = i$imean, i_sd = i$isd, i_max = i$imax, i_p75 = quantile(las$Intensity[tall], 0.75),
   scan_angle_mean = mean(abs(las$ScanAngleRank)),
-  rumple = RUMPLE
+  rumple = if (requireNamespace("sp")) rumple_index(terra::as.matrix(canopy, wide = TRUE), 1, 1) else NA
 ))
 """
 
@@ -238,7 +237,7 @@ def test_metrics_equal_those_of_lidr(tmp_path):
     file, plot = write(tmp_path / "a.las", points), pd.DataFrame({"x": [WEST + 15], "y": [SOUTH + 15]})
     (tmp_path / "check.R").write_text(LIDR)
     subprocess.run(["Rscript", "check.R"], cwd=tmp_path, capture_output=True, check=True)
-    theirs = pd.read_csv(tmp_path / "lidr.csv")
+    theirs = pd.read_csv(tmp_path / "lidr.csv").dropna(axis="columns")  # its rumple needs the package sp
     with pytest.warns(SylvestWarning, match="cover only part"):
         ours = sv.plot_metrics(file, plot, radius=25, min_height=2, metrics=theirs.columns)
     pd.testing.assert_frame_equal(ours[theirs.columns], theirs.astype(float), rtol=1e-10)

@@ -257,7 +257,7 @@ def test_an_offset_is_found_without_classified_ground(demo):
 
 def test_a_canopy_that_thins_where_nothing_was_lost_is_reported():
     plots = pd.DataFrame({"cover_first_1": [0.8] * 6, "cover_first_2": 0.6, "cover_first_diff": -0.2})
-    plots = plots.assign(n_first_ratio=1.0, h_p90_first_diff=1.0)
+    plots = plots.assign(n_first_ratio=1.0, pulse_density_1=2, pulse_density_2=2, h_p90_first_diff=1.0)
     with recorded_warnings() as warnings:
         compare_canopies(plots, np.zeros(6, bool))
         compare_canopies(plots, np.ones(6, bool))

@@ -141,7 +141,7 @@ def odd_files(files: FileFacts) -> Iterator[Finding]:
             odd,
             f"{_range(densities, odd, '.3g')} pulses per m², where the median file has "
             f"{np.median(list(densities.values())):.3g}. Metrics such as h_max rise with density, so prefer "
-            "percentiles of first echoes.",
+            "percentiles of first echoes, or set `thin_to`.",
             warns=False,
         )
     shares = {path: each.ground_share for path, each in large.items() if each.census.ground}

@@ -4,12 +4,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from sylvest.errors import InputError, listed
 from sylvest.lidar.reading.catalog import boxes_in
 from sylvest.lidar.reading.classes import BARE_EARTH, ECHO, GROUND, MEANING, meanings_of
 from sylvest.lidar.reading.lattice import ANGLE, BIN, METRE, PULSE, TRAITS, Box, X, Y, Z, inline, kernel
 from sylvest.lidar.reading.noise import NOISE_MARGIN, without_noise
 from sylvest.lidar.reading.pieces import END, START, USE, Piece
 from sylvest.lidar.reading.store import spoilt
+from sylvest.lidar.reading.thinning import Thinning
 
 _PART_POINTS = 1_200_000
 _WIDEST_PART = 1000 * METRE  # the triangulation's exact arithmetic needs this
@@ -23,7 +25,15 @@ class Cloud:
     Points come back counted from `origin`, which lies on a block's corner.
     """
 
-    def __init__(self, pieces: Sequence[Piece], origin: tuple[int, int], *, remove_noise: bool) -> None:
+    def __init__(
+        self,
+        pieces: Sequence[Piece],
+        origin: tuple[int, int],
+        *,
+        remove_noise: bool,
+        thinning: Thinning | None = None,
+    ) -> None:
+        self._thinning = thinning
         self.pieces, self.origin, self.remove_noise = pieces, origin, remove_noise
         self.duplicates, self._columns = 0, pieces[0].columns
         indexes = [piece.index() for piece in pieces]
@@ -54,7 +64,24 @@ class Cloud:
             yield box
 
     def echoes(self, box: Box, role: int = ECHO) -> np.ndarray:
-        """Each echo once. With the role GROUND, they are the echoes of the files that give the ground."""
+        """Each echo once. With the role GROUND, they are the echoes of the files that give the ground.
+
+        Those are never thinned, as the terrain should be the best that there is.
+        """
+        if self._thinning is None or role != ECHO:
+            return self._clean(box, role)
+        around = box.grown(self._thinning.margin)
+        points = self._clean(around, role)
+        if (kept := self._thinning.kept(points, self.origin)) is None:
+            near = (self.pieces[number] for number in np.unique(self._select(around, ECHO, ECHO)[:, _PIECE]))
+            raise InputError(
+                f"{listed(dict.fromkeys(each.file.path.name for each in near))}: `thin_to` keeps whole pulses, but "
+                "some points here have no GPS time that tells their pulses apart. Get files with GPS times, or "
+                "leave `thin_to` out."
+            )
+        return points[kept & self.local(box).holds(points)]
+
+    def _clean(self, box: Box, role: int) -> np.ndarray:
         if not self.remove_noise:
             return self._distinct(box, role)
         points = without_noise(self._distinct(box.grown(NOISE_MARGIN), role))

@@ -19,6 +19,7 @@ from sylvest.io.remote.address import is_address, redacted
 if TYPE_CHECKING:
     from sylvest.lidar.reading.catalog import Catalog
     from sylvest.lidar.reading.classes import DropClasses
+    from sylvest.lidar.reading.thinning import Thinning
 
 HEIGHTS = ("auto", "above_ground", "elevation")
 GROUNDS = ("auto", "classify")
@@ -42,6 +43,8 @@ class LidarSettings:
         Also leave out isolated echoes, high and low.
     ground_from
         Other files, whose ground is the terrain: for two dates on one terrain.
+    thin_to, thin_seed
+        Pulses per m² to keep, and the seed that chooses them.
     """
 
     heights: str | os.PathLike[str] = "auto"
@@ -50,12 +53,22 @@ class LidarSettings:
     ground: str = "auto"
     remove_noise: bool = False
     ground_from: Catalog | None = None
+    thin_to: float | None = None
+    thin_seed: int = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "drop_classes", _classes(self.drop_classes))
         if not -100 <= self.min_height <= 200:
             raise InputError(
                 f"`min_height` is {self.min_height}, but must be a height in metres, such as 1.3."
+            )
+        if self.thin_to is not None and not 0.05 <= self.thin_to <= 1000:
+            raise InputError(
+                f"`thin_to` is {self.thin_to}, but must be 0.05 to 1,000 pulses per m², such as 2."
+            )
+        if not isinstance(self.thin_seed, int | np.integer) or not 0 <= self.thin_seed < 2**32:
+            raise InputError(
+                f"`thin_seed` is {self.thin_seed}, but must be a whole number from 0 to 4 billion."
             )
         if self.ground not in GROUNDS:
             raise InputError(f"`ground` cannot be {self.ground!r}. {suggest(self.ground, GROUNDS)}")
@@ -75,13 +88,24 @@ class LidarSettings:
     def dropped(self) -> DropClasses:
         return _classes(self.drop_classes)
 
+    @property
+    def thinning(self) -> Thinning | None:
+        from sylvest.lidar.reading.thinning import Thinning
+
+        return Thinning(float(self.thin_to), int(self.thin_seed)) if self.thin_to else None
+
     def of_metrics(
         self, *, radius: ArrayLike | None = None, cell_area: float | None = None
     ) -> MetricSettings:
         """What the metrics of such plots or cells carry with them."""
         plot_area = None if radius is None else math.pi * float(np.median(np.asarray(radius))) ** 2
         return MetricSettings(
-            float(self.min_height), self.dropped, bool(self.remove_noise), plot_area, cell_area
+            float(self.min_height),
+            self.dropped,
+            bool(self.remove_noise),
+            plot_area,
+            cell_area,
+            self.thin_to and float(self.thin_to),
         )
 
     @property

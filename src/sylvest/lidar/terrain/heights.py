@@ -16,6 +16,7 @@ from sylvest.lidar.reading.findings import Finding
 from sylvest.lidar.reading.noise import NOISE_MARGIN
 from sylvest.lidar.reading.pieces import Census
 from sylvest.lidar.reading.settings import LidarSettings
+from sylvest.lidar.reading.thinning import Thinning
 from sylvest.lidar.terrain.ground import GROUND_MARGIN, classified_ground
 from sylvest.lidar.terrain.surface import TERRAIN_MARGIN, terrain_at
 
@@ -46,16 +47,18 @@ class Heights:
     scratch: Path
     model: TerrainModel | None = None
     beyond: int = 0
+    thinning: Thinning | None = None
 
     @property
     def margin(self) -> int:
         """How far away a point can be, and still matter to an echo."""
         reach = {"ground_classes": TERRAIN_MARGIN, "classified_ground": TERRAIN_MARGIN + GROUND_MARGIN}
-        return reach.get(self.method, 0) + NOISE_MARGIN * self.remove_noise + self.beyond
+        thinning = self.thinning.margin if self.thinning else 0
+        return max(reach.get(self.method, 0), thinning) + NOISE_MARGIN * self.remove_noise + self.beyond
 
     @property
     def identity(self) -> tuple[object, ...]:
-        return self.method, self.remove_noise, self.model and self.model.identity
+        return self.method, self.remove_noise, self.model and self.model.identity, self.thinning
 
     def terrain(self, places: np.ndarray, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
         """The terrain's z at some places or NaN, and how far it was extrapolated to each."""

@@ -45,6 +45,8 @@ def scan_swath(
     if day:
         cloud.header.global_encoding.gps_time_type = laspy.header.GpsTimeType.STANDARD
         cloud.gps_time = ((day - _GPS_EPOCH).days + 0.5) * 86_400 - 1e9 + pulse / _PULSES_A_SECOND
+    else:  # seconds of the week, which give no date
+        cloud.gps_time = 86_400 + pulse / _PULSES_A_SECOND
     cloud.write(path)
 
 

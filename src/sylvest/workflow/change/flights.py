@@ -1,5 +1,6 @@
 """Whether two flights agree where nothing has changed: on the ground, and over forest that lost nothing."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +18,7 @@ from sylvest.lidar.scan import scan
 from sylvest.workflow.inputs.opening import Inputs
 from sylvest.workflow.inputs.reading import Machine
 
-COMPARED = ("n_first", "cover_first", "h_p90_first")
+COMPARED = ("n_first", "cover_first", "h_p90_first", "pulse_density")
 
 # Metres: a warning by classified ground, a warning by the lowest echoes, and a mistake of datum or of kind.
 GROUND_OFFSET, LOWEST_OFFSET, ABSURD_OFFSET = 0.2, 0.5, 5.0
@@ -33,7 +34,8 @@ def compare_ground(
     """Warn if the second flight's ground lies above or below the first's, in circles on a few of its tiles."""
     probes = _probes(inputs, catalogs)
     by_class = [
-        replace(each, drop_classes=_ALL_BUT_GROUND, ground="auto", remove_noise=False) for each in settings
+        replace(each, drop_classes=_ALL_BUT_GROUND, ground="auto", remove_noise=False, thin_to=None)
+        for each in settings
     ]
     for chosen, metric, most in ((by_class, "h_p50", GROUND_OFFSET), (settings, "h_p2_last", LOWEST_OFFSET)):
         first, second = (
@@ -50,15 +52,19 @@ def compare_ground(
 def compare_canopies(plots: pd.DataFrame, stable: np.ndarray) -> dict[str, Any]:
     """Warn if the pulse density differs, or if the canopy seems to shrink on the `stable` plots."""
     pulses = plots["n_first_ratio"].dropna().median()
+    densities = plots[["pulse_density_1", "pulse_density_2"]]
+    record = {"pulse_ratio": pulses, "pulse_densities": densities.median().tolist()}
     if max(pulses, 1 / pulses) > PULSE_RATIO:
+        # Most of the sparser flight should reach it, and not only where its swaths overlap.
+        common = max(math.floor(20 * densities.quantile(0.25).min()) / 20, 0.05)
         warn(
             f"The two flights disagree in density: on the plots, the second has {pulses:.2f} times the first's "
             "pulses. Metrics such as h_max rise with density, so the maps and the synthetic estimates may show "
-            "change that is not there. Prefer percentiles of first echoes."
+            f"change that is not there. Set thin_to = {common:g} under [lidar], to thin both to so many pulses per m²."
         )
     forest = plots[stable & (plots["cover_first_1"] > 0.2) & plots["cover_first_2"].notna()]
     if len(forest) < _ENOUGH:
-        return {"pulse_ratio": pulses}
+        return record
     cover, height = forest["cover_first_diff"].median(), forest["h_p90_first_diff"].median()
     if cover < -COVER_LOSS or height < -HEIGHT_LOSS:
         warn(
@@ -66,7 +72,7 @@ def compare_canopies(plots: pd.DataFrame, stable: np.ndarray) -> dict[str, Any]:
             f"height changed by {height:+.2f} m and canopy density by {cover:+.2f}. Check the seasons and the "
             "sensors. The plots correct the estimates for this, but not the maps."
         )
-    return {"pulse_ratio": pulses, "stable_cover_change": cover, "stable_height_change": height}
+    return record | {"stable_cover_change": cover, "stable_height_change": height}
 
 
 def _probes(inputs: Inputs, catalogs: Sequence[Catalog]) -> gpd.GeoDataFrame:

@@ -63,6 +63,8 @@ class LidarSection(Section):
     drop_classes: Any = "auto"
     ground: str = "auto"
     remove_noise: bool = False
+    thin_to: Positive | None = None
+    thin_seed: int = 0
 
     @field_validator("heights")
     @classmethod
@@ -76,7 +78,16 @@ class LidarSection(Section):
 
     def settings(self) -> LidarSettings:
         classes = self.drop_classes if isinstance(self.drop_classes, list | tuple) else str(self.drop_classes)
-        return LidarSettings(self.heights, self.min_height, classes, self.ground, self.remove_noise)
+        return LidarSettings(
+            self.heights,
+            self.min_height,
+            classes,
+            self.ground,
+            self.remove_noise,
+            None,
+            self.thin_to,
+            self.thin_seed,
+        )
 
 
 class RasterSection(Section):

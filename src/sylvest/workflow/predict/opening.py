@@ -28,7 +28,7 @@ from sylvest.workflow.inputs.opening import open_parts
 from sylvest.workflow.inputs.predictors import COORDINATES, Coordinates, JoinedPredictors, RasterPredictors
 
 _USUAL_CELL = 16.0  # metres
-_KEPT_SETTINGS = ("min_height", "drop_classes", "remove_noise")
+_KEPT_SETTINGS = ("min_height", "drop_classes", "remove_noise", "thin_to")
 
 
 @dataclass(frozen=True, eq=False)
