@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from sylvest.progress import wipe
+
 T = TypeVar("T")
 
 _records: dict[object, list[str]] = {}
@@ -57,11 +59,13 @@ def warn(message: str) -> None:
     for record in list(_records.values()):
         if message not in record:
             record.append(message)
+    wipe()
     warnings.warn(message, SylvestWarning, stacklevel=3)
 
 
 def note(message: str) -> None:
     """Say what was done, where nothing is wrong. The command prints it; in Python it is logged as INFO."""
+    wipe()
     logging.getLogger("sylvest").info("%s", message)
 
 

@@ -18,6 +18,7 @@ from sylvest.frame.strips import Strips
 from sylvest.frame.zone_layers import Zones
 from sylvest.frame.zoned_cells import ZonedCells, zoned_cells
 from sylvest.frame.zones import PolygonZones
+from sylvest.progress import progress
 
 # Less of a plot than this in a zone is within the error of its position, and would only inflate plot counts.
 _LEAST_SHARE = 0.02
@@ -69,6 +70,7 @@ class Frame:
             x[out], y[out] = shapely.get_x(inside), shapely.get_y(inside)
         return {column: layer.at(x, y) for column, layer in self.layers.items()}
 
+    @progress("Placing plots in zones")
     def plot_zones(
         self, x: NDArray, y: NDArray, radius: NDArray | float | None, outlines: NDArray | None = None
     ) -> pd.DataFrame:
@@ -90,6 +92,7 @@ class Frame:
         return rows
 
     @cached_property
+    @progress("Overlaying zones")
     def outlines(self) -> tuple[Outlines, pd.DataFrame]:
         """The area cut by the strips and by every layer of polygons, and the zones of each key."""
         layers = {name: layer for name, layer in self.layers.items() if isinstance(layer, PolygonZones)}

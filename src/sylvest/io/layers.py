@@ -28,6 +28,7 @@ from sylvest.io import limits
 from sylvest.io.metric_settings import TAG
 from sylvest.io.sheets.cells import typed
 from sylvest.io.sources import choose_layer, first_bytes, local_file, source_name, split_layer
+from sylvest.progress import progress
 
 _JSON = rb"(\xef\xbb\xbf)?\s*\{"
 # GDAL picks a driver by content, and some follow addresses. So the content must be what the name says.
@@ -66,6 +67,7 @@ def list_layers(source: object) -> dict[str, str | None]:
         return {layer: kind for layer, (_, kind) in _layers(files, name).items()}
 
 
+@progress("Reading a layer")
 def read_features(source: object, *, geometry: bool = True, columns: Iterable[str] = ()) -> pd.DataFrame:
     """A layer as its file has it: a GeoDataFrame if it has geometry and that is wanted.
 

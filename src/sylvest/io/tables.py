@@ -18,8 +18,10 @@ from sylvest.io.sheets.layout import find_table
 from sylvest.io.sheets.values import MISSING, looks_like_number, spelling, truth_values
 from sylvest.io.sources import VECTOR_SUFFIXES, first_bytes, local_file, source_name, split_layer
 from sylvest.labels import label, label_key, label_positions, one_spelling
+from sylvest.progress import progress
 
 
+@progress("Reading a table")
 def read_table(
     source: object, *, text: Iterable[str] = (), zones: Iterable[str] = (), columns: Choice | None = None
 ) -> pd.DataFrame:

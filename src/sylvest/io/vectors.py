@@ -32,6 +32,7 @@ from sylvest.io.layers import is_misparsed, read_features
 from sylvest.io.longitudes import cut_at_antimeridian, in_one_piece, is_cut_by
 from sylvest.io.metric_settings import TAG
 from sylvest.io.sources import source_name
+from sylvest.progress import progress
 
 _POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 
@@ -181,6 +182,7 @@ def _moved(shapes: np.ndarray, own: CRS, target: CRS) -> np.ndarray:
     return shapely.transform(shapes, transformer(own, target).transform, interleaved=False)
 
 
+@progress("Writing layers")
 def write_layers(path: str | os.PathLike[str], layers: Mapping[str, pd.DataFrame]) -> None:
     """Write a new GeoPackage. A frame without geometry becomes a table in it."""
     if is_misparsed(Path(path)):

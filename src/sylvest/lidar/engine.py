@@ -178,6 +178,7 @@ class Engine:
             partial(self._wanted_chunks, margin=margin, along=along),
             ranks,
             is_remote=any(isinstance(tile.path, Address) for tile, _ in self._tiles),
+            label="Finding the points that are needed",
         )
         return {
             Piece(self._tiles[rank][0], chunks, self._crs, self._settings.dropped, rank,

@@ -33,7 +33,6 @@ from sylvest.lidar.checks.delivery import Delivery, check_delivery
 from sylvest.lidar.checks.maps import footprints, write_density
 from sylvest.lidar.checks.sheets import sheets
 from sylvest.lidar.pool import open_pool
-from sylvest.lidar.progress import progress
 from sylvest.lidar.reading.catalog import (
     Catalog,
     catalog_of,
@@ -47,6 +46,7 @@ from sylvest.lidar.reading.naming import Files, find_point_files
 from sylvest.lidar.reading.pieces import Census, Piece, unpack
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.terrain.heights import choose_method
+from sylvest.progress import progress, tracked
 
 _NO_CRS = CRS('LOCAL_CS["unknown",UNIT["metre",1],AXIS["X",EAST],AXIS["Y",NORTH]]')
 
@@ -146,7 +146,7 @@ class _Inspector:
             write_density(self._pieces, self._coverage, files.crs, raster)
 
     def _headers(self) -> Iterator[PointFile]:
-        for path in self._paths:
+        for path in tracked(self._paths, "Opening point files"):
             try:
                 with warnings.catch_warnings(action="ignore", category=SylvestWarning):
                     declared = listed_header(path, self._paths[path])
@@ -188,7 +188,7 @@ class _Inspector:
                 ]
             except InputError as error:
                 errors[tile.path] = error
-        with open_pool(workers, None, folder) as pool, progress(catalog.count) as report:
+        with open_pool(workers, None, folder) as pool, progress("Reading points", catalog.count) as report:
             unpacking = partial(unpack, threads=pool.threads, keep_points=False)
             tasks = (pool.submit(pool.ahead.supplied(partial(unpacking, piece), piece)) for piece in pieces)
             running, done = deque(islice(tasks, pool.capacity)), 0

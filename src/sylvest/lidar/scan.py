@@ -40,6 +40,7 @@ from sylvest.lidar.reading.catalog import Catalog
 from sylvest.lidar.reading.land import Land
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.reading.store import load_arrays
+from sylvest.progress import progress, tracked
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -152,7 +153,7 @@ class Scan:
             bands=self.names,
             metadata=metadata,
         ) as raster:
-            for window in self.windows:
+            for window in tracked(self.windows, "Writing maps"):
                 raster.write(self.stack(window), window.row - extent.row, window.col - extent.col)
 
     def _index(self, whole: Window, table: Path) -> None:
@@ -195,6 +196,7 @@ def scan(
     )
 
 
+@progress("Reading points")
 def scan_layouts(
     catalog: Catalog,
     crs: CRS,

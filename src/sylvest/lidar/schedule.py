@@ -17,7 +17,6 @@ from sylvest.errors import InputError
 from sylvest.lidar.jobs import Measure
 from sylvest.lidar.metrics.units import Block, BlockUnits, Cells, MetricUnits
 from sylvest.lidar.pool import Outcome, Pool
-from sylvest.lidar.progress import progress
 from sylvest.lidar.reading.catalog import refuse_unreadable
 from sylvest.lidar.reading.classes import ECHO
 from sylvest.lidar.reading.cloud import Cloud
@@ -25,6 +24,7 @@ from sylvest.lidar.reading.lattice import BIN, BLOCK, Box
 from sylvest.lidar.reading.pieces import USE, Piece, unpack
 from sylvest.lidar.reading.store import digest, save_arrays
 from sylvest.lidar.terrain.heights import Heights
+from sylvest.progress import progress
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Schedule:
         self._examine({job: None for piece in known for job in self._learn(piece)})
         self._release(known)
         total = sum(piece.count for piece in self._unread)
-        with progress(total) as report:
+        with progress("Reading points", total) as report:
             while self._start_tasks():
                 for future in wait(self._running, return_when=FIRST_COMPLETED).done:
                     self._collect(future, self._running.pop(future))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.errors import InputError
+from sylvest.progress import tracked
 from sylvest.sampling.designs.balance import spatial_balance
 from sylvest.sampling.designs.monitoring import STRATEGIES, draw_series
 from sylvest.sampling.designs.probabilities import Seed, proportional
@@ -48,7 +49,7 @@ def compare_strategies(
     ]
     places = None if units.xy is None else spread_matrix(units, COORDINATES, table.name)
     chances, rows = proportional(np.ones(len(units)), n), []
-    for strategy in STRATEGIES:
+    for strategy in tracked(STRATEGIES, "Comparing strategies"):
         if strategy == "permanent-geographic" and places is None:
             continue
         results = []

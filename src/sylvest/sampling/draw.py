@@ -13,6 +13,7 @@ from sylvest.frame.zone_layers import Zones
 from sylvest.frame.zones import UNCLASSIFIED, PolygonZones
 from sylvest.io.raster.reading import Raster
 from sylvest.io.tables import optional_column
+from sylvest.progress import progress
 from sylvest.sampling.coordination import frame_record, same_units, split_panel
 from sylvest.sampling.designs.balance import spatial_balance
 from sylvest.sampling.designs.poisson import is_long
@@ -38,6 +39,7 @@ class DrawnUnits(NamedTuple):
     hectares: float | None = None
 
 
+@progress("Drawing the sample")
 def draw_units(
     frame: SamplingFrame,
     strata: Zones | None,

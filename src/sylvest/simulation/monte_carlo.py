@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from sylvest.errors import InputError
 from sylvest.io.memory import reuse_freed_memory
+from sylvest.progress import progress as shown
 
 Repeatable = Callable[[np.random.Generator], NDArray[np.float64]]
 """Draws one sample and gives what was found in it, always in one shape."""
@@ -36,10 +37,10 @@ def repeat(
     # Processes, since a trial is many small steps under the GIL. joblib shares large arrays by memory map.
     parallel = joblib.Parallel(n_jobs=workers or -1, return_as="generator", batch_size=1)
     results: list[Any] = []
-    for result in parallel(joblib.delayed(_batch)(trial, seed, numbers) for numbers in batches):
-        results.append(result)
-        if progress:
-            progress(sum(map(len, results)), repeats)
+    with shown("Simulating", None if progress else repeats) as report:
+        for result in parallel(joblib.delayed(_batch)(trial, seed, numbers) for numbers in batches):
+            results.append(result)
+            (progress or report)(sum(map(len, results)), repeats)
     return np.concatenate(results)
 
 

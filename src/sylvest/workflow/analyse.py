@@ -4,6 +4,7 @@ import os
 
 from sylvest.errors import InputError, note
 from sylvest.lidar.metrics.names import is_metric
+from sylvest.progress import progress
 from sylvest.workflow.analysis.carbon import with_carbon
 from sylvest.workflow.analysis.estimating import Analysis, tally_survey
 from sylvest.workflow.analysis.findings import Findings, variable_maps
@@ -15,6 +16,7 @@ from sylvest.workflow.inputs.opening import Inputs, load_inputs
 from sylvest.workflow.inputs.reading import Machine, default_cache, read_predictors
 
 
+@progress("Estimating")
 def analyse(inputs: Inputs, machine: Machine) -> Findings:
     return with_carbon(_estimated(inputs, machine), inputs.survey)
 

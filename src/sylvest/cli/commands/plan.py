@@ -6,7 +6,6 @@ from typing import Annotated, Any
 from sylvest.cli import options
 from sylvest.cli.options import argument, named_files, option
 from sylvest.cli.printing import print_table
-from sylvest.cli.progress import progress_bar
 
 _ALTERNATIVES = 9
 
@@ -34,8 +33,7 @@ def plan(
     arguments: dict[str, Any] = locals() | {"rasters": named_files(rasters)}
     from sylvest.workflow.simulate import commands
 
-    with progress_bar("Trying designs") as progress:
-        found = commands.plan(**arguments, progress=progress)
+    found = commands.plan(**arguments)
     table = found.table
     step = max(len(table) // _ALTERNATIVES, 1)
     print_table(table[table["chosen"] | (table.index % step == 0)])

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 from sylvest.cli import options
 from sylvest.cli.options import argument, flag, named_files, option, split_names
 from sylvest.cli.printing import print_table
-from sylvest.cli.progress import progress_bar
 from sylvest.errors import InputError
 
 if TYPE_CHECKING:
@@ -57,8 +56,7 @@ def simulate(
     del arguments["zones"]
     from sylvest.workflow.simulate import commands
 
-    with progress_bar("Simulating") as progress:
-        table = commands.simulate(**arguments, progress=progress)
+    table = commands.simulate(**arguments)
     print_table(table if "paper" in table else _readable(table, zones))
 
 

@@ -22,6 +22,7 @@ import numpy as np
 
 from sylvest.io.cores import usable_cores
 from sylvest.io.limits import Limit
+from sylvest.progress import progress
 
 if TYPE_CHECKING:
     from affine import Affine
@@ -78,6 +79,7 @@ class RasterWriter:
         self._scratch = tempfile.TemporaryFile(dir=self._path.parent)
         return self
 
+    @progress("Writing maps")
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         with self._scratch:
             if error is None:

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from sylvest.errors import InputError
 from sylvest.io.remote.address import Address
 from sylvest.io.remote.transfer import Span, Stamp, fetch
+from sylvest.progress import tracked
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -103,14 +104,16 @@ def holding(spans: Sequence[Span]) -> Iterator[None]:
         _held.reset(token)
 
 
-def overlapped(function: Callable[[T], R], items: Iterable[T], *, is_remote: bool = True) -> list[R]:
-    """`map`, with several calls waiting on servers at once."""
+def overlapped(
+    function: Callable[[T], R], items: Iterable[T], *, is_remote: bool = True, label: str = ""
+) -> list[R]:
+    """`map`, with several calls waiting on servers at once. A `label` shows its progress."""
     if not is_remote:
-        return [function(item) for item in items]
+        return [function(item) for item in (tracked(items, label) if label else items)]
     threads = ThreadPoolExecutor(_AT_ONCE, "sylvest-fetch")
     try:
         futures = [threads.submit(copy_context().run, function, item) for item in items]
-        return [future.result() for future in futures]
+        return [future.result() for future in (tracked(futures, label) if label else futures)]
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
 

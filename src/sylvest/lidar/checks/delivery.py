@@ -22,6 +22,7 @@ from sylvest.lidar.reading.findings import Finding, checks_by_file
 from sylvest.lidar.reading.pieces import Piece, census_by_file
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.terrain.heights import Method, review_method
+from sylvest.progress import progress
 
 _UNITS = {1.0: "metre", 0.3048: "foot", 0.3048006: "US survey foot"}
 
@@ -110,6 +111,7 @@ def _described(srs: str) -> tuple[str, str]:
     return "none" if is_placeholder(crs) else crs_name(crs), crs.axis_info[0].unit_name
 
 
+@progress("Checking the delivery")
 def check_delivery(
     catalog: Catalog,
     pieces: Sequence[Piece],

@@ -16,6 +16,7 @@ from sylvest.lidar.reading.classes import ECHO, GROUND
 from sylvest.lidar.reading.land import Land
 from sylvest.lidar.reading.lattice import Box
 from sylvest.lidar.reading.pieces import Piece
+from sylvest.progress import tracked
 
 ALONG = 256
 """Squares along a sheet."""
@@ -107,7 +108,7 @@ def sheets(pieces: Sequence[Piece]) -> Iterator[Sheet]:
         for key in np.unique(np.concatenate([(cols << 32) + rows, (cols << 32) + crossed])).tolist():
             col = key + 2**31 >> 32
             near[col, key - (col << 32)].append(piece)
-    for key, its_pieces in sorted(near.items()):
+    for key, its_pieces in tracked(sorted(near.items()), "Checking the delivery"):
         box = Box.square(*key, ALONG).grown(MARGIN)
         parts = [(piece, squares) for piece in its_pieces if len(squares := _squares_in(piece, box))]
         files = defaultdict(list)

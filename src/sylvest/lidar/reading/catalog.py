@@ -153,7 +153,9 @@ def _read_headers(files: Mapping[Location, Listing | None]) -> list[PointFile]:
         except InputError as error:
             return str(error)
 
-    found = overlapped(read, files, is_remote=any(isinstance(path, Address) for path in files))
+    found = overlapped(
+        read, files, is_remote=any(isinstance(path, Address) for path in files), label="Opening point files"
+    )
     refuse_unreadable([each for each in found if isinstance(each, str)])
     return [each for each in found if isinstance(each, PointFile)]
 

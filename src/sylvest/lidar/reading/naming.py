@@ -11,6 +11,7 @@ from sylvest.io.las.stac import Listing, read_items
 from sylvest.io.remote.address import Address, Location, address_of, identity_of, is_address, redacted
 from sylvest.io.remote.stream import open_remote
 from sylvest.io.sources import is_path, local_file, real_path, refuse_remote
+from sylvest.progress import progress
 
 Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -18,6 +19,7 @@ _SUFFIXES = (".las", ".laz")
 _CATALOGUES = (".vpc", ".json", ".geojson")
 
 
+@progress("Listing point files")
 def find_point_files(files: Files) -> dict[Location, Listing | None]:
     """Each file once, in an order that does not depend on how they were named.
 

@@ -14,6 +14,7 @@ from sylvest.io.sources import is_path, matching_files, source_name, split_layer
 from sylvest.io.tables import labels, optional_column, read_table
 from sylvest.labels import label, label_key
 from sylvest.models.allometry.rows import PLACE, is_telling
+from sylvest.progress import progress
 
 _WIDE, _LEADING = 30, 8  # columns
 
@@ -31,6 +32,7 @@ def tree_files(source: object) -> list[object]:
     return list(found.values())
 
 
+@progress("Reading trees")
 def read_trees(
     source: object, *, ids: Sequence[str], text: Sequence[str], used: Sequence[str], plots: pd.Index
 ) -> tuple[pd.DataFrame, list[str]]:

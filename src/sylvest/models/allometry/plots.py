@@ -25,6 +25,7 @@ from sylvest.models.allometry.rows import TreeList, refuse_rows
 from sylvest.models.allometry.sums import OF_HEIGHTS, STAND_VALUES, WantedValue
 from sylvest.models.fitting.field import observe
 from sylvest.models.formulas.expression import parse_expression
+from sylvest.progress import progress
 
 _ID_COLUMNS = tuple(dict.fromkeys(("plot_id", "plot", "id", *ID_NAMES)))
 
@@ -111,6 +112,7 @@ def as_table(found: PlotSums, *, is_usual: bool = False) -> pd.DataFrame:
     return table
 
 
+@progress("Summing trees")
 def sum_trees(
     trees: Any,
     plots: Table,

@@ -26,10 +26,10 @@ GROUPS_A_PLOT = 50
 def is_long(probabilities: NDArray[np.float64]) -> bool:
     """Whether a draw from the whole list is too slow. Each unit changes as many others as there are to a plot.
 
-    No list of the default 300 candidates to a plot is, nor any that takes only seconds.
+    The limit is some seconds' work, and takes in 200 plots from 100,000 units.
     """
     to_a_plot = len(probabilities) / max(probabilities.sum(), 1)
-    return bool(to_a_plot > 400 and len(probabilities) * to_a_plot > 5.01e7)
+    return bool(to_a_plot > 1.2 * GROUPS_A_PLOT and len(probabilities) * to_a_plot > 5.01e7)
 
 
 def correlated_poisson(

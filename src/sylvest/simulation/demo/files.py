@@ -14,6 +14,7 @@ from sylvest.frame.strips import Heading, tile_strips
 from sylvest.io.outputs import whole_folder
 from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
+from sylvest.progress import progress
 from sylvest.simulation.demo.carbon import FLOWN, TREES_TOML, carbon_survey
 from sylvest.simulation.demo.landscape import Landscape, make_landscape
 from sylvest.simulation.demo.monitoring import YEARS, series_truth, write_samples
@@ -29,6 +30,7 @@ _CELL, _SWATH, _LINE_SPACING = 16, 48, 220
 _TRACK, _TRACK_DENSITY = 0.5, 4.0  # a profiler's two pulses a metre, within half a metre across
 
 
+@progress("Writing the demo")
 def write_demo(
     folder: str | PathLike[str],
     *,

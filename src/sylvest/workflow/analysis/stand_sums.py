@@ -60,7 +60,7 @@ def sum_stands(
         sums = {name: block.sums(_columns(each, values, ranges[name])) for name, each in modelled.items()}
         return sums, stands.patches(block), block.overlap()
 
-    blocks = [each for each in over_blocks(frame, work, workers, side) if each]
+    blocks = [each for each in over_blocks(frame, work, workers, side, label="Summing stands") if each]
     patches, places = np.concatenate([each[1] for each in blocks]), plots.drawn[["x", "y"]].to_numpy(float)
     owner, cell_area = patches[:, 0].astype(int), frame.grid.cell_area
     layout = StandLayout(

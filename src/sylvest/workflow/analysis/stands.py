@@ -22,6 +22,7 @@ from sylvest.estimation.results import Inventory
 from sylvest.estimation.rows import joined
 from sylvest.estimation.stands import StandEstimates, estimator_for
 from sylvest.io.stands import StandLayer
+from sylvest.progress import progress
 from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.stand_sums import SummedStands, sum_stands
 from sylvest.workflow.analysis.variables import Variable
@@ -40,6 +41,7 @@ class StandTables:
     record: Mapping[str, Any]
 
 
+@progress("Estimating stands")
 def estimate_stands(
     layer: StandLayer,
     section: StandsSection,

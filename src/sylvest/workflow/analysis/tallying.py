@@ -57,7 +57,7 @@ def tally_cells(
     checked = 0
     blocks, lines = [], GridLines.of(frame)
     work = partial(_tally_block, frame, source, models, lines)
-    for block in over_blocks(frame, work, workers, _block_side(frame, source)):
+    for block in over_blocks(frame, work, workers, _block_side(frame, source), label="Tallying cells"):
         if len(block.zones):
             blocks.append(block)
             seen.update(block.zones[keys].itertuples(index=False, name=None))

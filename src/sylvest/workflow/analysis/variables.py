@@ -23,6 +23,7 @@ from sylvest.models.plot_predictions import CellFunction, CellModel, predict_plo
 from sylvest.models.stored import load_model
 from sylvest.models.training_plots import own_held_out
 from sylvest.models.values import from_table
+from sylvest.progress import progress
 from sylvest.workflow.analysis.implausible import Plausible
 from sylvest.workflow.config.survey_file import VariableSection
 from sylvest.workflow.inputs.field_sample import FieldSample
@@ -131,6 +132,7 @@ def predictors_used(variables: Iterable[Variable]) -> list[str]:
     return list(dict.fromkeys(name for each in variables if each.model for name in each.model.predictors))
 
 
+@progress("Fitting models")
 def fit_variable(name: str, section: VariableSection, sample: FieldSample) -> Variable:
     """Fit a variable's models to plots that carry their predictors."""
     formulas = section.formulas

@@ -15,6 +15,7 @@ from sylvest.estimation.results import Inventory
 from sylvest.models.change import fit_change
 from sylvest.models.classes import choose_classes
 from sylvest.models.fitting.field import name_rows
+from sylvest.progress import progress
 from sylvest.workflow.analysis.estimating import Analysis, tally_survey
 from sylvest.workflow.analysis.findings import Findings, Map, variable_maps
 from sylvest.workflow.analysis.variables import Variable, fit_variable, report_unmeasured
@@ -103,6 +104,7 @@ def analyse_change(inputs: Inputs, machine: Machine) -> Findings:
     )
 
 
+@progress("Fitting models")
 def fit_section(section: ChangeSection, sample: FieldSample, rasters: Sequence[str] = ()) -> Fitted:
     """Fit the models to plots that carry their predictors."""
     design: dict[str, Any] = {"weights": sample.weights, "cluster": sample.cluster}

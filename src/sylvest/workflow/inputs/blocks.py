@@ -11,21 +11,22 @@ from sylvest.frame.frame import Frame
 from sylvest.frame.grid import BLOCK, Window
 from sylvest.io.cores import usable_cores
 from sylvest.io.memory import reuse_freed_memory
+from sylvest.progress import tracked
 
 T = TypeVar("T")
 
 
 def over_blocks(
-    frame: Frame, work: Callable[[Window], T], workers: int | None, side: int = BLOCK
+    frame: Frame, work: Callable[[Window], T], workers: int | None, side: int = BLOCK, *, label: str
 ) -> Iterator[T]:
     """`work` on each block of the area, on all cores, in the blocks' order."""
-    _ = frame.outlines
+    _, blocks = frame.outlines, frame.blocks(side)
     reuse_freed_memory()
     pool = ThreadPoolExecutor(workers or usable_cores())
     try:
         # The blocks already fill the cores, and a matrix library's own threads would only fight them.
         with threadpool_limits(1):
-            yield from pool.map(work, frame.blocks(side))
+            yield from tracked(pool.map(work, blocks), label, len(blocks))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -39,4 +40,8 @@ def stratum_sizes(frame: Frame, workers: int | None = None) -> pd.Series | None:
         cells = frame.cells(window)
         return cells.zones.assign(cells=cells.runs.cells(len(cells.zones)))
 
-    return pd.concat(filter(len, over_blocks(frame, count, workers))).groupby("stratum")["cells"].sum()
+    return (
+        pd.concat(filter(len, over_blocks(frame, count, workers, label="Measuring strata")))
+        .groupby("stratum")["cells"]
+        .sum()
+    )

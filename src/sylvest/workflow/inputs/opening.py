@@ -24,6 +24,7 @@ from sylvest.io.stands import StandLayer
 from sylvest.io.tables import find_column, read_table
 from sylvest.io.vectors import read_layer, read_polygons
 from sylvest.lidar.reading.catalog import Catalog, open_catalog
+from sylvest.progress import progress
 from sylvest.sampling.saved.stored import stored_design
 from sylvest.workflow.config.survey_file import PlotsSection, SurveyFile
 from sylvest.workflow.inputs.area import Area, load_area, load_frame, load_stands, load_zones, scanned_area
@@ -135,6 +136,7 @@ def open_dates(
     return opened
 
 
+@progress("Opening the inputs")
 def open_parts(
     survey: SurveyFile,
     problems: Problems,

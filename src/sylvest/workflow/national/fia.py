@@ -15,6 +15,7 @@ from sylvest.estimation.core.sample import SampleRows
 from sylvest.estimation.figures import inventory_html, of_whole
 from sylvest.estimation.results import Inventory
 from sylvest.io.national.fia import HECTARES_PER_ACRE, QUANTITIES, Evaluation, read_evaluation
+from sylvest.progress import progress
 
 UNITS = ("metric", "us")
 _SOURCE = "The evaluation"
@@ -44,6 +45,7 @@ class FiaEstimates(dict[str, Inventory]):
         return inventory_html(of_whole(self.table))
 
 
+@progress("Estimating")
 def estimate_fia(
     folder: str | os.PathLike[str],
     evalid: int | None = None,

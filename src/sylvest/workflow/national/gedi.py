@@ -35,6 +35,7 @@ from sylvest.io.national.gedi import (
 from sylvest.io.sources import local_file, source_name
 from sylvest.io.tables import find_column
 from sylvest.io.vectors import read_polygons, working_crs_of
+from sylvest.progress import tracked
 
 EQUAL_AREA = CRS("EPSG:6933")  # of the whole world, with straight meridians and parallels
 REACH = 51.8  # degrees of latitude, a little past the orbit's 51.6
@@ -113,7 +114,10 @@ def estimate_gedi(
     """
     chosen = ShotFilter(quality=quality, min_sensitivity=min_sensitivity, drop_degraded=drop_degraded)
     paths, area, sums = granule_paths(granules), _area(boundary, domain, crs), TrackSums()
-    repeats = {path.name: sum(map(sums.add, read_beams(path, area.locate, chosen))) for path in paths}
+    repeats = {
+        path.name: sum(map(sums.add, read_beams(path, area.locate, chosen)))
+        for path in tracked(paths, "Reading granules")
+    }
     if again := [name for name, count in repeats.items() if count]:
         warn(f"{listed(again)}: {sum(repeats.values()):,} shots are in an earlier file too, and count once.")
     name = source_name(boundary, "the boundary")

@@ -79,4 +79,4 @@ def write_rasters(
                 predictors.write(np.stack([values[name].reshape(window.shape) for name in names]), *corner)
 
         if maps or predictors:
-            list(over_blocks(frame, write_block, workers))
+            list(over_blocks(frame, write_block, workers, label="Writing maps"))

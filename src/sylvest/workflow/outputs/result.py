@@ -19,6 +19,7 @@ from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
 from sylvest.models.model import Model
 from sylvest.models.saving import json_text
+from sylvest.progress import progress
 from sylvest.report.publish import FILES, publish
 from sylvest.report.results import BUDGET, CARBON
 from sylvest.workflow.analysis.estimating import Analysis
@@ -132,6 +133,7 @@ class Result:
         return headline(self._table)[SUMMARY].to_string(index=False)
 
 
+@progress("Writing the outputs")
 def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, workers: int | None) -> None:
     analysis = findings.analysis
     for file, table in (

@@ -54,7 +54,7 @@ def stand_table(
             [*_columns(model, cell_values(predictors, window, frame.cells(window), frame.layers))]
         )
 
-    blocks = [each for each in over_blocks(frame, work, workers) if each]
+    blocks = [each for each in over_blocks(frame, work, workers, label="Summing stands") if each]
     if not any(each.sums[0].any() for each in blocks):
         raise InputError(
             f"{layer.source}: no stand lies where the inputs have data. Check the layer, and its CRS."

@@ -8,6 +8,7 @@ import pandas as pd
 
 from sylvest.errors import InputError, warn
 from sylvest.estimation.figures import level_of
+from sylvest.progress import progress
 from sylvest.simulation.audit import LIMITS, audit
 from sylvest.simulation.study import Study
 from sylvest.workflow.analysis.estimating import Analysis
@@ -26,6 +27,7 @@ COLUMNS = [
 _MOST_LISTED = 12
 
 
+@progress("Auditing")
 def audit_survey(
     analysis: Analysis,
     estimates: pd.DataFrame,

@@ -14,6 +14,7 @@ from sylvest.errors import InputError
 from sylvest.io.outputs import refuse_overwriting, whole_file, whole_folder
 from sylvest.io.tables import write_csv
 from sylvest.models.model import Model
+from sylvest.progress import progress as shown
 from sylvest.simulation import plan as planning
 from sylvest.simulation import study
 from sylvest.simulation.monte_carlo import Progress, check_settings
@@ -85,13 +86,14 @@ def simulate(
     inputs: Sequence[object] = ()
     changed = counts or drawing or procedure or loading or estimators is not None
     if isinstance(source, str) and source in STUDIES and not changed:
-        table = STUDIES[source](**running, progress=progress)
+        with shown("Simulating") as report:
+            table = STUDIES[source](**running, progress=progress or report)
     else:
         scenario = load_scenario(source, **loading, seed=seed, workers=workers)
         refuse_overwriting([Path(out)] if out else [], inputs := scenario.inputs)
-        table = _compare(
-            replace(scenario, **procedure), counts, drawing, running | {"estimators": estimators}, progress
-        )
+        running |= {"estimators": estimators}
+        with shown("Simulating") as report:
+            table = _compare(replace(scenario, **procedure), counts, drawing, running, progress or report)
     if out:
         with whole_file(Path(out), inputs=inputs) as path:
             write_csv(table, path)
@@ -162,9 +164,10 @@ def plan(
         raise InputError("A plan weighs plots against LiDAR, so it needs a model. Give a `formula`.")
     options = {key: getattr(scenario, key) for key in ("formula", "link", "baseline")}
     options |= {"strip_design": strip_design, "max_plots": max_plots, "repeats": repeats}
-    found = planning.plan(
-        scenario.population, **amounts, **options, seed=seed, workers=workers, progress=progress
-    )
+    with shown("Trying designs") as report:
+        found = planning.plan(
+            scenario.population, **amounts, **options, seed=seed, workers=workers, progress=progress or report
+        )
     if out:
         with whole_folder(Path(out), inputs=scenario.inputs) as staging:
             write_csv(found.table, staging / "plan.csv")

@@ -14,6 +14,7 @@ from sylvest.io.sources import is_path, source_name
 from sylvest.io.tables import find_column, numbers, read_table
 from sylvest.models.formulas.formula import parse_formula
 from sylvest.models.model import Model
+from sylvest.progress import progress
 from sylvest.simulation.design import Design
 from sylvest.simulation.papers.presets import PRESETS, STUDIES
 from sylvest.simulation.populations.copula import copula, fit_copula
@@ -54,6 +55,7 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+@progress("Building a population")
 def load_scenario(
     source: Source,
     *,
