@@ -100,3 +100,11 @@ def test_format_2_still_opens():
     model = sv.load_model(Path(__file__).parents[1] / "formats" / "model-2.json")
     assert model.predict(pd.DataFrame({"h_mean": [10]}))[0] == pytest.approx(32)
     assert (model.metric_settings.min_height, model.metric_settings.drop_classes) == (2, (7, 18, 65))
+
+
+def test_a_survey_takes_the_further_metrics_but_for_aspect(model):
+    found = run(model='formula = "agb ~ pad_2to7.5 + i_p50_first"')
+    expected = sv.plot_metrics("a.laz", "plots.csv", radius=9, metrics="pad_2to7.5,i_p50_first")
+    np.testing.assert_array_equal(found.plots[expected.columns[-2:]], expected.iloc[:, -2:])
+    with pytest.raises(sv.InputError, match="Use terrain_eastness"):
+        run(model='formula = "agb ~ terrain_aspect"')

@@ -27,7 +27,7 @@ from sylvest.io.sources import long_path, source_name
 from sylvest.lidar.engine import Engine, PassResult
 from sylvest.lidar.jobs import Measure, Metrics
 from sylvest.lidar.metrics.echoes import Echoes
-from sylvest.lidar.metrics.names import DEFAULT_METRICS, STATISTICS, check_metrics, find_metric
+from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics, is_metric, is_statistic
 from sylvest.lidar.metrics.units import (
     CellLayout,
     Cells,
@@ -245,11 +245,14 @@ def metrics_to_measure(
 ) -> Metrics:
     measure = Metrics(check_metrics(metrics), settings.min_height, dict(custom or {}))
     for name, function in measure.custom.items():
-        # A function may have the name of a rarer metric, unless that is asked for too.
-        is_taken = name in measure.builtin or ((same := find_metric(name)) and same.kind.name in STATISTICS)
-        if is_taken or not callable(function):
+        if name in measure.builtin or is_statistic(name) or not callable(function):
             raise InputError(
                 f"`custom` must give a new name to a function of the echoes, and {name!r} does not."
+            )
+        if is_metric(name):
+            warn(
+                f"`custom` names {name!r}, which is also a built-in metric. A model of it would get the built-in "
+                "one from point files. Give the function another name."
             )
     if not measure.names:
         raise InputError("No metric is named. Name some, as in h_p90,cover, or leave `metrics` out.")

@@ -166,7 +166,8 @@ def test_fields_that_were_never_filled_in_are_named(tmp_path):
 
 def test_a_function_may_keep_the_name_of_a_rarer_metric(tmp_path):
     file, custom = write(tmp_path / "a.laz", forest()), {"i_mean": lambda _: 7}
-    assert list(sv.plot_metrics(file, PLOTS, radius=9, custom=custom).i_mean) == [7, 7]
+    with pytest.warns(SylvestWarning, match="also a built-in"):
+        assert list(sv.plot_metrics(file, PLOTS, radius=9, custom=custom).i_mean) == [7, 7]
     with pytest.raises(InputError, match="new name"):
         sv.plot_metrics(file, PLOTS, radius=9, metrics="i_mean", custom=custom)
 

@@ -116,6 +116,11 @@ def is_metric(name: str) -> bool:
     return find_metric(name) is not None
 
 
+def is_statistic(name: str) -> bool:
+    """Whether it is one of the usual metrics, whose names are never a user's own."""
+    return (metric := find_metric(name)) is not None and metric.kind.name in STATISTICS
+
+
 def parse_metric(name: str) -> Metric:
     if metric := find_metric(name):
         return metric

@@ -17,6 +17,7 @@ from sylvest.models.classes import classify
 from sylvest.models.fitting.field import observe
 from sylvest.workflow.config.change import ENDINGS, ClassesSection
 from sylvest.workflow.config.survey_file import SurveyFile
+from sylvest.workflow.inputs.variable_checks import refuse_aspect
 
 CLASS_MAP = "change_class"
 
@@ -86,6 +87,8 @@ def _check_predictors(survey: SurveyFile, section: str, predictors: Iterable[str
     assert survey.change is not None
     known = [*survey.rasters, *survey.zone_layers]
     for name in predictors:
+        if name not in known:
+            refuse_aspect(name, f"{survey.path.name}: [{section}]")
         if name in known or survey.change.provides(name, survey.rasters):
             continue
         where = f"{survey.path.name}: [{section}] names {name!r}"

@@ -14,7 +14,7 @@ from sylvest.io.outputs import is_writable
 from sylvest.io.plots import plot_ids
 from sylvest.io.sources import source_name
 from sylvest.lidar.metrics.coverage import review_coverage
-from sylvest.lidar.metrics.names import COMMON_METRICS, is_metric
+from sylvest.lidar.metrics.names import COMMON_METRICS, is_metric, is_statistic
 from sylvest.lidar.metrics.units import FootprintLayout, Footprints
 from sylvest.lidar.reading.catalog import Catalog
 from sylvest.lidar.reading.settings import LidarSettings
@@ -116,6 +116,8 @@ def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, Field
         places = Coordinates(given.grid, axes)
         rasters, sample = JoinedPredictors((given, places)), sample.with_columns(places.on_plots(sample))
     metrics = [name for name in (*COMMON_METRICS, *named) if is_metric(name) and name not in inputs.rasters]
+    if sample.two_phase:  # the points' own `i_mean` or `pai` is theirs, however they made it
+        metrics = [name for name in metrics if is_statistic(name) or name not in sample.plots]
     if survey.profile:
         segments, read = (
             (inputs.segments, None) if inputs.segments else scan_profiles(inputs, metrics, machine)

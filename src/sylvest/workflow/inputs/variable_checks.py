@@ -45,6 +45,8 @@ def _check_predictor(
         )
     if survey.profile and survey.profile.segments:
         return  # their columns are checked as they are read
+    if survey.lidar:
+        refuse_aspect(predictor, where)
     if (survey.lidar and is_metric(predictor)) or (
         survey.change and survey.change.provides(predictor, survey.rasters)
     ):
@@ -52,6 +54,14 @@ def _check_predictor(
     if not survey.plots.two_phase:
         raise InputError(f"{where} {_unknown(predictor, survey, everywhere)}")
     find_column(plots, predictor, source=source)
+
+
+def refuse_aspect(predictor: str, where: str) -> None:
+    if predictor.startswith("terrain_aspect"):
+        raise InputError(
+            f"{where}: {predictor!r} is no predictor, as 359° lies beside 1° and level ground has none. Use "
+            "terrain_eastness and terrain_northness."
+        )
 
 
 def _unknown(predictor: str, survey: SurveyFile, known: Collection[str]) -> str:
