@@ -28,6 +28,8 @@ class GridLines:
     middle: tuple[int, int]
     spacing: float
     flown_cells: float
+    zero: tuple[int, int]
+    """The cell at the CRS's origin. Counted from it, lines do not depend on where a raster begins."""
 
     @classmethod
     def of(cls, frame: Frame) -> GridLines | None:
@@ -38,12 +40,14 @@ class GridLines:
         if strips.probabilities is not None:
             share = float(strips.probabilities.mean())
         heading, extent = Heading(strips.azimuth), frame.extent
+        row, col = frame.grid.locate(0.0, 0.0)
         return cls(
             float(heading.across(0, -1)),
             float(heading.across(1, 0)),
             (extent.row + extent.height // 2, extent.col + extent.width // 2),
             strips.width / frame.grid.cell_size / share,
             share * frame.boundary.area / frame.grid.cell_area,
+            (int(row), int(col)),
         )
 
     def across_sums(self, cells: ZonedCells, window: Window) -> NDArray[np.float64]:
@@ -67,6 +71,7 @@ class GridLines:
         runs = cells.runs[cells.zones["strip"].notna().to_numpy()[cells.runs.key]]
         run, cell = ragged_ranges(runs.start, runs.stop - runs.start)
         row, col = cell // window.width + window.row, cell % window.width + window.col
+        row, col = row - self.zero[0], col - self.zero[1]
         steep, gentle, line, position = self.down, self.right, row, col
         if abs(gentle) > abs(steep):
             steep, gentle, line, position = gentle, steep, col, row
