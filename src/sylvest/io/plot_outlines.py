@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import json
+
 import geopandas as gpd
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
 from sylvest.errors import InputError, warn
+from sylvest.io.metric_settings import TAG
 from sylvest.io.sources import source_name
-from sylvest.io.tables import row_name
+from sylvest.io.tables import optional_column, row_name
 
 _LIKE_A_DISC = 0.03  # of its area, by which a drawn circle may differ from the true one
 
@@ -57,3 +60,22 @@ def radii_with_outlines(
             "The polygons are used, for their areas too. Leave out `radius`, or give the plots as points."
         )
     return np.where(is_disc, given, np.sqrt(shapely.area(outlines) / np.pi))
+
+
+def record_radius(plots: gpd.GeoDataFrame, radius: ArrayLike | str | None) -> None:
+    """Keep the one radius of the plots' metrics, or its column's name, in the tag that goes wherever they go."""
+    if not isinstance(radius, str):
+        radii = np.unique(np.asarray(np.nan if radius is None else radius, float))
+        radius = float(radii[0]) if len(radii) == 1 and radii[0] > 0 else None
+    plots.attrs[TAG] = json.dumps(json.loads(plots.attrs[TAG]) | {"radius": radius})
+
+
+def recorded_radius(plots: gpd.GeoDataFrame) -> float | str | None:
+    """That of `record_radius`, unless its column has been dropped since."""
+    try:
+        radius = json.loads(plots.attrs[TAG])["radius"]
+    except (LookupError, TypeError, ValueError):
+        return None
+    if isinstance(radius, str):
+        return optional_column(plots, radius, source=source_name(plots, "the plots"))
+    return radius if isinstance(radius, float) and radius > 0 else None

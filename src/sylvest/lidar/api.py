@@ -39,38 +39,32 @@ def grid_metrics(
 ) -> xr.Dataset:
     """The metrics of every cell that has echoes, as a Dataset with a variable for each.
 
-    files
-        A LAS, LAZ or COPC file, a folder, a pattern such as "laz/**/*.laz", an https or s3 address, a
-        catalogue (.vpc, ept.json or STAC items), or a list of these.
-    cell_size, cell_area
-        One of the two, in metres or square metres.
-    metrics
-        Names such as "h_p90_first".
-    custom
-        Further metrics by name, each a function from a cell's `Echoes` to a number.
-    out
-        A GeoTIFF to write. The result is then read from it as it is used, and may be larger than memory.
-    crs
-        The working CRS, and that of files that declare none.
-    heights
-        What z is: "auto", "above_ground", "elevation", or the path of a terrain model to subtract from it.
-    min_height
-        Echoes at or above it are vegetation. 1.3 m by default.
-    drop_classes
-        Classes to leave out, in place of "auto": the noise classes of each file's point format. With "none",
-        every point counts as it is, also withheld ones, roofs and wires.
-    ground
-        "auto" takes the ground and water classes, if there is ground. "classify" always classifies.
-    ground_files
-        Other point files, whose ground is the terrain: for two dates on one terrain.
-    remove_noise
-        Also leave out isolated echoes.
-    thin_to, thin_seed
-        Keep about so many whole pulses per m², chosen by the seed: for flights of different density.
-    cache
-        A folder for finished work. A stopped call then resumes, and other metrics read no points.
-    workers, scheduler
-        The number of threads, or the address of a Dask scheduler or a Client.
+    Args:
+        files: A LAS, LAZ or COPC file, a folder, a pattern such as `"laz/**/*.laz"`, an https or s3 address,
+            a catalogue (.vpc, ept.json or STAC items), or a list of these.
+        cell_size, cell_area: One of the two, in metres or square metres.
+        metrics: Names such as "h_p90_first", from docs/reference/metrics.md. By default the usual 48.
+        custom: Further metrics by name, each a function from a cell's `Echoes` to a number.
+        out: A GeoTIFF to write. The result is then read from it as it is used, and may be larger than memory.
+        crs: The working CRS, and that of files that declare none.
+        heights: What z is: "auto", "above_ground", "elevation", or the path of a terrain model to subtract
+            from it.
+        min_height: Echoes at or above it are vegetation. 1.3 m by default.
+        drop_classes: Classes to leave out, in place of "auto": the noise classes of each file's point format.
+            With "none", every point counts as it is, also withheld ones, roofs and wires.
+        ground: "auto" takes the ground and water classes, if there is ground. "classify" always classifies.
+        ground_files: Other point files, whose ground is the terrain: for two dates on one terrain.
+        remove_noise: Also leave out isolated echoes.
+        thin_to, thin_seed: Keep about so many whole pulses per m², chosen by the seed: for flights of
+            different density.
+        cache: A folder for finished work. A stopped call then resumes, and other metrics read no points.
+        workers, scheduler: The number of threads, or the address of a Dask scheduler or a Client.
+
+    In the demo's folder:
+
+    >>> cells = sv.grid_metrics("laz/*.laz", cell_size=16, metrics=["h_p90", "cover"])
+    >>> list(cells), cells.rio.resolution()
+    (['h_p90', 'cover'], (16.0, -16.0))
     """
     size, names = resolve_cell_size(cell_size, cell_area), check_metrics(metrics)
     flight = open_flight(files, **options)
@@ -88,11 +82,21 @@ def plot_metrics(
 ) -> gpd.GeoDataFrame:
     """The plots in their order, with their own columns and the metrics of the echoes inside each.
 
-    `plots` is a file or a frame. `radius` is in metres: a number, one for each plot, or the name of a column.
-    Plots that are polygons need none. A plot without echoes has NaN, and one that they only partly cover is
-    named in a warning. The other arguments are those of `grid_metrics`.
+    A plot without echoes has NaN, and one that they only partly cover is named in a warning. The result keeps
+    the radius for `estimate`, and so does a GeoPackage that `sylvest metrics --plots` writes.
+
+    Args:
+        files, metrics, custom, options: As for `grid_metrics`.
+        plots: A file or a frame of points, of polygons, or with columns of coordinates.
+        radius: In metres: a number, the name of a column, or one for each plot. Polygons need none.
+
+    In the demo's folder:
+
+    >>> plots = sv.plot_metrics("laz", "plots.csv", radius=8.92, metrics=["h_p90", "cover"])
+    >>> plots[["plot_id", "agb", "h_p90", "cover"]].shape
+    (200, 4)
     """
-    from sylvest.io.plot_outlines import radii_with_outlines, split_outlines
+    from sylvest.io.plot_outlines import radii_with_outlines, record_radius, split_outlines
     from sylvest.io.plots import read_plots, with_index_of
     from sylvest.io.tables import numbers
 
@@ -100,6 +104,7 @@ def plot_metrics(
     flight = open_flight(files, **options)
     features = read_plots(plots, crs=flight.crs, assume_crs=flight.given_crs, keep_polygons=True)
     centres, outlines = split_outlines(features)
+    stated = radius
     if isinstance(radius, str):
         radius = numbers(centres, radius, source=centres.attrs["source"])
     if outlines is not None:
@@ -114,13 +119,24 @@ def plot_metrics(
         _review_plots(centres, result, flight)
         table = with_metrics(features, result)
     table.attrs |= flight.settings.of_metrics(radius=radius).tags
+    record_radius(table, stated)
     return with_index_of(plots, table)
 
 
 def terrain_raster(
     files: Files, *, cell_size: float = 1.0, out: Out | None = None, **options: Unpack[PointOptions]
 ) -> xr.DataArray:
-    """The elevation of the terrain at each cell's centre, in metres. Arguments are as for `grid_metrics`."""
+    """The elevation of the terrain at each cell's centre, in metres.
+
+    Args:
+        cell_size: In metres.
+        files, out, options: As for `grid_metrics`.
+
+    In the demo's folder:
+
+    >>> sv.terrain_raster("laz", cell_size=4, out="terrain.tif").rio.crs.to_epsg()
+    25832
+    """
     flight = terrain_flight(open_flight(files, **options))
     return _gridded(flight, cell_size, Elevation(), out)["terrain"]
 
@@ -130,7 +146,14 @@ def canopy_raster(
 ) -> xr.DataArray:
     """The height of each cell's highest echo, and NaN where it has none.
 
-    Arguments are as for `grid_metrics`.
+    Args:
+        cell_size: In metres.
+        files, out, options: As for `grid_metrics`.
+
+    In the demo's folder:
+
+    >>> sv.canopy_raster("laz", cell_size=2, out="canopy.tif").rio.resolution()
+    (2.0, -2.0)
     """
     return _gridded(open_flight(files, **options), cell_size, CANOPY, out)["h_max"].rename("canopy")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from sylvest.errors import InputError, recorded_warnings
+from sylvest.errors import InputError, recorded_warnings, warn
 from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence
 from sylvest.io.metric_settings import MetricSettings
 from sylvest.io.raster.reading import open_raster
@@ -61,13 +61,38 @@ def estimate(
 ) -> Result:
     """Estimate a variable for the area, its strata and its domains, from cells and field plots.
 
-    cells: the model's predictions, as a DataArray or a raster's path; or its predictors, as a Dataset or a
-        raster with named bands, which adds the model-based estimators and the maps of error.
-    model: the fitted model; or the plots' column of field values, if the map was made without these plots.
-    plots, strips, strata, stands: a path or a GeoDataFrame; or a dict with the keys of that section of survey.toml,
-        such as `{"file": "flown.gpkg", "design": "systematic"}`. `domains` has one of these for each layer.
+    Args:
+        cells: The model's predictions, as a DataArray or a raster's path; or its predictors, as a Dataset or
+            a raster with named bands, which adds the model-based estimators and the maps of error.
+        plots: The field plots. Those from `plot_metrics` bring their radius, and a `Sample` its design too.
+        model: The fitted model; or the plots' column of field values, if the map was made without these
+            plots.
+        boundary: The polygons of the area.
+        strips: The flown strips, if the cells do not cover the area.
+        strata: Classes of land, such as forest types, as polygons or a raster.
+        domains: Zones to report by, such as municipalities: a layer for each name.
+        stands: Polygons that each get an estimate of their own.
+        variable, unit: What to call the result, and its unit. By default it is named after the field value.
+        crs: The working CRS, and that of files that declare none.
+        variance: Which residuals the standard errors rest on: "loo" (held out), "g", "residual" or
+            "gregoire".
+        fallback: The prediction where cells have no value; by default the plots' mean.
+        max_missing: The share of the cells that may have no value.
+        confidence: The level of the intervals.
+        workers: The number of cores to use; by default all.
 
-    The other arguments are those of survey.toml.
+    The plots and each layer are a path or a GeoDataFrame; or a dict with the keys of that section of
+    survey.toml, as `strips` is here.
+
+    In the demo's folder:
+
+    >>> cells = sv.grid_metrics("laz", cell_size=16, metrics="h_p90_first")
+    >>> plots = sv.plot_metrics("laz", "plots.csv", radius=8.92, metrics="h_p90_first")
+    >>> model = sv.fit("agb ~ h_p90_first", plots)
+    >>> strips = {"file": "flown.gpkg", "design": "systematic"}
+    >>> result = sv.estimate(cells, plots, model, boundary="boundary.gpkg", strips=strips)
+    >>> result.table.query("recommended")["estimator"].tolist()
+    ['ratio']
     """
     if domains is not None and not isinstance(domains, Mapping):
         raise InputError('`domains` names each of its layers, as in {"municipality": "municipalities.gpkg"}.')
@@ -85,6 +110,7 @@ def estimate(
         inputs = load_inputs(survey, workers=workers, warp=True)
         categorical = model.categorical if isinstance(model, Model) else ()
         predictors = RasterPredictors(inputs.frame.grid, inputs.rasters, categorical)
+        _report_lost_settings(inputs.sample, survey.plots, model, predictors)
         fitted = _variable(model, inputs.sample, predictors, fallback)
         fitted = replace(fitted, name=variable or fitted.name, unit=unit, variance=variance)
         analysis = tally_survey(inputs, predictors, inputs.sample, [fitted], workers)
@@ -109,6 +135,29 @@ def _bands(cells: Any, model: Model | str, crs: Any, survey: SurveyFile) -> dict
     if names and (len(held) > 1 or set(names) <= set(held)):
         return {name: RasterSection(file=cells, band=name) for name in names}
     return {_MAPPED: RasterSection(file=cells)}
+
+
+def _report_lost_settings(
+    sample: FieldSample, section: PlotsSection, model: Model | str, predictors: RasterPredictors
+) -> None:
+    """A merge or a CSV file loses the radius that `plot_metrics` recorded, and a `Sample`'s layer has no design."""
+    source, plots = sample.source, sample.plots
+    made = [each.metric_settings for each in predictors.rasters.values()]
+    if sample.radius is None and isinstance(model, Model) and (model.metric_settings or any(made)):
+        warn(
+            f"{source}: their radius is not known, so a plot on the edge of a zone counts as a point, unlike in a "
+            'run. Give it with them, as in {"file": plots, "radius": 8.92}.'
+        )
+    if {"probability", "weight"} <= set(plots) and "probability" not in sample.drawn and not section.design:
+        is_clustered = "cluster" in plots and "cluster" not in sample.drawn
+        if plots["probability"].nunique() > 1 or (
+            is_clustered and plots["cluster"].dropna().duplicated().any()
+        ):
+            warn(
+                f"{source}: were drawn in clusters or with unequal probabilities, but count as a simple random "
+                'sample. Give the `Sample` itself, or name its columns, as in {"file": plots, "probability": '
+                '"probability"}.'
+            )
 
 
 def _variable(

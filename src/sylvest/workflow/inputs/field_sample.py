@@ -23,7 +23,7 @@ from sylvest.frame.frame import Frame
 from sylvest.frame.inclusion import InclusionZones
 from sylvest.frame.zones import UNCLASSIFIED
 from sylvest.io.metric_settings import MetricSettings
-from sylvest.io.plot_outlines import radii_with_outlines, split_outlines
+from sylvest.io.plot_outlines import radii_with_outlines, recorded_radius, split_outlines
 from sylvest.io.plot_rows import warn_of_revisits, warn_of_split_clusters
 from sylvest.io.plots import ID_NAMES, plot_ids, read_plots
 from sylvest.io.sources import source_name
@@ -210,7 +210,7 @@ def load_plots(section: PlotsSection, area: Area, *, from_anywhere: bool = False
         report_doubtful_crs(plots, area)
     if section.values is not None:
         plots = _with_values(plots, section.values, section.id)
-    radius = _radii(plots, section.radius or (stored.radius if stored else None))
+    radius = _radii(plots, section.radius or (stored.radius if stored else None) or recorded_radius(plots))
     if outlines is not None:
         radius = radii_with_outlines(plots, outlines, radius)
     drawn, design = _stored(plots, stored, section) if stored else _stated(plots, section)
