@@ -4,6 +4,9 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
+hooks:
+  - docs/hooks/api.py
+exclude_docs: "*.py*"
 validation:
   omitted_files: warn
   anchors: warn

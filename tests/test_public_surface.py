@@ -3,7 +3,10 @@
 `python tests/test_public_surface.py` prints the present surface.
 """
 
+import doctest
 import inspect
+import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -60,6 +63,48 @@ def surface():
 
 def test_the_surface_is_the_pinned_one():
     assert surface() == Path(__file__).with_name("public_surface.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("name", [name for name in sv.__all__ if not inspect.isclass(getattr(sv, name))])
+def test_a_public_function_has_an_example(name):
+    """The conftest.py at the root runs it, and says how one gets the demo's files."""
+    examples = doctest.DocTestParser().get_examples(getattr(sv, name).__doc__)
+    assert any(f"sv.{name}(" in each.source for each in examples), f"Call sv.{name} in its docstring."
+    assert not any(each.options.get(doctest.SKIP) for each in examples)
+
+
+def test_every_argument_and_member_is_described():
+    """In backticks, or under `Args:` or `Attributes:`. A method's arguments may be described with its class."""
+    lacking = []
+    for line in surface():
+        if (
+            not (found := re.fullmatch(r"(\w+)(?:\.(\w+))?(?:\((?:\d+: )?(\w+)=?\))?", line))
+            or line == "sylvest"
+        ):
+            continue
+        name, key, argument = found.groups()
+        public = getattr(sv, name)
+        member = getattr(public, key, None) if key else public
+        own = member.__doc__ if callable(member) or hasattr(member, "__get__") else None
+        text = f"{public.__doc__}\n{own}"
+        if "options: As for `grid_metrics`" in text:
+            text += sv.grid_metrics.__doc__
+        word = argument or key
+        is_named = word and re.search(rf"`{word}\b|^ +(\w+, )*{word}(, \w+)*: ", text, re.MULTILINE)
+        if not (is_named or (own and not argument)):
+            lacking.append(line)
+    assert lacking == []
+
+
+def test_the_reference_has_every_name_and_member():
+    root = Path(__file__).parents[1] / "docs"
+    source = (root / "reference" / "api.md").read_text(encoding="utf-8")
+    page = runpy.run_path(str(root / "hooks" / "api.py"))["reference"](source)
+    entries = dict(each.split("\n", 1) for each in page.split("\n### ")[1:])
+    assert sorted(entries) == sv.__all__
+    for name, members in sv._MEMBERS.items():
+        keys = set(members.split()) - {"__init__"}
+        assert [key for key in keys if not re.search(rf"\*\*`\.?{key}\b", entries[name])] == []
 
 
 def test_help_loads_no_heavy_library():

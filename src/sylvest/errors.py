@@ -17,7 +17,7 @@ _muted = ContextVar("muted", default=False)
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file, the cause and the cure."""
+    """Bad input, as a `ValueError`. The message names the file, the cause and the cure."""
 
 
 class SylvestWarning(UserWarning):

@@ -18,7 +18,12 @@ HECTARE = 10_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Areas:
-    """Each class's share of the area, whose total is its hectares, and the accuracy of the map."""
+    """From `estimate_areas`: each class's share of the area, its hectares, and the map's accuracy.
+
+    Attributes:
+        matrix: The error matrix: `counts` of points and `shares` of the area, with mapped classes as rows and
+            observed ones as columns; and each class's `accuracy`, and the `overall` one.
+    """
 
     classes: Mapping[str, Inventory]
     matrix: ErrorMatrix

@@ -26,9 +26,19 @@ SYMMETRIC = "the interval is symmetric, as the skewness of this difference is un
 
 @dataclass(frozen=True, eq=False, init=False)
 class Estimate:
-    """Estimated values with their labels, full covariance matrix, degrees of freedom and notes.
+    """Estimated values with their full covariance, so that sums and differences get the right standard error.
 
-    >>> strata = Estimate([30, 10], [[4, 1], [1, 3]], labels=["rich", "poor"], df=40)
+    Args:
+        values: The estimates.
+        covariance: Their covariance matrix, with the squared standard errors on its diagonal.
+        labels: A name for each value.
+        df: The degrees of freedom of the intervals: one number, or one for each value.
+        notes: A remark on all the values, or one on each.
+        confidence: The level of the intervals.
+
+    Each of these is an attribute too.
+
+    >>> strata = sv.Estimate([30, 10], [[4, 1], [1, 3]], labels=["rich", "poor"], df=40)
     >>> strata.sum().values, strata.sum().se
     (array([40.]), array([3.]))
     >>> (strata.difference("rich", "poor") * 0.5).values
@@ -81,10 +91,11 @@ class Estimate:
         return np.sqrt(np.where(variances >= 0, variances, np.nan))
 
     def interval(self, level: float | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends of the confidence intervals, by default at the estimate's `confidence`."""
+        """The lower and upper ends of the intervals, at a `level` that is by default `confidence`."""
         return self._shape.limits(self.values, self.se, self.df, self.confidence if level is None else level)
 
     def to_frame(self) -> pd.DataFrame:
+        """A table with a row for each value, its standard error and its interval."""
         low, high = self.interval()
         columns = {"value": self.values, "se": self.se, "ci_low": low, "ci_high": high, "df": self.df}
         return pd.DataFrame({**columns, "notes": self.notes}, index=pd.Index(self.labels, name="label"))
@@ -133,10 +144,11 @@ class Estimate:
         return iter(self.labels)
 
     def combine(self, weights: ArrayLike, *, labels: Sequence[str]) -> Estimate:
-        """Linear combinations, one for each row of `weights`.
+        """Linear combinations, one for each row of `weights`, named by `labels`.
 
         Uncorrelated values combine their degrees of freedom by Satterthwaite's formula. Correlated values
-        come from the same units, so their sum has the harmonic mean by variance, and a difference the smallest.
+        come from the same units, so their sum has the harmonic mean by variance, and a difference the
+        smallest.
         """
         weights = np.array(weights, float, ndmin=2)
         used = weights != 0
@@ -162,6 +174,7 @@ class Estimate:
         return combined.shaped(self._shape.combined(weights))
 
     def sum(self, *, label: str = "all") -> Estimate:
+        """The sum of all the values, under this `label`."""
         return self.combine(np.ones(len(self.values)), labels=[label])
 
     def difference(self, first: str, second: str) -> Estimate:
@@ -169,7 +182,7 @@ class Estimate:
         return self[[first, second]].combine([1, -1], labels=[f"{first} - {second}"])
 
     def ratio(self, numerator: str, denominator: str) -> Estimate:
-        """One value over another, with the variance of (a − R b) / b."""
+        """The value `numerator` over the value `denominator`, with the variance of (a − R b) / b."""
         pair = self[[numerator, denominator]]
         above, below = pair.values
         labels = [f"{numerator} / {denominator}"]
@@ -181,7 +194,7 @@ class Estimate:
         return replace(linear, values=np.array([above / below])).shaped(shape)
 
     def minus(self, other: Estimate, *, covariance: ArrayLike) -> Estimate:
-        """This less `other`, label by label, given their cross-covariance: 0 for independent surveys."""
+        """This less `other`, label by label, given the `covariance` between them: 0 for independent surveys."""
         if other.labels != self.labels:
             raise InputError(
                 "The two estimates have different labels. Select the same ones, in the same order."
@@ -202,7 +215,7 @@ class Estimate:
 
     @staticmethod
     def stack(estimates: Mapping[str, Estimate]) -> Estimate:
-        """Estimates from independent surveys as one, labelled `name: label`."""
+        """The `estimates` of independent surveys, by name, as one that is labelled `name: label`."""
         from scipy.linalg import block_diag
 
         parts = estimates.values()

@@ -28,9 +28,12 @@ PLOTS, SIZES, POINTS = "The table of plots", "The table of sizes", "The table of
 class Baseline:
     """A second model, from variables known wall to wall, beside one known only on strips or points.
 
-    `wall` tallies its predictions over the whole area, and `sampled` over the cells of the strips. `moments`
-    of the strips' cells give the `hierarchical` estimator. Plots and points carry its predictions as
-    `baseline`, `baseline_held_out` and `baseline_gradient_*`.
+    Plots and points carry its predictions as `baseline`, `baseline_held_out` and `baseline_gradient_*`.
+
+    Args:
+        wall: A `Tally` of its predictions over the whole area.
+        sampled: One over the cells of the strips.
+        moments: The `Moments` of the strips' cells, which give the `hierarchical` estimator.
     """
 
     wall: Tally
@@ -55,16 +58,32 @@ def inventory(
     confidence: float = CONFIDENCE,
     groups: Groups | None = None,
 ) -> Inventory:
-    """Estimate one variable for every domain × stratum, by every estimator that the inputs allow.
+    """Estimate one variable for every domain × stratum, by every estimator that tables in memory allow.
 
-    Predictions come as a `tally`, wall to wall or of `strips`; as first-phase `points`; or not at all.
-    `sizes` holds the `cells` of each stratum × domain, and `cell_area` is in m². `covariance` is that of
-    the model's coefficients. The columns of each table are listed in docs/reference/methods/estimators.md. `groups`
-    joins zones by their column, as in {"stratum": {"forest": ["pine", "spruce"]}}.
+    Predictions come as a `tally`, as `points`, or not at all. It gives an `Inventory`.
 
+    Args:
+        plots: Each plot's `observed` value, and any `predicted` one, `stratum`, `domain_<layer>` and `strip`.
+        sizes: The `cells` of each stratum × domain; by default those of a wall-to-wall tally.
+        tally: A `Tally` of the predictions, wall to wall or on the strips.
+        variable: What to call the result.
+        strips: The `StripDesign`, if only strips were flown.
+        design: The `PlotDesign` of the plots.
+        points, point_design: A first-phase sample with the plots' columns but for `observed`, and its design.
+        baseline: A `Baseline`: a second model, known wall to wall.
+        covariance: That of the model's coefficients, for the model-based estimators.
+        cell_area: In m², for totals.
+        variance: Which residuals the standard errors rest on: "loo" (held out), "g", "residual" or
+            "gregoire".
+        confidence: The level of the intervals.
+        groups: Zones to report together, by their column, as in {"stratum": {"forest": ["pine", "spruce"]}}.
+
+    The columns of each table are listed in docs/reference/methods/estimators.md.
+
+    >>> import pandas as pd
     >>> plots = pd.DataFrame({"observed": [12.0, 31, 48, 69, 95], "predicted": [10.0, 30, 50, 70, 90]})
-    >>> tally = Tally(pd.DataFrame({"cells": [400], "prediction_sum": [22_000]}))
-    >>> inventory(plots, tally=tally, variable="biomass")
+    >>> tally = sv.Tally(pd.DataFrame({"cells": [400], "prediction_sum": [22_000]}))
+    >>> sv.inventory(plots, tally=tally, variable="biomass")
       variable domain stratum       estimator  mean   se_mean  n_plots
     1  biomass    all     all  model_assisted  56.0  1.224745        5
     """

@@ -166,7 +166,7 @@ class Inventory:
         )
 
     def scaled(self, factor: float, *, variable: str, note: str | None = None) -> Inventory:
-        """Another variable that is this one times a known factor, which its notes state."""
+        """Another `variable`: this one times a known `factor`. Its notes state that, or your `note`."""
         if not 0 < factor < np.inf:
             raise InputError(
                 f"The factor that makes {variable!r} must be a number above 0, and {factor} is not."
@@ -184,12 +184,15 @@ class Inventory:
         )
 
     def carbon(self, *, fraction: float = CARBON_FRACTION, variable: str = "carbon") -> Inventory:
-        """Carbon, from dry biomass."""
+        """Carbon, as a `fraction` of dry biomass. `variable` is what to call it."""
         self._check_is_biomass(fraction)
         return replace(self.scaled(_fraction(fraction), variable=variable), conversion=("carbon", fraction))
 
     def co2e(self, *, fraction: float | None = None, variable: str = "co2e") -> Inventory:
-        """Carbon dioxide equivalents: from dry biomass, of which 0.47 is carbon by default, or from `carbon()`."""
+        """Carbon dioxide equivalents: from `.carbon()`, or from dry biomass with its carbon `fraction`.
+
+        That is 0.47 by default. `variable` is what to call the result.
+        """
         if self.conversion and self.conversion[0] == "carbon" and fraction in (None, 1, self.conversion[1]):
             fraction, factor, note = self.conversion[1], 1.0, f"{self.variable} × 44/12"
         else:
@@ -209,7 +212,10 @@ class Inventory:
             warn_of_second_fraction(f"{self.variable!r} is named like carbon")
 
     def per(self, other: Inventory, *, variable: str | None = None) -> Inventory:
-        """This variable over another of the same plots, such as biomass per forest hectare."""
+        """This variable over an `other` of the same plots, such as biomass per forest hectare.
+
+        `variable` is what to call it.
+        """
         self._check_same_sample(other)
         shared = [name for name in self.results if name in other.results and name not in NO_RATIO]
         results = {name: _ratio(self.results[name], other.results[name], other.variable) for name in shared}
@@ -243,11 +249,13 @@ class Inventory:
     def estimate(
         self, estimator: str | None = None, *, by: str | Sequence[str] = (), total: bool = False
     ) -> Estimate:
-        """Means, or totals, with their covariance: of the whole, or `by` "stratum", a domain layer or both.
+        """Means, or totals, with their covariance, as an `Estimate`.
 
-        Groups are "stratum_group", and a layer's name with "_group".
-
-        The estimator is by default the first that the design prefers and that serves these targets.
+        Args:
+            estimator: By default the first that the design prefers and that serves these zones.
+            by: "stratum", a domain layer's name, or both; by default the whole. Groups are "stratum_group",
+                and a layer's name with "_group".
+            total: Give totals, in place of means.
         """
         at, labels = self._select([by] if isinstance(by, str) else list(by))
         serving, name = self._serving(at), estimator or self._preferred(at)

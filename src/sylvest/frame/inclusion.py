@@ -23,11 +23,17 @@ ARC_STEPS = 64
 
 
 class InclusionZones:
-    """The zones of circular plots, or tracts of them, whose centres are drawn in a polygon.
+    """Where a plot's centre may fall for it to take in a place. Near the edge that zone is smaller.
 
-    Coordinates and radii are in the polygon's CRS, whose unit must be the metre.
+    Its methods take places as `x` and `y`, and the `radius` of the plots, in the boundary's CRS, whose unit
+    must be the metre.
 
-    >>> zones = InclusionZones(shapely.box(0, 0, 100, 100))
+    Args:
+        boundary: The polygon that centres are drawn in: the frame.
+        tract: The `Tract`, if the plots are in clusters.
+
+    >>> import shapely
+    >>> zones = sv.InclusionZones(shapely.box(0, 0, 100, 100))
     >>> zones.tree_factors([50, 50, 0], [50, 0, 0], 10).round(4).tolist()
     [1.0, 2.0, 4.0]
     """
@@ -74,8 +80,8 @@ class InclusionZones:
         """Σ z · overlap(cell, tract) / area(zone of the cell) for tracts centred at x and y.
 
         Its mean over all centres in the frame is the raster's mean there. A cell's zone is the mean of its
-        locations' zones, and a cell on the edge counts by its share. Nodata counts as 0.
-        The raster must be in the frame's CRS.
+        locations' zones, and a cell on the edge counts by its share. Nodata counts as 0. The `raster` must be
+        in the frame's CRS.
         """
         centres, factors = np.column_stack(_locations(x, y, radius)[:2]), partial(self._cell_factors, radius)
         return tract_sums(open_raster(raster), centres, self.tract, radius, None, factors)[:, 0]

@@ -16,9 +16,12 @@ MOST_PLOTS = 1000
 
 @dataclass(frozen=True)
 class Tract:
-    """Where the plots lie, in metres east and north of the tract's centre.
+    """The layout of a cluster of plots.
 
-    >>> Tract.square(4, spacing=100).offsets
+    Args:
+        offsets: Where the plots lie, in metres east and north of the tract's centre.
+
+    >>> sv.Tract.square(4, spacing=100).offsets
     ((-50.0, -50.0), (-50.0, 50.0), (50.0, 50.0), (50.0, -50.0))
     """
 
@@ -39,7 +42,7 @@ class Tract:
 
     @classmethod
     def square(cls, plots: int, *, spacing: float) -> Tract:
-        """Along the sides of a square, clockwise from the south-west corner."""
+        """So many `plots`, `spacing` metres apart around a square, clockwise from its south-west corner."""
         half = _steps(plots, spacing)[-1] / 8 + spacing / 8
         if plots % 4:
             raise InputError(f"A square tract needs a multiple of 4 plots, not {plots}.")
@@ -49,13 +52,13 @@ class Tract:
 
     @classmethod
     def line(cls, plots: int, *, spacing: float) -> Tract:
-        """From south to north."""
+        """So many `plots`, `spacing` metres apart from south to north."""
         steps = _steps(plots, spacing)
         return cls(tuple((0.0, step) for step in steps - steps.mean()))
 
     @classmethod
     def ell(cls, plots: int, *, spacing: float) -> Tract:
-        """South to the corner, which is the centre, and then east."""
+        """So many `plots`, `spacing` metres apart: south to the corner, which is the centre, and then east."""
         steps = _steps(plots, spacing) - plots // 2 * spacing
         return cls(tuple((max(step, 0), max(0 - step, 0)) for step in steps))
 

@@ -75,16 +75,22 @@ def inspect_points(
 ) -> Inspection:
     """Check a delivery of point clouds. A file that is unreadable or has no CRS is a finding, not an error.
 
-    files
-        A LAS, LAZ or COPC file, a folder, a pattern such as "laz/**/*.laz", an https or s3 address, a
-        catalogue (.vpc, ept.json or STAC items), or a list of these.
-    out
-        A GeoPackage to write, such as "delivery.gpkg". The density raster goes beside it, as
-        "delivery-density.tif".
-    crs
-        The CRS of the outputs, and that of files that declare none.
-    workers
-        The number of threads.
+    Args:
+        files: The point clouds, as for `grid_metrics`.
+        out: A GeoPackage to write, such as "delivery.gpkg". The density raster goes beside it, as
+            "delivery-density.tif".
+        crs: The CRS of the outputs, and that of files that declare none.
+        workers: The number of threads.
+
+    The result has `.files`, a layer with each file's figures and footprint; `.total`, the same figures for
+    all together; `.findings`, a table of warnings and notes; and `.gaps`, the land without echoes inside the
+    cloud.
+
+    In the demo's folder:
+
+    >>> delivery = sv.inspect_points("laz", out="delivery.gpkg")
+    >>> delivery.total["heights"]
+    'ground_classes'
     """
     if out is not None and Path(out).suffix.lower() != ".gpkg":
         raise InputError(

@@ -34,12 +34,26 @@ def profile_metrics(
     custom: Custom | None = None,
     **options: Unpack[PointOptions],
 ) -> gpd.GeoDataFrame:
-    """Flight lines cut into segments of `length` metres, each with the metrics of its echoes.
+    """The flight lines of a profiling laser, cut into segments, each with the metrics of its echoes.
 
-    A segment's echoes are those abreast of it, in a corridor `width` metres wide in all. The columns are
-    `strip` (the line's `id`, or its number from 1), `segment` (from 1 along it), `length` (shorter at a
-    line's end) and the metrics, which are NaN without echoes. The other arguments are those of
-    `grid_metrics`.
+    The columns are `strip`, `segment` (from 1 along it), `length` (shorter at a line's end) and the metrics,
+    which are NaN without echoes.
+
+    Args:
+        files, metrics, custom, options: As for `grid_metrics`.
+        lines: A layer of the flight lines.
+        length: Of a segment, in metres.
+        width: Of the whole corridor, in metres. A segment's echoes are those in it, abreast of the segment.
+        id: The lines' column of names, for `strip`. Without one they are numbered from 1.
+
+    In the demo's folder, along a line from one plot towards another:
+
+    >>> import geopandas as gpd, pandas as pd, shapely
+    >>> line = shapely.LineString(pd.read_csv("plots.csv")[["x", "y"]][:2])
+    >>> lines = gpd.GeoDataFrame(geometry=[line], crs="EPSG:25832")
+    >>> segments = sv.profile_metrics("laz", lines, length=17.8, width=4, metrics="h_mean")
+    >>> segments.columns.tolist()
+    ['strip', 'segment', 'length', 'geometry', 'h_mean']
     """
     for name, value in {"length": length, "width": width}.items():
         if not 0 < value <= _LONGEST:
@@ -89,9 +103,21 @@ def cut_lines(lines: gpd.GeoDataFrame, length: float, id: str | None) -> gpd.Geo
 def match_plots(plots: object, segments: object, *, distance: float, crs: object = None) -> gpd.GeoDataFrame:
     """The plots, each with the columns of the nearest segment that has metrics, and its `distance` in metres.
 
-    A plot farther than `distance` from every such segment has NaN there: it was not overflown, and serves
-    only estimates from plots alone. `segments` are from `profile_metrics`, and `crs` is that of plots that
-    declare none.
+    Args:
+        plots: A file or a frame of the plots.
+        segments: Those from `profile_metrics`.
+        distance: In metres. A plot farther than this from every segment has NaN: it was not overflown, and
+            serves only estimates from plots alone.
+        crs: That of plots that declare none.
+
+    >>> import geopandas as gpd, shapely
+    >>> line = shapely.LineString([(500_000, 6_700_000), (500_018, 6_700_000)])
+    >>> segment = {"strip": ["1"], "segment": [1], "length": [18.0], "h_mean": [14.2]}
+    >>> segments = gpd.GeoDataFrame(segment, geometry=[line], crs=25832)
+    >>> places = gpd.points_from_xy([500_009, 500_009], [6_700_005, 6_700_300])
+    >>> plots = gpd.GeoDataFrame(geometry=places, crs=25832)
+    >>> sv.match_plots(plots, segments, distance=18)["h_mean"].tolist()
+    [14.2, nan]
     """
     if not distance > 0:
         raise InputError(f"`distance` is {distance}, but must be a positive number of metres.")

@@ -44,25 +44,34 @@ def fit(
     neighbours: int | None = None,
     together: Sequence[str] = (),
 ) -> Model:
-    """Fit a model of a field value on the plots' predictors.
+    """Fit a `Model` of a field value on the plots' predictors.
 
-    formula: as in R. A left side of `log(y)` or `sqrt(y)` is transformed back with a correction for bias.
-        A '.' stands for all the metrics, among which `select` then chooses, by default with `bic`.
-    link: `identity`, `log`, `logit`, or `multiplicative` for y = b₀ x₁^b₁ x₂^b₂ by least squares.
-    weights: design weights (1 / inclusion probability), as a column's name or an array.
-    by: a column of strata, each of which gets an equation of its own if it has the plots for one.
-    cluster: a column's name or an array. The plots of a cluster are held out together.
-    select: `aic` or `bic`, to choose among the terms stepwise, with variance inflation up to `max_vif`.
-    regressor: a scikit-learn regressor, its class name, or a mapping with that `name` and its options.
-    seed: of the regressor, and of the folds under `select` or `regressor`.
-    fit_to: `plots`, or `clusters` to fit a linear model to the clusters' means, as Mandallaz (2008) does.
-    blocks: the side in metres of squares that are also held out whole, for `diagnostics.blocked`.
-    neighbours: impute the mean of this many most similar plots, in place of a curve.
-    together: the field values that share those neighbours. Fit each with the same list, and they add up.
+    Args:
+        formula: As in R, such as "agb ~ h_p90 + cover". A left side of `log(y)` or `sqrt(y)` is transformed
+            back with a correction for bias. A '.' stands for all the metrics, among which `select` then
+            chooses, by default with "bic".
+        plots: A table with the field value and the predictors, such as that of `plot_metrics`.
+        link: "identity", "log", "logit" (for a share or a 0/1 value), or "multiplicative" for y = b₀ x₁^b₁
+            x₂^b₂ by least squares.
+        weights: Design weights (1 / inclusion probability), as a column's name or an array.
+        by: A column of strata, each of which gets an equation of its own if it has the plots for one.
+        cluster: A column's name or an array. The plots of a cluster are held out together.
+        select: "aic" or "bic", to choose among the terms stepwise.
+        max_vif: The variance inflation that `select` allows. It keeps out predictors that repeat each other.
+        regressor: A scikit-learn regressor, its class name, or a mapping with that `name` and its options.
+        seed: Of the regressor, and of the folds under `select` or `regressor`.
+        fit_to: "plots", or "clusters" to fit a linear model to the clusters' means, as Mandallaz (2008) does.
+        blocks: The side in metres of squares that are also held out whole, for `diagnostics.blocked`.
+        neighbours: Impute the mean of this many most similar plots, in place of a curve.
+        together: The field values that share those neighbours. Fit each with the same list, and they add up.
 
+    >>> import pandas as pd
     >>> plots = pd.DataFrame({"agb": [21.0, 39.0, 62.0, 78.0], "h": [5.0, 10.0, 15.0, 20.0]})
-    >>> fit("agb ~ h", plots).coefficients.round(2).to_dict()
+    >>> model = sv.fit("agb ~ h", plots)
+    >>> model.coefficients.round(2).to_dict()
     {'Intercept': 1.5, 'h': 3.88}
+    >>> model.predict(pd.DataFrame({"h": [12.0]})).round(1).tolist()
+    [48.1]
     """
     parsed = formula if isinstance(formula, Formula) else parse_formula(formula, ["."])
     text = [*parsed.categorical, *(name for name in (by, cluster) if isinstance(name, str))]

@@ -37,9 +37,14 @@ if TYPE_CHECKING:
 class Model:
     """Made by `fit` or `load_model`. Every value is on the scale of the field value, never of its log.
 
-    `observed`, `fitted` and `held_out` follow the rows of the plots, with NaN where a value is missing.
-    `covariance` follows `coefficients`, and is None for a scikit-learn regressor. `metric_settings` are those
-    of the LiDAR metrics that it was fitted to, where they are known, and `cell_size` is that of its survey.
+    `metric_settings` are those of the LiDAR metrics that it was fitted to, where they are known, and
+    `cell_size` is that of its survey.
+
+    Attributes:
+        covariance: That of the `coefficients`, in their order. It is None for a scikit-learn regressor.
+        accuracy: The `rmse`, `relative_rmse`, `bias` and `r2` of the held-out predictions.
+        observed, fitted, held_out: Each plot's field value, its prediction, and that of a model fitted
+            without it. They follow the rows of the plots, with NaN where a value is missing.
     """
 
     recipe: Recipe
@@ -102,7 +107,7 @@ class Model:
         return pd.Series(named, dtype=float, name=self.response)
 
     def predict(self, data: Any) -> Any:
-        """Predictions: a Series for a table or its path, and a DataArray for a raster or an xarray Dataset."""
+        """Predictions from `data`: a Series for a table, and a DataArray for a raster or a Dataset."""
         return apply_to(data, self.evaluate, self, self.response)
 
     def check_metrics(self, settings: MetricSettings | None, source: str) -> None:
@@ -125,7 +130,10 @@ class Model:
         return predictions.reshape(shape)
 
     def gradient(self, data: Values) -> Floats:
-        """The derivative of each prediction by each coefficient, with the coefficients as the first axis."""
+        """The derivative of each prediction by each coefficient, with the coefficients as the first axis.
+
+        `data` has the predictors' values by name, in memory.
+        """
         predictions, rows = self.linearise(data)
         return np.array(rows, predictions.dtype).reshape(len(rows), *predictions.shape)
 
@@ -154,11 +162,11 @@ class Model:
         return predictions.reshape(shape), (spread(at, row) for at, rows in parts for row in rows)
 
     def prediction_error(self, data: Any) -> Any:
-        """The root mean square error of each single prediction. It is not the error of a mean of cells."""
+        """The root mean square error of each single prediction from `data`, not of a mean of cells."""
         return apply_to(data, self._errors, self, f"{self.response}_error")
 
     def outside_range(self, data: Any) -> Any:
-        """True where a predictor lies beyond its range on the plots, or is a class that no plot has."""
+        """True where a predictor in `data` is beyond its range on the plots, or a class that none has."""
         return apply_to(data, self._outside, self, f"{self.response}_outside_range")
 
     def refit(self, arrays: Values, *, weights: Any = None, cluster: Any = None) -> Model:
@@ -190,7 +198,7 @@ class Model:
         }
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the model as JSON, for `load_model`."""
+        """Write the model to `path` as JSON, for `load_model`."""
         plots = {"observed": self.observed, "fitted": self.fitted, "held_out": self.held_out}
         about = {
             "metric_settings": self.metric_settings and asdict(self.metric_settings),
@@ -201,7 +209,10 @@ class Model:
         save_model(path, self.recipe, self.parts, self.covariance, plots, about)
 
     def plot(self, kind: str = "predictions") -> Figure:
-        """Field values and residuals against held-out `predictions`; or the `residuals`' distribution and map."""
+        """Field values and residuals against held-out predictions.
+
+        With `kind="residuals"`, the residuals' distribution and map.
+        """
         if kind == "residuals":
             return plot_residuals(self.residuals, self.places, self.response)
         if kind != "predictions":

@@ -26,7 +26,17 @@ from sylvest.models.values import Floats
 
 
 def load_model(path: str | PathLike[str]) -> Model:
-    """Read a model that `Model.save` wrote. A scikit-learn regressor is trained again on the stored plots."""
+    """Read a saved `Model`. A scikit-learn regressor is trained again on the stored plots.
+
+    Args:
+        path: The JSON file that `Model.save` or a run wrote.
+
+    >>> import pandas as pd
+    >>> plots = pd.DataFrame({"agb": [21.0, 39.0, 62.0, 78.0], "h": [5.0, 10.0, 15.0, 20.0]})
+    >>> sv.fit("agb ~ h", plots).save("model.json")
+    >>> sv.load_model("model.json").predictors
+    ('h',)
+    """
     try:
         content = json.loads(Path(path).read_text(encoding="utf-8-sig"))
     except OSError as error:

@@ -23,11 +23,22 @@ def estimate_coordinated(
     neighbours: int = NEIGHBOURS,
     confidence: float = CONFIDENCE,
 ) -> Estimate:
-    """The mean of `variable` "before" and "after", and its "change", from two samples that share some plots.
+    """The mean of a variable "before" and "after", and its "change", from two samples that share some plots.
 
-    `after` was drawn with `previous=before`, and both have `variable` as a column of their plots. The
-    variances and the covariance are local-mean ones, with `neighbours` of the shared units in a
-    neighbourhood.
+    Args:
+        before, after: The samples, or their files. `after` was drawn with `previous=before`.
+        variable: The column of field values, which the plots of both have.
+        neighbours: The shared units in a neighbourhood of the local-mean variances and covariance.
+        confidence: The level of the intervals.
+
+    >>> import pandas as pd
+    >>> stands = pd.DataFrame({"id": range(100), "height": range(100)})
+    >>> first = sv.sample(stands, 20, design="scps", spread="height", seed=1)
+    >>> second = sv.sample(stands, previous=first, spread="height")
+    >>> before = first.assign(agb=2 * first.layer["height"])
+    >>> after = second.assign(agb=2.2 * second.layer["height"])
+    >>> sv.estimate_coordinated(before, after, "agb").labels
+    ('before', 'after', 'change')
     """
     samples = load_sample(before), load_sample(after)
     first, second = (each.frame for each in samples)

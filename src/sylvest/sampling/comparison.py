@@ -26,12 +26,26 @@ def compare_strategies(
     crs: object = None,
     seed: Seed = None,
 ) -> pd.DataFrame:
-    """For each strategy: the overlap, the second sample's balance, and the standard errors of the means.
+    """Compare ways to place the plots of a second date, by drawing many pairs of samples.
 
-    `frame` is a table of units. `variables` names the column to estimate at each date, and `spread` the
-    columns to spread in at each date. `keep` is the permanent share of a split panel. The standard errors are
-    root mean square errors over `repeats` pairs of samples, and so are themselves uncertain by about
-    1 / √(2 · repeats).
+    For each strategy it gives the overlap, the second sample's balance, and the standard errors of the means.
+
+    Args:
+        frame: A table of units, with known or predicted values at both dates.
+        n: The number of plots at each date.
+        variables: The column to estimate at the first date, and at the second.
+        spread: The columns to spread the plots in, at each date.
+        keep: The permanent share of a split panel.
+        repeats: The pairs of samples. The standard errors are root mean square errors over them, and so are
+            themselves uncertain by about 1 / √(2 · repeats).
+        crs: The working CRS, and that of a file that declares none.
+        seed: One seed gives one result.
+
+    >>> import pandas as pd
+    >>> stands = pd.DataFrame({"id": range(100), "h_1": range(100)}).eval("h_2 = (h_1 + 10) % 100")
+    >>> dates = {"variables": ("h_1", "h_2"), "spread": (["h_1"], ["h_2"])}
+    >>> sv.compare_strategies(stands, 10, repeats=10, seed=1, **dates).columns.tolist()
+    ['strategy', 'overlap', 'balance', 'se_before', 'se_after', 'se_change']
     """
     check_positive("n", n, whole=True)
     check_positive("repeats", repeats, whole=True)

@@ -49,30 +49,37 @@ def sample(
     crs: object = None,
     seed: Seed = None,
 ) -> Sample:
-    """Draw `n` plots or tracts from the points of polygons, the cells of a raster or the rows of a table.
+    """Draw a `Sample` of plots or tracts from polygons, the cells of a raster or the rows of a table.
 
     Args:
-        frame: A path, a GeoDataFrame, a DataFrame, an xarray grid, a polygon, or a sample of strips.
+        frame: What to draw from: a path, a GeoDataFrame, a DataFrame, an xarray grid, a polygon, or a sample
+            of strips.
+        n: The number of plots, or of tracts.
         design: "lpm" (local pivotal method, the default), "scps" (spatially correlated Poisson sampling),
             "random", "stratified", "systematic", "one-per-stratum" or "pps".
         spread: The variables to spread the sample in. By default "x", "y" and every raster or band.
         rasters: Further variables: rasters, or a mapping of names to them.
         size: A variable that probabilities are proportional to.
         probability: A table's column of inclusion probabilities, in place of `n`.
-        strata: A column of the frame, or polygons named by `strata_field`, or a raster of classes.
-        allocation: "proportional", "equal", "neyman" (with `allocate_by`), or the number for each stratum.
+        strata, strata_field: A column of the frame, a raster of classes, or polygons and their column of
+            names.
+        allocation: "proportional", "equal", "neyman", or the number for each stratum.
+        allocate_by: For "neyman": the variable whose spread in a stratum decides its share of the plots.
         radius: Of a plot, in metres.
-        tract: Draw clusters of plots with this layout.
+        tract: Draw clusters of plots with the layout of this `Tract`.
         spacing: Of a systematic grid, in metres, in place of `n`.
         candidates: The size of the first-phase sample of a polygon or a large raster.
         previous: An earlier "scps" sample to coordinate with.
         keep: Draw a split panel instead, with this share of its plots from `previous`.
         id: A table's column of unit ids.
         crs: The working CRS, and that of files that declare none.
+        seed: One seed gives one sample.
+
+    One young, one middle-aged and one old stand:
 
     >>> import pandas as pd
     >>> stands = pd.DataFrame({"id": list("abcdef"), "age": [10, 12, 50, 53, 90, 95]})
-    >>> (sample(stands, 3, spread="age", seed=1).layer["age"] // 40).tolist()
+    >>> (sv.sample(stands, 3, spread="age", seed=1).layer["age"] // 40).tolist()
     [0, 1, 2]
     """
     random, seed = recorded(seed)

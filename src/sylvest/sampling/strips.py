@@ -25,10 +25,23 @@ def sample_strips(
     crs: object = None,
     seed: Seed = None,
 ) -> Sample:
-    """Draw `n` of the M parallel strips that cover an area.
+    """Draw a `Sample` of the M parallel strips that cover an area.
 
-    `width` is in metres, and `azimuth` in degrees clockwise from grid north. The design is "systematic",
-    every (M / n)th strip from a random start; "random"; or "pps", with probabilities in proportion to area.
+    Args:
+        boundary: The polygons of the area.
+        n: The number of strips to fly.
+        width: Of a strip, in metres.
+        azimuth: Their direction, in degrees clockwise from grid north.
+        design: "systematic", every (M / n)th strip from a random start; "random"; or "pps", with
+            probabilities in proportion to area.
+        crs: The working CRS, and that of a boundary that declares none.
+        seed: One seed gives one sample.
+
+    >>> import shapely
+    >>> area = shapely.box(500_000, 6_700_000, 502_000, 6_701_000)
+    >>> flown = sv.sample_strips(area, 5, width=100, crs="EPSG:25832", seed=1)
+    >>> flown.layer["probability"].tolist()
+    [0.25, 0.25, 0.25, 0.25, 0.25]
     """
     if design not in STRIP_KINDS:
         raise InputError(f"{design!r} is not a design for strips. {suggest(design, STRIP_KINDS)}")

@@ -32,10 +32,15 @@ _COMBINED = ("single_count", "multiple_count", "pooled")
 
 @dataclass(frozen=True)
 class FieldSurvey:
-    """A survey that `sample` did not draw. Its intensity is even within each stratum.
+    """A survey for `combine_surveys` that `sample` did not draw. Its intensity is even within each stratum.
 
-    `plots` holds every centre of a plot or tract, also those without trees, and `boundary` is where centres
-    could fall. `radius` is in metres, or names a column of the trees where it depends on their size.
+    Args:
+        plots: Every centre of a plot or tract, also those without trees.
+        boundary: Where centres could fall.
+        radius: In metres, or a column of the trees where it depends on their size.
+        design: How the centres were placed, as for `sample`, but not "pps".
+        strata, strata_field: The polygons that they were drawn in, and their column of names.
+        tract: The `Tract`, if the plots are in clusters.
     """
 
     plots: object
@@ -70,11 +75,27 @@ def combine_surveys(
     crs: object = None,
     confidence: float = CONFIDENCE,
 ) -> pd.DataFrame:
-    """The total of `variable` over all trees, from each survey alone and from all of them together.
+    """The total of a variable over all trees, from each of an area's independent surveys and from all together.
 
-    `trees` lists each tree that any survey found once, with its position. A column with a survey's name says
-    how often that survey counted it; without one, a tree is counted where it stands within a plot's radius.
-    Each survey is a `FieldSurvey`, a `Sample` or a saved sample's path.
+    Args:
+        trees: Each tree that any survey found, listed once, with its position. A column with a survey's name
+            says how often that survey counted it; without one, a tree is counted where it stands within a
+            plot's radius.
+        surveys: By name, a `FieldSurvey`, a `Sample` or a saved sample's path.
+        variable: The trees' column to sum.
+        crs: The working CRS, and that of files that declare none.
+        confidence: The level of the intervals.
+
+    With one tree at the centre of each plot, in place of field work:
+
+    >>> import pandas as pd, shapely
+    >>> area = shapely.box(500_000, 6_700_000, 502_000, 6_701_000)
+    >>> national = sv.sample(area, 15, design="random", radius=10, crs="EPSG:25832", seed=1)
+    >>> local = sv.sample(area, 30, design="random", radius=7, crs="EPSG:25832", seed=2)
+    >>> trees = pd.concat([national.layer, local.layer], ignore_index=True)[["geometry"]].assign(volume=0.6)
+    >>> totals = sv.combine_surveys(trees, {"national": national, "local": local}, "volume")
+    >>> totals["estimator"].tolist()
+    ['national', 'local', 'single_count', 'multiple_count', 'pooled']
     """
     if not isinstance(surveys, Mapping) or len(surveys) < 2 or surveys.keys() & set(_COMBINED):
         raise InputError(

@@ -30,10 +30,13 @@ _PILOT_SHARE = 0.1
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """The chosen survey. `se_percent` is the standard error that it can expect to report, in % of the mean.
+    """The survey that `plan` chose. `check` is the row of a fresh simulation of this very design.
 
-    `check` is the row of a fresh simulation of this very design, and `table` has the best survey for
-    each number of strips. No strips means field plots alone.
+    Attributes:
+        strips, plots: How many of each. No strips means field plots alone.
+        flown_km, cost: The length of the strips, and the cost of them and of the plots.
+        se_percent: The standard error that it can expect to report, in % of the mean.
+        table: The best survey for each number of strips.
     """
 
     strips: int

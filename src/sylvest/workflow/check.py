@@ -27,6 +27,14 @@ def check_survey(survey: str | os.PathLike[str]) -> list[str]:
     """Every problem that would stop a run and that shows without reading a point or a pixel.
 
     What a run would only warn of is warned of here too.
+
+    Args:
+        survey: The survey file, or its folder.
+
+    In the demo's folder:
+
+    >>> sv.check_survey("survey.toml")
+    []
     """
     problems = Problems()
     settings = problems.attempt(SurveyFile.read, survey) or _sound_parts(Path(survey))

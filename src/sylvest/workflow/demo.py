@@ -27,7 +27,20 @@ def demo(
     carbon: bool = False,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Write a synthetic survey into a folder and run it. Gives the recommended estimates beside the `truth`."""
+    """Write a synthetic survey into a folder and run it. Gives the recommended estimates beside the `truth`.
+
+    Args:
+        folder: A new or empty folder, or that of an earlier demo.
+        change, profiles, monitoring, carbon: At most one of these, in place of the strip survey: two flights
+            of the whole area, a profiling laser, three flights, or a tree list and carbon pools.
+        seed: Another number gives another forest and other plots.
+
+    In a folder of your own:
+
+    >>> compared = sv.demo("demo").set_index(["variable", "domain", "stratum"])
+    >>> compared.loc[("biomass", "all", "all"), "covered"]
+    'yes'
+    """
     if change + profiles + monitoring + carbon > 1:
         raise InputError("A demo is of change, of profiles, of monitoring or of carbon. Choose one.")
     folder = Path(folder)

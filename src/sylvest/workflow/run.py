@@ -33,11 +33,21 @@ def run(
 ) -> Result:
     """Run the survey that a survey.toml describes, and write its outputs.
 
-    out: the folder for the outputs; by default `results`, beside the survey file.
-    audit: also repeat the survey's design on a population built from its own map, to test the intervals.
-    workers: the number of cores to use; by default all.
-    scheduler: the address of a Dask scheduler, for the point clouds.
-    cache: the folder that keeps finished tiles; by default `.sylvest-cache`, beside the survey file.
+    Args:
+        survey: The survey file, or its folder.
+        out: The folder for the outputs; by default `results`, beside the survey file.
+        audit: Also repeat the survey's design on a population built from its own map, to test the intervals.
+        workers: The number of cores to use; by default all.
+        scheduler: The address of a Dask scheduler, for the point clouds.
+        cache: The folder that keeps finished tiles; by default `.sylvest-cache`, beside the survey file.
+
+    In the demo's folder:
+
+    >>> result = sv.run("survey.toml", out="results")
+    >>> list(result)
+    ['biomass', 'forest']
+    >>> whole = result.table.query("recommended and domain == 'all' and stratum == 'all'")
+    >>> figures = whole[["variable", "mean", "ci_low", "ci_high"]]
     """
     if workers is not None and workers < 1:
         raise InputError(f"`workers` is {workers}, but must be 1 or more.")

@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 
 class Survey(SurveyFile):
-    """A survey.toml as `load_survey` read it, with its sections as attributes."""
+    """A survey.toml as `load_survey` read it, with its sections as attributes.
+
+    Attributes:
+        path: The survey file.
+    """
 
     def plot(self) -> "Figure":
         """A map of the boundary, strata, strips and plots. Strips laid out by a spacing show only after a run."""
@@ -41,7 +45,16 @@ class Survey(SurveyFile):
 
 
 def load_survey(path: str | os.PathLike[str]) -> Survey:
-    """Read survey.toml, or the one in a folder. No other file is opened."""
+    """Read a survey.toml, as a `Survey`. No other file is opened.
+
+    Args:
+        path: The survey file, or its folder.
+
+    In the demo's folder:
+
+    >>> sv.load_survey("survey.toml").plots.radius
+    8.92
+    """
     return Survey.read(path)
 
 

@@ -21,15 +21,19 @@ NEIGHBOURS = {"systematic": 5, "spread": 4}  # five make a cross on a square gri
 
 @dataclass(frozen=True, eq=False)
 class StripDesign:
-    """The flown `strips`, in spatial order, out of a `population` of M.
+    """How strips were chosen.
 
-    Each had the probability m / M, unless `probabilities` gives them; the kind "pps" needs those.
+    Args:
+        strips: The names of the m flown strips, in spatial order.
+        population: M, the number of strips that would cover the area.
+        kind: "random", "systematic", or "pps" for chances in proportion to size.
+        probabilities: Each strip's chance of being flown, if not m / M. "pps" needs them.
+        weighting: How the plots' residuals are averaged: by the plots' own "design" weights, or within each
+            "strip" first, as in the papers. By default it is "design" where the plots' probabilities are
+            given.
+        width: That of a strip, in cells, which a tally's variogram needs.
 
-    `weighting` is how the plots' residuals are averaged: by the plots' own "design" weights, or within each
-    "strip" first, as in the papers. By default it is "design" where the plots' probabilities are given.
-    `width` is the strips', in cells, which a tally's variogram needs.
-
-    >>> StripDesign(["a", "b", "c"], population=12, kind="systematic").inclusion
+    >>> sv.StripDesign(["a", "b", "c"], population=12, kind="systematic").inclusion
     array([0.25, 0.25, 0.25])
     """
 
@@ -102,12 +106,18 @@ class StripDesign:
 class PlotDesign:
     """How plots, or first-phase points, were chosen.
 
-    `kind` is "random"; "systematic", a grid; "spread", well spread in the columns `spread`; or "purposive",
-    no probability sample at all. The middle two use the local-mean variance over `neighbours` units.
-    `candidates` counts the random points that a spread sample was picked from, if not the whole population.
-
     The table's own columns do the rest: `cluster`, `probability` (any multiple of it) and `pre_stratum`, the
-    stratum that the plot was drawn in. `pre_strata` gives those strata's sizes, in place of `probability`.
+    stratum that the plot was drawn in.
+
+    Args:
+        kind: "random"; "systematic", a grid; "spread", well spread; or "purposive", no probability sample at
+            all.
+        spread: The columns that the plots are spread in.
+        neighbours: The units in a neighbourhood of the local-mean variance, which "systematic" and "spread"
+            use.
+        candidates: The number of random points that a spread sample was picked from, if not the whole
+            population.
+        pre_strata: The size of each `pre_stratum`, in place of `probability`.
     """
 
     kind: str = "random"

@@ -88,9 +88,10 @@ class PredictionSums:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """The cross products of [z, ∂ŷ/∂β, ŷ] over the LiDAR cells of each strip or cluster. They add.
+    """What `hierarchical` needs of the cells: the cross products of [z, ∂ŷ/∂β, ŷ] by strip or cluster.
 
     z are the wall-to-wall variables, with their intercept. Independent cells are kept under the key None.
+    Moments add with `+`.
     """
 
     products: Mapping[str | None, np.ndarray]
@@ -106,7 +107,14 @@ class Moments:
         strip: ArrayLike | None = None,
         shares: ArrayLike = 1.0,
     ) -> Moments:
-        """`variables` and `gradients` have a column for each cell."""
+        """Those of some cells.
+
+        Args:
+            variables, gradients: z and ∂ŷ/∂β, each with a column for each cell.
+            predictions: ŷ of each cell.
+            strip: Each cell's strip or cluster, unless the cells are independent.
+            shares: The share of each cell that counts.
+        """
         rows = np.vstack([np.asarray(each, float) for each in (variables, gradients, predictions)])
         weights = np.broadcast_to(np.asarray(shares, float), rows.shape[1])
         if strip is None:

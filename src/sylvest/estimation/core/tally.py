@@ -28,11 +28,14 @@ SOURCE = "The tally"
 class Tally:
     """The cells, the sum of their predictions and of its gradient, by strip × stratum × domain.
 
-    The keys of `table` are `strip` (absent when wall to wall), `stratum` and one `domain_<layer>` for each
-    layer, all optional. Its sums are `cells`, `prediction_sum` and any `gradient_0`, `gradient_1`, ...
-    A run's tally of systematic strips has the variogram's sums too. Tallies add:
+    Args:
+        table: Its keys are `strip` (absent when wall to wall), `stratum` and one `domain_<layer>` for each
+            layer, all optional. Its sums are `cells`, `prediction_sum` and any `gradient_0`, `gradient_1`,
+            ... A run's tally of systematic strips has the variogram's sums too. It is an attribute as well.
 
-    >>> tile = Tally.from_cells([10.0, 20.0, 60.0], {"stratum": ["poor", "poor", "rich"]})
+    Tallies add with `+`:
+
+    >>> tile = sv.Tally.from_cells([10.0, 20.0, 60.0], {"stratum": ["poor", "poor", "rich"]})
     >>> (tile + tile).table
       stratum  cells  prediction_sum
     0    poor    4.0            60.0
@@ -68,7 +71,14 @@ class Tally:
         shares: ArrayLike = 1.0,
         gradients: ArrayLike | None = None,
     ) -> Tally:
-        """Tally cells, each counted by its share. `gradients` is coefficients × cells."""
+        """Tally cells.
+
+        Args:
+            predictions: One for each cell.
+            keys: Each cell's `strip`, `stratum` or `domain_<layer>`, by that name.
+            shares: The share of each cell that counts.
+            gradients: Those of `Model.gradient`: coefficients × cells.
+        """
         predictions = np.asarray(predictions, float)
         cells = np.broadcast_to(np.asarray(shares, float), predictions.shape)
         sums = {"cells": cells, "prediction_sum": cells * predictions}
@@ -79,7 +89,7 @@ class Tally:
 
     @classmethod
     def sum(cls, tallies: Iterable[Tally]) -> Tally:
-        """Add many tallies at once."""
+        """Add many `tallies` at once."""
         tallies = list(tallies)
         if not tallies:
             raise InputError("There are no tallies to add.")

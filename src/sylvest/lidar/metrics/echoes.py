@@ -11,9 +11,14 @@ from sylvest.lidar.reading.lattice import METRE, NO_HEIGHT, TRAITS, X, Y, Z
 
 @dataclass(frozen=True)
 class Echoes:
-    """The echoes of one cell, plot or segment, lowest first: one or more, as read-only arrays.
+    """What a `custom` metric is given: the echoes of one cell, plot or segment, lowest first.
 
-    Lengths are metres.
+    There are one or more, as read-only arrays.
+
+    Attributes:
+        x, y: Coordinates in the working CRS.
+        height: Metres above the ground.
+        intensity, classification, return_number, number_of_returns: As in the point file.
     """
 
     x: np.ndarray

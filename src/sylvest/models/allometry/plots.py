@@ -67,23 +67,35 @@ def plot_values(
     height_curve: Mapping[str, Any] | None = None,
     measurement: Mapping[str, float] | None = None,
 ) -> pd.DataFrame:
-    """The plots, with a column for each equation: its sum over the trees, per hectare.
+    """Values per hectare from a tree list: the plots, with a column for each equation's sum over their trees.
 
-    trees: a table, a pattern such as "trees/*.csv", or a list of them.
-    equations: by new column, a built-in name, a file of equations, an expression in the trees' columns, or one by
-        species with `*` for the rest. One equation alone gives `agb` and the usual values of a stand.
-    radius: metres; a column of the plots; or concentric circles as {smallest dbh: radius}.
-    area, baf: in place of `radius`, hectares or the factor of an angle count. Polygons need none of the three.
-    id: the trees' column of plot ids.
-    distance: an expression for the horizontal distance from the centre, to leave out trees too far off.
-    keep: a condition, such as `status == "live"`. The result's `attrs["kept"]` says how many trees meet it.
-    factors: a column of the trees, or an array, that multiplies each tree, as an edge correction does.
+    Args:
+        trees: A table with a row for each tree, a pattern such as `"trees/*.csv"`, or a list of them.
+        plots: A table or a layer with a row for each plot, also those without trees.
+        equations: By new column, a built-in name, a file of equations, an expression in the trees' columns,
+            or one by species with `*` for the rest. One equation alone gives `agb` and the usual values of a
+            stand.
+        radius: Metres; a column of the plots; or concentric circles as {smallest dbh: radius}.
+        area, baf: In place of `radius`, hectares or the factor of an angle count. Polygons need none of the
+            three.
+        id: The trees' column of plot ids.
+        species, genus, dbh, height, wood_density: The trees' columns of these, in cm, m and g/cm³.
+        distance: An expression for the horizontal distance from the centre, to leave out trees too far off.
+        keep: A condition, such as `status == "live"`. The result's `attrs["kept"]` says how many trees meet
+            it.
+        factors: A column of the trees, or an array, that multiplies each tree, as an edge correction does.
+        units: "us" for inches and feet, or the unit of single columns, as in {"dbh": "mm"}.
+        species_names: The Latin name of each of your species codes, as a mapping or a table of two columns.
+        height_curve: How missing heights are filled in, as in {"weighted": True}.
+        measurement: The standard deviations of the measured `dbh`, `height` and `wood_density`.
 
-    docs/reference/methods/trees.md has the rest. `attrs["trees"]` holds each equation's source and errors, and the counts of trees.
+    `attrs["trees"]` holds each equation's source and errors, and the counts of trees. See
+    docs/reference/methods/trees.md.
 
+    >>> import pandas as pd
     >>> trees = pd.DataFrame({"plot": ["a", "a"], "dbh": [10.0, 40.0]})
     >>> plots = pd.DataFrame({"plot": ["a"]})
-    >>> values = plot_values(trees, plots, equations={"stems": "1"}, radius={5: 5.642, 30: 12.616})
+    >>> values = sv.plot_values(trees, plots, equations={"stems": "1"}, radius={5: 5.642, 30: 12.616})
     >>> values.stems.round().item()
     120.0
     """

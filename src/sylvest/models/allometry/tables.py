@@ -116,9 +116,12 @@ def load_equations(source: object) -> EquationTable:
 
 
 def equations(name: object = None) -> pd.DataFrame:
-    """The built-in allometry, a row for each set. With a set's `name`, or a file of your own, its equations.
+    """The built-in allometry, a row for each set, with its range and source.
 
-    >>> equations().set_index("name").loc["chave2014", ["reads", "region"]].tolist()
+    Args:
+        name: A set's name, or a file of your own, to list its equations instead.
+
+    >>> sv.equations().set_index("name").loc["chave2014", ["reads", "region"]].tolist()
     ['dbh, height, wood_density', 'tropics']
     """
     if name is None:

@@ -28,7 +28,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sample:
-    """Plots or strips, with the design that they were drawn by."""
+    """Plots or strips, with the design that they were drawn by.
+
+    Attributes:
+        layer: A row for each plot or strip, with its place and its `probability`.
+    """
 
     layer: pd.DataFrame
     """The plots or strips: a GeoDataFrame, unless they came from a table without coordinates."""
@@ -60,7 +64,7 @@ class Sample:
         return plot_design(design.area, strata=design.strata, **drawn)
 
     def assign(self, **columns: object) -> Sample:
-        """The sample with further columns in its layer, such as field values."""
+        """The sample with further `columns` in its layer, such as field values."""
         return replace(self, layer=self.layer.assign(**columns))
 
     def summary(self) -> pd.DataFrame:
@@ -77,7 +81,7 @@ class Sample:
         return pd.DataFrame({**counts, self.design.kind: groups.size(), **chances}).reset_index()
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a GeoPackage with the design, a GPX file for receivers, or a CSV field sheet, by the suffix.
+        """By the suffix of `path`: a GeoPackage with the design, GPX for receivers, or a CSV field sheet.
 
         A file that exists may hold field work, so it is replaced only with `overwrite`.
         """
@@ -123,7 +127,17 @@ def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> str:
 
 
 def load_sample(path: str | os.PathLike[str] | Sample) -> Sample:
-    """A saved sample, with any columns that were added to its layer since."""
+    """A saved `Sample`, with any columns that were added to its layer since.
+
+    Args:
+        path: The GeoPackage that `Sample.save` wrote.
+
+    >>> import shapely
+    >>> area = shapely.box(500_000, 6_700_000, 502_000, 6_701_000)
+    >>> sv.sample(area, 20, design="random", radius=8.92, crs="EPSG:25832", seed=1).save("sample.gpkg")
+    >>> len(sv.load_sample("sample.gpkg").layer)
+    20
+    """
     if isinstance(path, Sample):
         return path
     design = stored_design(path)

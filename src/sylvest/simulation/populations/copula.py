@@ -52,12 +52,16 @@ class Copula:
 def copula(
     marginals: Mapping[str, Marginal], correlation: ArrayLike, *, of: Literal["values", "scores"] = "values"
 ) -> Copula:
-    """A copula with given marginals and correlations.
+    """A recipe for artificial records with given distributions and correlations, for `copula_population`.
 
-    Skewed or discrete marginals weaken the correlations of the normal scores. So by default `correlation` is
-    what the values are to have, and the scores' is solved for; `of="scores"` takes it as the scores' own.
+    Args:
+        marginals: Each variable's distribution by its name, such as one from `scipy.stats`.
+        correlation: The matrix of their correlations, in that order.
+        of: By default `correlation` is what the "values" are to have. Skewed or discrete marginals weaken
+            that of the normal scores, so theirs is solved for. "scores" takes it as the scores' own.
 
-    >>> skewed = copula({"a": stats.expon(), "b": stats.expon()}, [[1, 0.5], [0.5, 1]])
+    >>> from scipy import stats
+    >>> skewed = sv.copula({"a": stats.expon(), "b": stats.expon()}, [[1, 0.5], [0.5, 1]])
     >>> round(float(skewed.correlation[0, 1]), 2)
     0.55
     """
@@ -75,7 +79,16 @@ def copula(
 
 
 def fit_copula(table: pd.DataFrame) -> Copula:
-    """The copula of a table's columns: their own distributions, and their normal scores' correlations."""
+    """The `copula` of a table's columns: their own distributions, and their normal scores' correlations.
+
+    Args:
+        table: A DataFrame of numbers without gaps, such as pilot plots.
+
+    >>> import pandas as pd
+    >>> plots = pd.DataFrame({"agb": [21, 39, 62, 78, 55], "height": [5, 12, 15, 20, 11]})
+    >>> sv.fit_copula(plots).correlation.round(1).tolist()
+    [[1.0, 0.9], [0.9, 1.0]]
+    """
     unusable = [
         name
         for name, column in table.items()

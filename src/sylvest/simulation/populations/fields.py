@@ -35,7 +35,12 @@ def gaussian_field(
 
 @dataclass(frozen=True)
 class Patchiness:
-    """Spatial correlation: values d metres apart have the correlation `share` · exp(−d / `reach`)."""
+    """Spatial correlation: values d metres apart have the correlation `share` · exp(−d / `reach`).
+
+    Args:
+        share: The share of the variance that lies between patches, from 0 to 1.
+        reach: About the size of a patch, in metres.
+    """
 
     share: float = 0.0
     reach: float = 0.0

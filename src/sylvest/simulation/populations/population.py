@@ -157,10 +157,22 @@ def copula_population(
     patchiness: Patchiness | None = None,
     seed: int = 0,
 ) -> Population:
-    """A raster filled with draws from a copula (Andersen 2019).
+    """An artificial forest for `simulate` and `plan`: a raster filled with draws from a copula (Andersen 2019).
 
-    `strata` names a variable whose values are the strata. With `patchiness` the records are laid out in
-    patches: by stratum if there are strata, and otherwise by the response.
+    Args:
+        copula: From `copula` or `fit_copula`.
+        response: The variable that field plots measure.
+        shape, cell_size: The raster's rows and columns, and its cells' side in metres.
+        strata: A variable whose values are the strata.
+        patchiness: A `Patchiness`, to lay the records out in patches: by stratum if there are strata, and
+            otherwise by the response.
+        seed: One seed gives one population.
+
+    >>> import pandas as pd
+    >>> plots = pd.DataFrame({"agb": [21, 39, 62, 78, 55], "height": [5, 12, 15, 20, 11]})
+    >>> patches = sv.Patchiness(share=0.7, reach=200)
+    >>> len(sv.copula_population(sv.fit_copula(plots), response="agb", shape=(40, 50), patchiness=patches))
+    2000
     """
     rng = np.random.default_rng(seed)
     table = copula.draw(shape[0] * shape[1], seed=rng)

@@ -40,19 +40,33 @@ def estimate_emissions(
     seed: int = 0,
     confidence: float = CONFIDENCE,
 ) -> Emissions:
-    """Emissions as Σ area × (stock before − stock after) × 44/12, and their reduction against a reference level.
+    """`Emissions` as Σ area × (stock before − stock after) × 44/12, and their fall from a reference level.
 
-    activity: a table of `period`, `from`, `to`, and either `area_ha` with its `se` or a `class` of `areas`.
-    stocks: a table of `land_use`, `pool`, `value` and `se` in tonnes per hectare; a run with [carbon], or its
-        folder; an `Estimate` in tonnes of carbon per hectare; or a list of these.
-    periods: a table of `period`, `first_year`, `last_year` and `type`.
-    areas: the result of `estimate_areas`, a run with classes of change, or an `Estimate` in hectares; or a
-        mapping that gives each period one.
-    yearly: whether the areas are a year's, and not the whole period's.
-    carbon_fraction: that of the stocks' dry matter, or 1 if they are carbon.
-    degraded_pools: those that a `remaining` share applies to. By default it is all.
-    rule: "trees", "fcpf" or a TOML file, for the deduction for uncertainty.
-    method: "propagation", or "monte-carlo" with `draws` and `seed`.
+    Args:
+        activity: A table of `period`, `from`, `to`, and either `area_ha` with its `se` or a `class` of
+            `areas`.
+        stocks: A table of `land_use`, `pool`, `value` and `se` in tonnes per hectare; a run with [carbon], or
+            its folder; an `Estimate` in tonnes of carbon per hectare; or a list of these.
+        periods: A table of `period`, `first_year`, `last_year` and `type`.
+        areas: The result of `estimate_areas`, a run with classes of change, or an `Estimate` in hectares; or
+            a mapping that gives each period one.
+        yearly: Whether the areas are a year's, and not the whole period's.
+        carbon_fraction, carbon_fraction_se: That of the stocks' dry matter, or 1 if they are carbon; and its
+            standard error.
+        degraded_pools: Those that a `remaining` share applies to. By default it is all.
+        rule: "trees", "fcpf" or a TOML file, for the deduction for uncertainty.
+        method: "propagation" or "monte-carlo".
+        draws, seed: Those of "monte-carlo".
+        confidence: The level of the intervals.
+
+    See docs/reference/methods/carbon.md.
+
+    >>> import pandas as pd
+    >>> activity = pd.DataFrame([{"period": "T1", "from": "forest", "to": "crop", "area_ha": 100, "se": 10}])
+    >>> stocks = pd.DataFrame({"land_use": ["forest", "crop"], "value": [125, 5], "se": [12, 2], "unit": "C"})
+    >>> emissions = sv.estimate_emissions(activity, stocks).estimate()
+    >>> emissions.values.round(), emissions.se.round()
+    (array([44000.]), array([6281.]))
     """
     method = method.replace("_", "-")
     _check_options(method, draws, seed, carbon_fraction, carbon_fraction_se)

@@ -66,7 +66,7 @@ def emission_sums(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Emissions:
-    """Tonnes of CO2e a year, by period and activity, with the reference level and each reduction."""
+    """From `estimate_emissions`: yearly tonnes of CO2e by period and activity, and the reductions."""
 
     _sums: Sequence[EmissionSum]
     _propagated: Estimate

@@ -61,9 +61,20 @@ def init_survey(
     radius: float | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write a commented survey.toml into a folder, from the files there and below it.
+    """Write a commented survey.toml into a folder, from the files there and below it. Gives its path.
 
     Files are told apart by content and by name. Each guess that matters is marked CHECK, and warned of.
+
+    Args:
+        folder: Where the point clouds or rasters, the boundary and the plots are.
+        crs: The CRS of files that declare none, such as "EPSG:25832".
+        radius: That of the plots, in metres.
+        overwrite: Replace a survey.toml that is there.
+
+    In the demo's folder:
+
+    >>> sv.init_survey(".", radius=8.92, overwrite=True).name
+    'survey.toml'
     """
     folder = Path(folder)
     path = folder / "survey.toml"

@@ -54,12 +54,24 @@ def estimate_fia(
     where: Mapping[str, float | Sequence[float]] | None = None,
     confidence: float = 0.95,
 ) -> FiaEstimates:
-    """FIA's own post-stratified estimates (Bechtold and Patterson 2005), from a `folder` of its CSV tables.
+    """The US inventory's own post-stratified estimates (Bechtold and Patterson 2005), from its public tables.
 
-    The variables are `forest`, and the live trees' `stems`, `basal_area`, `agb`, `carbon` and `volume`, per
-    hectare of the evaluation `evalid`. Those that end in `_per_forest` are per hectare of forest. With
-    `units="us"` they are per acre. `where` narrows the forest or its trees by their codes, as
-    `{"FORTYPCD": 281}` does.
+    It gives an `Inventory` for each variable: `forest`, and the live trees' `stems`, `basal_area`, `agb`,
+    `carbon` and `volume`, per hectare of the evaluation. Those that end in `_per_forest` are per hectare of
+    forest. `.table` and `.summary` have them all.
+
+    Args:
+        folder: That of FIA's CSV tables, which docs/reference/methods/national.md lists.
+        evalid: The evaluation: the set of plots and strata behind one year's figures.
+        units: "metric", or "us" for figures per acre.
+        where: Codes that narrow the forest or its trees, as `{"FORTYPCD": 281}` does.
+        confidence: The level of the intervals.
+
+    In a folder where `tables` holds those of Rhode Island:
+
+    >>> state = sv.estimate_fia("tables", 441801, units="us")
+    >>> state["agb_per_forest"].table.query("recommended")["estimator"].iloc[0]
+    'poststratified'
     """
     if units not in UNITS:
         raise InputError(f"`units` cannot be {units!r}. {suggest(units, UNITS)}")

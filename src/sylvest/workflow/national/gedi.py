@@ -106,11 +106,23 @@ def estimate_gedi(
     crs: object = None,
     confidence: float = 0.95,
 ) -> Inventory:
-    """The mean above-ground biomass `agb` in Mg/ha inside a `boundary`, from GEDI L4A `granules`.
+    """The mean above-ground biomass `agb` in Mg/ha, from GEDI's footprints. Gives an `Inventory`.
 
-    Those are files, folders or patterns. `domain` is a column of the boundary, each of whose values gets an
-    estimate too. A footprint counts if its flag `quality` is 1, its sensitivity is at least `min_sensitivity`,
-    and, with `drop_degraded`, its `degrade_flag` is 0. `crs` is that of a boundary that declares none.
+    Args:
+        granules: Files of the product L4A, or folders or patterns of them.
+        boundary: The polygons of the area.
+        domain: A column of the boundary, each of whose values gets an estimate too.
+        quality: The flag that must be 1 for a footprint to count.
+        min_sensitivity: The least canopy cover, from 0 to 1, that its beam must be able to see through.
+        drop_degraded: Keep only footprints whose `degrade_flag` is 0.
+        crs: That of a boundary that declares none.
+        confidence: The level of the intervals.
+
+    In a folder where `granules` holds those that cross your districts:
+
+    >>> biomass = sv.estimate_gedi("granules", "districts.gpkg", domain="name")
+    >>> biomass.table["estimator"].iloc[0]
+    'hybrid'
     """
     chosen = ShotFilter(quality=quality, min_sensitivity=min_sensitivity, drop_degraded=drop_degraded)
     paths, area, sums = granule_paths(granules), _area(boundary, domain, crs), TrackSums()

@@ -34,7 +34,14 @@ SUMMARY = ["variable", "domain", "stratum", "estimator", "mean", "se_mean", "ci_
 
 
 class Result:
-    """The estimates of a survey, with what they rest on. `result["biomass"]` is one variable's `Inventory`."""
+    """The estimates of a survey, with what they rest on, from `run` and `estimate`.
+
+    `result["biomass"]` is one variable's `Inventory`, and `in` and `for` go over the variables. A pickled
+    result keeps all but `.save()`.
+
+    Attributes:
+        warnings: The text of each warning that the run gave.
+    """
 
     warnings: tuple[str, ...]
 
@@ -55,6 +62,7 @@ class Result:
 
     @property
     def models(self) -> dict[str, Model]:
+        """Each variable's `Model`, by the variable's name."""
         return dict(self._models)
 
     @property
@@ -113,7 +121,7 @@ class Result:
     __copy__ = __deepcopy__
 
     def save(self, out: str | os.PathLike[str]) -> None:
-        """Write the tables, maps, report and QGIS project into a folder."""
+        """Write the tables, maps, report and QGIS project into the folder `out`."""
         if self._findings is None:
             raise InputError(
                 "A result that was pickled has no cells to draw maps from. Save it before pickling."

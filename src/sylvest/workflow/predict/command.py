@@ -51,17 +51,30 @@ def predict(
     confidence: float = CONFIDENCE,
     **options: Unpack[PointOptions],
 ) -> xr.Dataset | gpd.GeoDataFrame:
-    """A model's map, its error and where it extrapolates; or with `stands`, their layer with a figure for each.
+    """Apply a model to new point clouds or rasters, without plots.
 
-    model: a fitted model, or the path of a saved one.
-    inputs: point clouds, whose metrics are made as the model's were; rasters whose bands or files are named like
-        its predictors; or a list of both. `rasters` gives others by the predictor's name.
-    out: a .tif, beside which come *_error.tif and *_outside_range.tif; for stands, a .gpkg or .csv.
-    boundary: polygons to keep within. By default, all that the inputs cover.
-    strata: for a model that has classes: a layer, or a dict with its `file` and `field`.
-    cell_size: in metres. By default that of the model's survey or plots.
+    It gives a Dataset of the model's map, its error and where it extrapolates; or with `stands`, their layer
+    with a figure for each.
 
-    The other arguments are those of `grid_metrics`.
+    Args:
+        model: A fitted model, or the path of a saved one.
+        inputs: Point clouds, whose metrics are made as the model's were; rasters whose bands or files are
+            named like its predictors; or a list of both.
+        out: A .tif, beside which come `*_error.tif` and `*_outside_range.tif`; for stands, a .gpkg or .csv.
+        stands: A layer of polygons.
+        boundary: Polygons to keep within. By default, all that the inputs cover.
+        rasters: Further rasters, by the predictor's name.
+        strata: For a model that has classes: a layer, or a dict with its `file` and `field`.
+        cell_size: In metres. By default that of the model's survey or plots.
+        confidence: The level of the stands' intervals.
+        options: As for `grid_metrics`.
+
+    In the demo's folder:
+
+    >>> plots = sv.plot_metrics("laz", "plots.csv", radius=8.92, metrics="h_p90_first")
+    >>> model = sv.fit("agb ~ h_p90_first", plots)
+    >>> list(sv.predict(model, "laz", cell_size=16, out="agb.tif"))
+    ['agb', 'agb_error', 'agb_outside_range']
     """
     if (workers := options.get("workers")) is not None and workers < 1:
         raise InputError(f"`workers` is {workers}, but must be 1 or more.")

@@ -55,25 +55,45 @@ def simulate(
 ) -> pd.DataFrame:
     """Survey an artificial population many times, and say how each estimate and its standard error behaved.
 
-    source: one of
-        - a survey.toml: populations like one `variable`'s map and residuals, with the survey's own design;
-        - a table of plots, with a `formula`: a copula of its columns, imputed onto any `rasters` (by name);
-          without rasters, a table of `correlation`s may replace the fitted ones;
-        - "andersen", "ringvall" or "zhao": alone, that paper's study; with a design, its population;
-        - a population from `copula_population`.
-    plots, strips, points: how many, or several numbers to try in every combination. 0 strips is wall to wall.
-    plot_design: "random", "stratified" (by area, or by `allocation`), "systematic" or "spread" (in `spread`).
-    strip_design: "random", "systematic" or "pps". `width` is the strips', in metres.
-    tract: the offsets of a cluster's plots, in metres along and across the strips.
-    analysed_as: another design, whose variance formula is used in place of the true one's.
-    estimators: by default, all that apply. The rows of "recommended" follow whichever the rule picks.
-    baseline: a second model, of wall-to-wall predictors, beside one known only on strips or points.
-    workers: processes, by default one for each core. One seed gives one result, whatever their number.
-    out: a CSV file for the table.
+    Args:
+        source: A survey.toml, for populations like its map and residuals, with its own design; a table of
+            plots, for a copula of its columns; a population from `copula_population`; or "andersen",
+            "ringvall" or "zhao", for that paper's study or, with a design, its population.
+        plots, strips, points: How many, or several numbers to try in every combination. 0 strips is wall to
+            wall.
+        plot_design: "random", "stratified", "systematic" or "spread".
+        strip_design: "random", "systematic" or "pps".
+        spread: The variables that a "spread" design spreads the plots in.
+        allocation: Each stratum's share of "stratified" plots; by default its share of the area.
+        tract: The offsets of a cluster's plots, in metres along and across the strips.
+        analysed_as: Another design, whose variance formula is used in place of the true one's.
+        estimators: By default, all that apply. The rows of "recommended" follow whichever the rule picks.
+        variance: As for `estimate`.
+        formula, link: The model, as for `fit`. A table of plots needs one.
+        baseline: A second model, of wall-to-wall predictors, beside one known only on strips or points.
+        variable: Which of a survey's variables.
+        width: Of the strips, in metres.
+        rasters: By a predictor's name, rasters that a table of plots is imputed onto.
+        correlation: Without rasters, a table of correlations to replace those of the plots.
+        crs: That of files that declare none.
+        confidence: The level of the intervals: by default the survey's own, or 0.95.
+        repeats: How many surveys to simulate of each design; by default 1,000.
+        seed, workers: One seed gives one result, whatever the number of processes. By default each core has
+            one.
+        out: A CSV file for the table.
+        progress: A function that is called with the repeats done and their total.
 
-    There is a row for each design × domain × stratum × estimator, with the `truth`, `bias`, `se_observed`, the
-    mean (`se_estimated`), `se_bias` and `se_spread` of the estimated standard error, and the `coverage` of the
-    interval, at `confidence`: by default the survey's own, or 0.95. Each figure has its Monte Carlo error in a column that ends in `_mc`.
+    There is a row for each design × domain × stratum × estimator, with the `truth`, `bias`, `se_observed`,
+    the mean (`se_estimated`), `se_bias` and `se_spread` of the estimated standard error, and the `coverage`
+    of the interval. Each figure has its Monte Carlo error in a column that ends in `_mc`.
+
+    >>> from scipy import stats
+    >>> marginals = {"agb": stats.norm(100, 30), "height": stats.norm(15, 4)}
+    >>> forest = sv.copula_population(sv.copula(marginals, [[1, 0.9], [0.9, 1]]), response="agb")
+    >>> study = sv.simulate(forest, formula="agb ~ height", plots=50, repeats=20, workers=1)
+    >>> errors = study.set_index("estimator")["se_observed"]
+    >>> print(errors["model_assisted"] < errors["field"])
+    True
     """
     check_settings(2 if repeats is None else repeats, seed, workers)
     counts = given(plots=plots, strips=strips, points=points)
@@ -149,11 +169,27 @@ def plan(
     out: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> planning.Plan:
-    """The cheapest strips and plots whose standard error for the whole area is `target` percent of the mean.
+    """The cheapest strips and plots for a given precision, or the most precise for a budget. Gives a `Plan`.
 
-    Given only a `budget`, the most precise survey that it buys. Costs are per plot and per kilometre flown
-    over the area, in any one currency. `source`, and the options that describe it, are those of `simulate`.
-    `out` is a folder for plan.csv and plan.png.
+    Args:
+        source, formula, link, variable, width, rasters, crs: The population and its model, as for `simulate`.
+        plot_cost, km_cost: The cost of a plot, and of a kilometre flown over the area, in any one currency.
+        target: The standard error that is wanted for the whole area, in percent of the mean.
+        budget: The most that the survey may cost.
+        strip_design: "random", "systematic" or "pps".
+        max_plots: The most plots to consider.
+        repeats, seed, workers, progress: As for `simulate`.
+        out: A folder for plan.csv and plan.png.
+
+    In a folder of your own:
+
+    >>> from scipy import stats
+    >>> marginals = {"agb": stats.norm(100, 30), "height": stats.norm(15, 4)}
+    >>> forest = sv.copula_population(sv.copula(marginals, [[1, 0.9], [0.9, 1]]), response="agb")
+    >>> options = {"formula": "agb ~ height", "width": 160, "repeats": 20, "workers": 1}
+    >>> best = sv.plan(forest, plot_cost=300, km_cost=100, budget=20_000, out="plan", **options)
+    >>> print(best.cost <= 20_000)
+    True
     """
     amounts: dict[str, Any] = {"plot_cost": plot_cost, "km_cost": km_cost, "target": target, "budget": budget}
     planning.check_amounts(**amounts)

@@ -43,19 +43,32 @@ def estimate_areas(
     probability: str | None = None,
     confidence: float = CONFIDENCE,
 ) -> Areas:
-    """The area of each class, from a map and a reference sample drawn at random within strata.
+    """The `Areas` of a map's classes, from a reference sample drawn at random within strata.
 
-    classified: a raster of class codes; or a table of `class` with `area_ha`, or with `cells` of `cell_area` m².
-    reference: points, with the true class in the column `observed`. Beside a table it needs no coordinates,
-        but the map's class in the column `mapped`.
-    names: a name for each code, where the reference holds names.
-    boundary: polygons, if the sample was drawn from a part of the raster.
-    crs: that of inputs which declare none. By default it is the raster's.
-    strata: the column of the strata that the points were drawn in, if those are not the map's classes.
-    sizes: their sizes: a mapping, a table of `stratum` with `area_ha` or `cells`, or a raster of their codes.
-    weights, probability: in place of `sizes`, a column with each point's weight or inclusion probability.
+    Args:
+        classified: A raster of class codes; or a table of `class` with `area_ha` or `cells`.
+        reference: Points whose true class is known. Beside a table it needs no coordinates.
+        observed: The reference's column of true classes.
+        mapped: Its column of the map's classes, if `classified` is a table.
+        names: A name for each code, where the reference holds names.
+        boundary: Polygons, if the sample was drawn from a part of the raster.
+        crs: That of inputs which declare none. By default it is the raster's.
+        cell_area: In m², for a table of `cells`.
+        strata: The column of the strata that the points were drawn in, if those are not the map's classes.
+        sizes: Their sizes: a mapping, a table of `stratum` with `area_ha` or `cells`, or a raster of their
+            codes.
+        weights, probability: In place of `sizes`, a column with each point's weight or inclusion probability.
+        confidence: The level of the intervals.
 
     Columns named like `stratum`, `weight` and `inclusion_probability` are used without being named.
+
+    >>> import pandas as pd
+    >>> classes = pd.DataFrame({"class": ["loss", "forest"], "area_ha": [100, 900]})
+    >>> reference = pd.DataFrame({"mapped": ["loss"] * 50 + ["forest"] * 50})
+    >>> reference["observed"] = ["loss"] * 45 + ["forest"] * 53 + ["loss"] * 2
+    >>> areas = sv.estimate_areas(classes, reference).estimate()
+    >>> areas.labels, areas.values.round(), areas.se.round()
+    (('loss', 'forest'), array([126., 874.]), array([26., 26.]))
     """
     text = [*([observed] if observed else OBSERVED), *([mapped] if mapped else MAPPED)]
     text += [strata] if strata else STRATA

@@ -46,14 +46,34 @@ def estimate_phases(
     fit_to: str | None = None,
     confidence: float = CONFIDENCE,
 ) -> Inventory:
-    """Fit `formula` to the rows with a response, and estimate its mean.
+    """Estimate a mean from a table of points, some of which are field plots. Gives an `Inventory`.
 
-    The rows are a first-phase sample, unless they are the whole population (`wall_to_wall`) or the
-    predictors' true `means` are known. With a `baseline` formula it is that one's predictors that are known
-    everywhere, and those of `formula` only on a sample. `domains`, `strata`, `cluster`, `probability` (of
-    becoming a field plot) and `share` (of a point inside the area) name columns. `sizes` has the `cells` or
-    `area_ha` of each stratum × domain. `fit_to` is as in `fit`, but by default a linear model of clustered plots
-    is fitted to "clusters". See docs/reference/methods/estimators.md.
+    Args:
+        table: A row for each point, with its predictors. The field value is empty where there is no plot. The
+            rows are a first-phase sample, unless `wall_to_wall` or `means` is given.
+        formula, link: The model, as for `fit`. "volume ~ 1" uses the plots alone.
+        domains, strata: Columns to report by.
+        cluster: The column of clusters.
+        probability: The column of each point's chance of becoming a field plot.
+        share: The column of each point's share inside the area.
+        design: "random"; "stratified", by `strata`; "systematic", with columns `x` and `y`; or "purposive".
+        means: The predictors' true means: a mapping, or a table with a row for each zone.
+        wall_to_wall: Whether the rows are the whole population.
+        baseline: A second formula, whose predictors are known everywhere. Those of `formula` are then known
+            only on a sample.
+        sizes: The `cells` or `area_ha` of each stratum × domain.
+        cell_area: In m², for totals.
+        variance: Which residuals the standard errors rest on: "loo" (held out), "g" or "residual".
+        fit_to: As for `fit`, but by default a linear model of clustered plots is fitted to "clusters".
+        confidence: The level of the intervals.
+
+    See docs/reference/methods/estimators.md.
+
+    >>> import pandas as pd
+    >>> points = pd.DataFrame({"height": [5, 10, 15, 20, 25, 12, 18, 22, 24, 19]})
+    >>> points["volume"] = pd.Series([48, 105, 146, 203, 248])  # the first five are field plots
+    >>> sv.estimate_phases(points, "volume ~ height").estimate().values.round(1)
+    array([169.9])
     """
     formulas = _formulas(formula, baseline)
     _check_options(design, strata, means, wall_to_wall, baseline, sizes)

@@ -29,12 +29,29 @@ def estimate_small_areas(
     cell_area: float | None = None,
     confidence: float = CONFIDENCE,
 ) -> Inventory:
-    """Estimate the mean of each value of the column `domain`, borrowing strength from the others.
+    """Estimate the means of areas with few plots, borrowing strength from the others. Gives an `Inventory`.
 
-    `means` has that column, the `cells` or `area_ha` of each domain, and each predictor's mean, and gives
-    `eblup`. With `direct_se` in its place, a row of `plots` is an area, with a direct estimate as its response
-    and that column as its standard error, which gives `fay_herriot`. `variance="prasad-rao"` matches other
-    programs. See docs/reference/methods/stands.md.
+    Args:
+        plots: A table of the plots, with the field value, the predictors and the area that each lies in.
+        formula: A linear model of plain columns, such as "volume ~ height".
+        domain: The column that names the areas.
+        means: A table with that column, the `cells` or `area_ha` of each area, and each predictor's mean. It
+            gives `eblup`.
+        direct_se: In place of `means`, a column of standard errors. A row of `plots` is then an area, with a
+            direct estimate as its response, which gives `fay_herriot`.
+        variance: "prasad-rao" matches other programs, which take the variance between areas as known.
+        cell_area: In m², for totals from `cells`.
+        confidence: The level of the intervals.
+
+    See docs/reference/methods/stands.md.
+
+    >>> import pandas as pd
+    >>> plots = pd.DataFrame({"estate": list("aabbccdd"), "height": [8, 12, 14, 18, 9, 21, 16, 24]})
+    >>> plots["volume"] = [85, 128, 133, 171, 95, 208, 166, 245]
+    >>> means = pd.DataFrame({"estate": list("abcd"), "area_ha": 50, "height": [11, 15, 16, 19]})
+    >>> estates = sv.estimate_small_areas(plots, "volume ~ height", domain="estate", means=means)
+    >>> estates.estimate("eblup", by="estate").values.round()
+    array([115., 145., 161., 194.])
     """
     if variance not in VARIANCES:
         raise InputError(f"{variance!r} is not a variance of small areas. {suggest(variance, VARIANCES)}")

@@ -49,13 +49,33 @@ def estimate_strips(
     weighting: str | None = None,
     confidence: float = CONFIDENCE,
 ) -> Inventory:
-    """Estimate one variable from a tally of the flown strips, the plots, and the cells of each stratum.
+    """Estimate one variable from the tables of a strip survey, such as a run writes. Gives an `Inventory`.
 
-    `population_strips` is M, unless the tally has each strip's `probability`. `design` is "random",
-    "systematic" or "pps", and by default the tally's own, or "random". `covariance` is that of the model's
-    coefficients, for `hybrid`. `weighting` is "design", by the plots' own weights, or "strip", as in the papers.
-    It is by default the tally's own, or else "design" only if the plots have a `probability`. The tables'
-    columns are listed in docs/reference/methods/estimators.md.
+    Args:
+        tally: The `cells` and `prediction_sum` of each flown `strip`, in spatial order.
+        plots: Each plot's `strip`, its `observed` value and the `predicted` one.
+        strata: The `cells` of the whole area, by any `stratum` and domain.
+        population_strips: How many strips would cover the area, unless the tally has each one's
+            `probability`.
+        design: How the strips were chosen: "random", "systematic" or "pps". By default the tally's own, or
+            "random".
+        variable: Which of the tally's variables, if it has several.
+        covariance: That of the model's coefficients, for `hybrid`.
+        cell_area: In m². Without it there are no totals.
+        variance: Which residuals the standard errors rest on: "loo" (held out), "residual" or "gregoire".
+        weighting: How residuals are averaged: "design", by the plots' own weights, or "strip", as in the
+            papers. By default the tally's own, or else "design" only if the plots have a `probability`.
+        confidence: The level of the intervals.
+
+    The tables' other columns are listed in docs/reference/methods/estimators.md.
+
+    >>> import pandas as pd
+    >>> tally = pd.DataFrame({"strip": list("abc"), "cells": 100, "prediction_sum": [5000, 6000, 7000]})
+    >>> plots = pd.DataFrame({"strip": list("aabbcc"), "predicted": [40, 60, 50, 70, 60, 80]})
+    >>> plots["observed"] = [43, 61, 50, 74, 65, 79]
+    >>> strata = pd.DataFrame({"cells": [1200]})
+    >>> sv.estimate_strips(tally, plots, strata, population_strips=12).estimate().values.round(1)
+    array([62.])
     """
     sizes = _read(strata)
     check_zones(sizes)
