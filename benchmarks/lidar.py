@@ -19,7 +19,7 @@ import pathlib, sys, laspy
 for path in pathlib.Path(sys.argv[1]).glob("*.laz"):
     laspy.read(path, laz_backend=laspy.LazBackend.LazrsParallel)
 """
-KINDS = ("normalised", "closed_forest", "dense_ground")
+KINDS = ("normalised", "normalised_format_6", "closed_forest", "dense_ground")
 
 
 @dataclass(frozen=True, order=True)

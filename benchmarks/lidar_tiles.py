@@ -30,7 +30,7 @@ def write_tile(source: Path, kind: str, path: Path) -> None:
     terrain = LinearNDInterpolator(xy[ground], np.asarray(cloud.z)[ground])
     inside = ((xy > 0) & (xy < PATCH)).all(axis=1)
     cloud, xy, ground = cloud[inside], xy[inside], ground[inside]
-    if kind == "normalised":
+    if kind.startswith("normalised"):
         cloud.z = np.nan_to_num(np.asarray(cloud.z) - terrain(xy))
     elif kind == "dense_ground":
         rng, below = np.random.default_rng(0), terrain(xy)
@@ -40,6 +40,12 @@ def write_tile(source: Path, kind: str, path: Path) -> None:
         moved[rng.choice(last, int(0.4 * len(xy)) - ground.sum(), replace=False)] = True
         cloud.z = np.where(moved, below + rng.normal(0, 0.03, len(xy)), cloud.z)
         cloud.classification = np.where(moved, 2, cloud.classification)
+    if kind.endswith("format_6"):
+        wide = laspy.convert(laspy.LasData(header, cloud), point_format_id=6, file_version="1.4")
+        wide.scan_angle = np.rint(cloud.scan_angle_rank / 0.006)
+        if crs := header.parse_crs():
+            wide.header.add_crs(crs)
+        header, cloud = wide.header, wide.points
     with laspy.open(path, "w", header=header) as writer:
         for copy in np.ndindex(*COPIES):
             cloud.x, cloud.y = (corner + PATCH * copy + np.where(np.array(copy) % 2, PATCH - xy, xy)).T
