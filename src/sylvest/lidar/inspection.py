@@ -195,7 +195,7 @@ class _Inspector:
             except InputError as error:
                 errors[tile.path] = error
         with open_pool(workers, None, folder) as pool, progress("Reading points", catalog.count) as report:
-            unpacking = partial(unpack, threads=pool.threads, keep_points=False)
+            unpacking = partial(unpack, threads=pool.threads_for(catalog.count), keep_points=False)
             tasks = (pool.submit(pool.ahead.supplied(partial(unpacking, piece), piece)) for piece in pieces)
             running, done = deque(islice(tasks, pool.capacity)), 0
             for piece in pieces:

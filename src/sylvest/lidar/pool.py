@@ -15,6 +15,9 @@ from typing import TYPE_CHECKING, Any
 
 from sylvest.errors import InputError, SylvestWarning, listed, warn
 from sylvest.io.cores import usable_cores
+from sylvest.io.las.decoder import Decoder
+from sylvest.io.las.records import BATCH
+from sylvest.io.memory import reuse_freed_memory
 from sylvest.io.remote.traffic import Traffic, count_bytes, metered
 from sylvest.lidar.reading.ahead import ReadAhead
 
@@ -38,6 +41,11 @@ class Pool:
     capacity: int
     threads: int | None
     ahead: ReadAhead = field(default_factory=lambda: ReadAhead(active=False))
+    decoders: int = 0
+
+    def threads_for(self, points: int) -> int | None:
+        """With so many points to read, one core for each piece keeps all the cores busy."""
+        return 1 if self.decoders and points >= self.decoders * BATCH else self.threads
 
     def submit(self, task: Callable[[], None]) -> Future[Outcome]:
         return self.executor.submit(_run, task, _process())
@@ -110,10 +118,19 @@ def open_pool(workers: int | None, scheduler: str | Client | None, folder: Path)
         return
     cores = usable_cores()
     workers = workers or cores
-    # Threads, since the kernels release the GIL and lazrs, which holds it, uses every core by itself.
-    with ThreadPoolExecutor(workers, "sylvest") as threads, closing(ReadAhead(active=True)) as ahead:
-        # Some tasks queue, as the thread that hands them out may wait long for the GIL.
-        yield Pool(threads, 2 * workers - 1, workers if workers < cores else None, ahead)
+    reuse_freed_memory()
+    # Threads, since the kernels release the GIL and each thread has a child for lazrs, which holds it.
+    with ExitStack() as decoders:
+
+        def start_thread() -> None:
+            decoders.enter_context(closing(Decoder())).serve_thread()
+
+        with (
+            ThreadPoolExecutor(workers, "sylvest", start_thread if workers > 1 else None) as threads,
+            closing(ReadAhead(active=True)) as ahead,
+        ):
+            # Some tasks queue, so that no thread waits for the one that hands them out.
+            yield Pool(threads, 2 * workers - 1, workers if workers < cores else None, ahead, workers)
 
 
 @contextmanager

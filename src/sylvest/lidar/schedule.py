@@ -75,6 +75,7 @@ class Schedule:
         self._requested: set[Piece] = set()
         self._running: dict[Future[Outcome], Job | Piece] = {}
         self._problems: dict[int, str] = {}
+        self._threads = pool.threads_for(sum(piece.count for piece in pieces))
         self.points_read = 0
 
     def run(self) -> list[Job]:
@@ -103,7 +104,7 @@ class Schedule:
                 job, task = self._ready.popleft()
                 self._running[submit(task)] = job
             elif (piece := (self._rereads or self._unread).popleft()).rank not in self._problems:
-                task = partial(unpack, piece, self._pool.threads)
+                task = partial(unpack, piece, self._threads)
                 upcoming = (each for each in self._unread if each.rank not in self._problems)
                 self._running[submit(self._pool.ahead.supplied(task, piece, upcoming))] = piece
             else:

@@ -2,12 +2,14 @@
 
 import struct
 from dataclasses import replace
+from typing import IO
 
 import lazrs
 import numpy as np
 
 from sylvest.errors import InputError, warn
 from sylvest.io.crs import Bounds
+from sylvest.io.las.decoder import Decoder
 from sylvest.io.las.ept import EptCloud, Wanted, ept_nodes, is_ept, node_bounds, node_file, read_ept
 from sylvest.io.las.header import PointFile, damaged, read_chunks, read_header, reading
 from sylvest.io.remote.address import Address, Location, address_of
@@ -48,32 +50,46 @@ def read_records(
 ) -> np.ndarray:
     """The bytes of each point of these chunks, decompressed on `threads` cores or on all."""
     if isinstance(file, EptCloud):
-        return np.concatenate([_node_records(file, node, threads, fields) for node in chunks])
-    records = np.empty((int(chunks[:, 2].sum()), file.record_size), np.uint8)
+        return np.concatenate([_node_records(file, node, threads, fields).copy() for node in chunks])
+    size = int(chunks[:, 2].sum()) * file.record_size
+    decoder = Decoder.of_thread() if threads == 1 and file.laszip and file.is_chunked else None
+    shared = decoder.memory(size + int(chunks[:, 1].sum())) if decoder else None
+    records = (np.empty(size, np.uint8) if shared is None else shared[:size]).reshape(-1, file.record_size)
     with reading(file.path, file.stamp) as stream:
         if not file.is_chunked:
             stream.seek(file.start)
             lazrs.LasZipDecompressor(stream, file.laszip).decompress_many(records.reshape(-1))
             return records
+        if decoder and shared is not None and file.laszip:
+            _read_chunks_into(shared[size:], stream, file, chunks)
+            if decoder.decompress(size, file.laszip, _table(chunks), fields):
+                return records
         step, done = threads or len(chunks), 0
         for group in np.split(chunks, range(step, len(chunks), step)):
             target = records[done : done + group[:, 2].sum()].reshape(-1)
             done += group[:, 2].sum()
             data = target if file.laszip is None else np.empty(group[:, 1].sum(), np.uint8)
-            filled = 0
-            for run in _runs(group):
-                stream.seek(run[0, 0])
-                filled += stream.readinto(data[filled : filled + run[:, 1].sum()])  # type: ignore[attr-defined]
-            if filled != len(data):
-                raise damaged(file.path, "is truncated")
+            _read_chunks_into(data, stream, file, group)
             if file.laszip is not None:
-                # Erased flash memory reads so, and lazrs recurses on it until the process dies.
-                if data.tobytes().find(_ERASED if file.point_format < 6 else 4 * _ERASED) >= 0:
-                    raise damaged(file.path, "is corrupt (a stretch of it is erased)")
-                table = [(count, size) for _, size, count in group.tolist()]
                 selection = lazrs.DecompressionSelection(fields)
-                lazrs.decompress_points_with_chunk_table(data, file.laszip, target, table, selection)
+                lazrs.decompress_points_with_chunk_table(data, file.laszip, target, _table(group), selection)
     return records
+
+
+def _read_chunks_into(data: np.ndarray, stream: IO[bytes], file: PointFile, chunks: np.ndarray) -> None:
+    filled = 0
+    for run in _runs(chunks):
+        stream.seek(run[0, 0])
+        filled += stream.readinto(data[filled : filled + run[:, 1].sum()])  # type: ignore[attr-defined]
+    if filled != len(data):
+        raise damaged(file.path, "is truncated")
+    # Erased flash memory reads so, and lazrs recurses on it until the process dies.
+    if file.laszip and data.tobytes().find(_ERASED if file.point_format < 6 else 4 * _ERASED) >= 0:
+        raise damaged(file.path, "is corrupt (a stretch of it is erased)")
+
+
+def _table(chunks: np.ndarray) -> list[tuple[int, int]]:
+    return [(count, size) for _, size, count in chunks.tolist()]
 
 
 def download(file: PointFile, chunks: np.ndarray) -> list[Span]:
