@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import shapely
 from pyproj import CRS
 
 from sylvest.errors import InputError, listed, warn
@@ -35,6 +36,7 @@ from sylvest.lidar.terrain.misfit import FIT_COUNTS, review_fit
 from sylvest.lidar.terrain.surface import FARTHEST
 
 _PROBES = 3
+_TOUCHING = METRE // 100  # tiles may share their edges
 _SLACK = METRE  # for the rounding of a header's bounds
 
 
@@ -68,6 +70,7 @@ class Engine:
         ]
         self._catalog, self._ground = catalog, settings.ground_from
         self._fields: tuple[str, ...] = ()
+        self._trusts_headers = True
         self._open_within(0)
         self._model = None
         if settings.terrain_model:
@@ -104,10 +107,10 @@ class Engine:
         return result
 
     def _run(self, measure: jobs.Measure, pool: Pool, keep: bool) -> tuple[list[Job], Method, int, Delivery]:
-        """A few pieces suggest what z is, and all of them decide. Rarely, that takes a second pass."""
+        """A few pieces suggest what z is, and all of them decide. Rarely, that takes another pass."""
         self._fields = measure.fields
         method, points_read = self._guess_method(pool)
-        for _ in range(2):
+        for _ in range(3):
             heights = Heights(
                 method,
                 self._settings.remove_noise,
@@ -124,7 +127,9 @@ class Engine:
             read = [piece for piece in pieces if piece.index_path.exists()]
             coverage = self._coverage(read)
             method = choose_method(self._settings, _ground_census(read), coverage.off_level_points)
-            if method == heights.method:
+            if any(piece.is_lean and piece.census().outside_header for piece in read):
+                self._trusts_headers = False
+            elif method == heights.method:
                 break
         refuse_mixed_heights(heights.method, self._settings, census_by_file(read, GROUND))
         uses_returns = any(name.endswith(("_first", "_last")) for name in measure.names)
@@ -180,12 +185,26 @@ class Engine:
             is_remote=any(isinstance(tile.path, Address) for tile, _ in self._tiles),
             label="Finding the points that are needed",
         )
+        is_lean = self._is_lean()
         return {
             Piece(self._tiles[rank][0], chunks, self._crs, self._settings.dropped, rank,
-                  self._tiles[rank][1], self._folder, self._fields): boxes
+                  self._tiles[rank][1], self._folder, self._fields, is_lean): boxes
             for rank, groups in zip(ranks, wanted, strict=True)
             for chunks, boxes in groups
         }  # fmt: skip
+
+    def _is_lean(self) -> bool:
+        """Whether intensity and GPS time can stay compressed, as they can from point format 6 on.
+
+        Unless a metric or thinning asks, they only tell copies from other echoes where files overlap.
+        """
+        if self._fields or self._settings.thin_to or not self._trusts_headers:
+            return False
+        if not all(tile.point_format >= 6 and tile.laszip for tile, _ in self._tiles):
+            return False
+        inner = self._bounds + (_SLACK + _TOUCHING) * np.array([1, 1, -1, -1])
+        boxes = shapely.box(*inner.T)
+        return shapely.STRtree(boxes).query(boxes).shape[1] == len(boxes)
 
     def _wanted_chunks(self, rank: int, margin: int, along: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """In batches, each with its boxes. Nodes are swept as tiles are, so that a country's do not all wait."""

@@ -93,7 +93,7 @@ class Decoder:
             self._shared = mmap.mmap(-1, _ROOM, name)
         else:
             file = self._held.enter_context(
-                open(os.memfd_create("sylvest"), "r+b")  # noqa: SIM115
+                os.fdopen(os.memfd_create("sylvest"), "r+b")
                 if hasattr(os, "memfd_create")
                 else tempfile.TemporaryFile()  # noqa: SIM115
             )

@@ -20,14 +20,15 @@ BATCH = 800_000
 """Points that are in memory at once: 16 chunks of the usual size, which cores share evenly."""
 
 _ERASED = b"\xff" * 256
-_USED_FIELDS = (
+PLACE_AND_CLASS = (
     lazrs.SELECTIVE_DECOMPRESS_XY_RETURNS_CHANNEL
     | lazrs.SELECTIVE_DECOMPRESS_Z
     | lazrs.SELECTIVE_DECOMPRESS_CLASSIFICATION
     | lazrs.SELECTIVE_DECOMPRESS_FLAGS
-    | lazrs.SELECTIVE_DECOMPRESS_INTENSITY
-    | lazrs.SELECTIVE_DECOMPRESS_GPS_TIME
 )
+GPS_TIME = lazrs.SELECTIVE_DECOMPRESS_GPS_TIME
+_USED_FIELDS = PLACE_AND_CLASS | lazrs.SELECTIVE_DECOMPRESS_INTENSITY | GPS_TIME
+_TIME_AT, _SAMPLED_CHUNKS, _SAMPLED_POINTS = 22, 3, 2000
 _OPTIONAL_FIELDS = {
     "intensity": lazrs.SELECTIVE_DECOMPRESS_INTENSITY,
     "scan_angle": lazrs.SELECTIVE_DECOMPRESS_SCAN_ANGLE,
@@ -90,6 +91,21 @@ def _read_chunks_into(data: np.ndarray, stream: IO[bytes], file: PointFile, chun
 
 def _table(chunks: np.ndarray) -> list[tuple[int, int]]:
     return [(count, size) for _, size, count in chunks.tolist()]
+
+
+def sample_times(file: PointFile, chunks: np.ndarray) -> np.ndarray:
+    """Some GPS times of a LAZ file in format 6 or later, for a fiftieth of the cost of all.
+
+    They are those of each chunk's first point, which is stored uncompressed, and of the start of a few chunks.
+    """
+    starts = chunks[np.unique(np.linspace(0, len(chunks) - 1, _SAMPLED_CHUNKS).astype(int))]
+    starts[:, 2] = starts[:, 2].clip(max=_SAMPLED_POINTS)
+    times = read_records(file, starts, threads=1, fields=GPS_TIME)[:, _TIME_AT : _TIME_AT + 8].tobytes()
+    with reading(file.path, file.stamp) as stream:
+        for start in chunks[:, 0].tolist():
+            stream.seek(start + _TIME_AT)
+            times += stream.read(8)
+        return np.frombuffer(times, "<f8")
 
 
 def download(file: PointFile, chunks: np.ndarray) -> list[Span]:

@@ -14,7 +14,16 @@ from pyproj import CRS
 from sylvest.errors import InputError
 from sylvest.io.crs import crs_name, same_crs, transformer
 from sylvest.io.las.header import PointFile
-from sylvest.io.las.records import check_intact, fields_with, read_records, stored_xyz, within_header
+from sylvest.io.las.records import (
+    GPS_TIME,
+    PLACE_AND_CLASS,
+    check_intact,
+    fields_with,
+    read_records,
+    sample_times,
+    stored_xyz,
+    within_header,
+)
 from sylvest.io.remote.address import Location, identity_of
 from sylvest.lidar.reading.classes import BARE_EARTH, ECHO, MEANING, DropClasses, class_meanings, class_uses
 from sylvest.lidar.reading.lattice import (
@@ -31,12 +40,13 @@ from sylvest.lidar.reading.lattice import (
     inline,
     kernel,
 )
-from sylvest.lidar.reading.squares import Contents, gps_day, summarise
+from sylvest.lidar.reading.squares import Contents, gps_day, on_one_day, summarise
 from sylvest.lidar.reading.store import appearing, digest, load_arrays, save_arrays
 
 # The columns of a piece's index, after each bin's west, south, east and north.
 USE, START, END = 4, 5, 6
 
+_CHUNKS_TO_SAMPLE = 8
 _BIN_BITS = 23  # ±134,000 km
 
 
@@ -63,7 +73,7 @@ class Piece:
     """Some chunks of a file.
 
     `rank` numbers the files, and `uses` says whether it gives echoes, ground or both. `fields` has "intensity"
-    or "scan_angle" if the run needs it.
+    or "scan_angle" if the run needs it. The points of a piece that `is_lean` get no intensity and no pulse.
     """
 
     file: PointFile
@@ -74,6 +84,7 @@ class Piece:
     uses: int
     folder: Path
     fields: tuple[str, ...] = ()
+    is_lean: bool = False
 
     @cached_property
     def key(self) -> str:
@@ -86,6 +97,7 @@ class Piece:
             file.offsets,
             str(file.crs),
             file.z_unit,
+            self.is_lean,
         )
         return digest(
             described, self.chunks.tobytes(), str(self.crs), self.drop_classes, self.uses, *self.fields
@@ -134,7 +146,7 @@ def census_by_file(pieces: Iterable[Piece], uses: int) -> dict[Location, Census]
 def unpack(piece: Piece, threads: int | None, *, keep_points: bool = True) -> None:
     """Decompress a piece, and write its points and their index."""
     file = piece.file
-    records = read_records(file, piece.chunks, threads=threads, fields=fields_with(piece.fields))
+    records = read_records(file, piece.chunks, threads=threads, fields=_fields_to_decode(piece))
     scales, offsets = np.array(file.scales), np.array(file.offsets)
     moved = not same_crs(file.crs, piece.crs)
     if moved:
@@ -152,6 +164,14 @@ def unpack(piece: Piece, threads: int | None, *, keep_points: bool = True) -> No
             stream.write(points.data)
     contents = summarise(points, days, index[:, [0, 1, USE, START, END]])
     save_arrays(piece.index_path, counts, index, classes, *contents)
+
+
+def _fields_to_decode(piece: Piece) -> int:
+    """A field that is skipped repeats the value of its chunk's first point, which serves for one day's date."""
+    if not piece.is_lean:
+        return fields_with(piece.fields)
+    is_one_day = len(piece.chunks) >= _CHUNKS_TO_SAMPLE and on_one_day(sample_times(piece.file, piece.chunks))
+    return PLACE_AND_CLASS if is_one_day else PLACE_AND_CLASS | GPS_TIME
 
 
 def _reproject(piece: Piece, xyz: np.ndarray) -> tuple[float, np.ndarray]:
@@ -195,7 +215,7 @@ def _sort(
     )
     points = np.empty((sizes.sum(), piece.columns), np.int32)
     days = np.zeros(len(points), np.int16)
-    _fill_bins(raw, layout, scales, offsets, bins, starts, meanings, points, days)
+    _fill_bins(raw, layout, scales, offsets, bins, starts, meanings, points, days, 0 if piece.is_lean else -1)
     return points, days, index[order], counts, seen, classes
 
 
@@ -281,9 +301,12 @@ def _find_bins(
 @kernel
 def _fill_bins(
     raw: np.ndarray, layout: tuple[int, int, int], scales: np.ndarray, offsets: np.ndarray,
-    bins: np.ndarray, free: np.ndarray, meanings: np.ndarray, points: np.ndarray, days: np.ndarray,
+    bins: np.ndarray, free: np.ndarray, meanings: np.ndarray, points: np.ndarray, days: np.ndarray, mask: int,
 ) -> None:  # fmt: skip
-    """Write each point in its bin. x and y keep their low 32 bits, which suffice beside a near origin."""
+    """Write each point in its bin. x and y keep their low 32 bits, which suffice beside a near origin.
+
+    `mask` has the bits to keep of the intensity and the pulse.
+    """
     size, wide, time_at = layout
     for i in range(len(bins)):
         if bins[i] < 0:
@@ -293,9 +316,9 @@ def _fill_bins(
         for axis in (X, Y, Z):
             points[to, axis] = int(np.floor(_int32(raw, at + 4 * axis) * scales[axis] + offsets[axis] + 0.5))
         number, returns, kind, withheld = _traits(raw, at, wide)
-        points[to, TRAITS] = number | returns << 4 | kind << 8 | (_int32(raw, at + 12) & 0xFFFF) << 16
+        points[to, TRAITS] = number | returns << 4 | kind << 8 | (_int32(raw, at + 12) & mask) << 16
         pulse = _int32(raw, at + time_at) ^ _int32(raw, at + time_at + 4) if time_at else 0
-        points[to, PULSE] = pulse << 2 | meanings[withheld, kind] & MEANING
+        points[to, PULSE] = (pulse & mask) << 2 | meanings[withheld, kind] & MEANING
         if points.shape[1] > ANGLE:  # steps of 0.006° in the wide formats, and whole degrees in the others
             word = np.int64(_int32(raw, at + 16))
             points[to, ANGLE] = abs(word >> 16) * 6 if wide else abs(word << 56 >> 56) * DEGREE

@@ -64,6 +64,14 @@ def merged(squares: np.ndarray, col: int, row: int, shape: tuple[int, int]) -> n
     return grid
 
 
+def on_one_day(times: np.ndarray) -> bool:
+    """Also where none has a date."""
+    return (
+        bool(np.isfinite(times).all())
+        and len({gps_day.py_func(each) for each in np.unique(times // 60) * 60}) == 1
+    )
+
+
 @inline
 def gps_day(seconds: float) -> int:
     """The value tells the kind of time, as the header's flag is often wrong. Seconds of a week give no date."""
