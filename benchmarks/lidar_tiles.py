@@ -15,7 +15,7 @@ COPIES = np.array([4, 2])  # mirrored, so that the terrain goes on across copies
 TILE = PATCH * COPIES
 
 
-def write_tile(source: Path, kind: str, path: Path) -> None:
+def write_tile(source: Path, kind: str, path: Path, copies: list[tuple[int, int]] | None = None) -> None:
     """The source's own echoes, in its own order.
 
     `dense_ground` moves last echoes down until 40% are ground.
@@ -47,20 +47,20 @@ def write_tile(source: Path, kind: str, path: Path) -> None:
             wide.header.add_crs(crs)
         header, cloud = wide.header, wide.points
     with laspy.open(path, "w", header=header) as writer:
-        for copy in np.ndindex(*COPIES):
+        for copy in copies or np.ndindex(*COPIES):
             cloud.x, cloud.y = (corner + PATCH * copy + np.where(np.array(copy) % 2, PATCH - xy, xy)).T
             writer.write_points(cloud)
 
 
-def lay_out(tile: Path, places: list[tuple[int, int]], folder: Path) -> None:
+def lay_out(tile: Path, places: list[tuple[int, int]], folder: Path, step: np.ndarray = TILE) -> None:
     """Copies of a tile at these columns and rows. Only the offsets and bounds in the header change."""
     folder.mkdir(parents=True, exist_ok=True)
     for place in places:
-        copy = folder / "{}_{}.laz".format(*place)
+        copy = folder / "{}_{}_{}.laz".format(tile.stem, *place)
         if copy.exists():
             continue
         shutil.copyfile(tile, copy)
-        east, north = TILE * place
+        east, north = step * place
         with copy.open("r+b") as file:
             file.seek(155)
             values = np.array(struct.unpack("<7d", file.read(56)))

@@ -17,7 +17,7 @@ import xarray as xr
 from sylvest.errors import InputError
 from sylvest.frame.grid import Grid, Window
 from sylvest.io.las import records as reader
-from sylvest.lidar import schedule
+from sylvest.lidar import schedule, sweep
 from sylvest.lidar.api import grid_metrics
 from sylvest.lidar.reading import pieces, store
 from sylvest.lidar.reading.catalog import open_catalog
@@ -143,6 +143,26 @@ def test_points_leave_the_disk_as_the_work_moves_on(tiles, tmp_path, monkeypatch
     monkeypatch.setattr(schedule, "unpack", watched)
     run(tiles, workers=1)
     assert 0 < max(waiting) <= 3
+
+
+def test_a_wide_area_is_swept_in_lanes_with_less_on_disk_and_the_same_bits(tmp_path, monkeypatch):
+    points = forest(30_000, size=(4000, 4099))
+    tiles = write_parts(
+        tmp_path, points, ((points.x - WEST) // 256 * 100 + (points.y - SOUTH) // 1025).astype(int)
+    )
+    waiting, options = [], {"workers": 1, "plots": None, "grid": Grid(64, UTM), "metrics": "n,h_p90"}
+
+    def watched(piece, threads):
+        waiting.append(len(list(piece.folder.glob("*.points"))))
+        pieces.unpack(piece, threads)
+
+    monkeypatch.setattr(schedule, "unpack", watched)
+    expected, in_rows = run(tiles, **options), max(waiting)
+    waiting.clear()
+    monkeypatch.setattr(sweep, "WAITING_POINTS", 1)
+    monkeypatch.setattr(sweep, "_NARROWEST", 4)
+    assert_same(run(tiles, **options), expected)
+    assert max(waiting) < 0.6 * in_rows
 
 
 def test_a_stopped_run_resumes_without_reading_anything_twice(tiles, tmp_path, reads, monkeypatch):

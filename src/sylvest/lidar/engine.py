@@ -16,7 +16,7 @@ from sylvest.io.las.records import batches, chunk_bounds, has_nodes, list_chunks
 from sylvest.io.remote.address import Address
 from sylvest.io.remote.stream import overlapped
 from sylvest.io.remote.traffic import Traffic, metered
-from sylvest.lidar import jobs
+from sylvest.lidar import jobs, sweep
 from sylvest.lidar.checks.coverage import Coverage, measure_coverage
 from sylvest.lidar.checks.delivery import Delivery, check_delivery
 from sylvest.lidar.checks.sheets import sheets
@@ -121,7 +121,10 @@ class Engine:
             )
             self._open_within(heights.margin)
             pieces = self._pieces(heights.margin)
-            schedule = Schedule(Work(self._layouts, measure, heights, self._folder, keep), pieces, pool)
+            lanes = sweep.lanes(pieces, sweep.long_axis(self._bounds), heights.margin)
+            schedule = Schedule(
+                Work(self._layouts, measure, heights, self._folder, keep), pieces, lanes, pool
+            )
             done = schedule.run()
             points_read += schedule.points_read
             read = [piece for piece in pieces if piece.index_path.exists()]
@@ -167,13 +170,8 @@ class Engine:
 
         With each come the boxes that it declares: its file's, or those of its nodes.
         """
-        extent = self._bounds[:, 2:].max(axis=0) - self._bounds[:, :2].min(axis=0)
-        along = int(extent[1] >= extent[0])
-        side = max(int(np.median(self._bounds[:, 2 + along] - self._bounds[:, along])), 1)
-        centres = (self._bounds[:, :2] + self._bounds[:, 2:]) // 2
-        order = np.lexsort(
-            (centres[:, 1 - along], (centres[:, along] - self._bounds[:, along].min()) // side)
-        )
+        along = sweep.long_axis(self._bounds)
+        order = sweep.in_rows(self._bounds, along)
         is_near, strays = self._are_near(self._bounds, margin), self._strays()
         # A header may understate its bounds, so a file is also read for a plot nearby that no file claims.
         sizes = (self._bounds[:, 2:] - self._bounds[:, :2]).max(axis=1, keepdims=True)

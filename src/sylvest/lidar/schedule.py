@@ -46,6 +46,7 @@ class Job:
     block: Block
     units: BlockUnits
     awaited: set[Piece]
+    lane: int
     pieces: set[Piece] = field(default_factory=set)
     has_echoes: bool = False
     busy: bool = False
@@ -53,13 +54,15 @@ class Job:
 
 
 class Schedule:
-    """`pieces` come in the order of reading, each with the boxes that it declares.
+    """`pieces` come in the order of reading within their `lanes`, each with the boxes that it declares.
 
     A piece that proves wider reopens the jobs it reaches.
     """
 
-    def __init__(self, work: Work, pieces: Mapping[Piece, np.ndarray], pool: Pool) -> None:
-        self._work, self._pool = work, pool
+    def __init__(
+        self, work: Work, pieces: Mapping[Piece, np.ndarray], lanes: Mapping[Piece, int], pool: Pool
+    ) -> None:
+        self._work, self._pool, self._lanes, self._lane = work, pool, lanes, 0
         # Pieces are linked to jobs by their bins, so a piece must be awaited wherever its bins may lie.
         west, south, east, north = np.concatenate([np.zeros((0, 4)), *pieces.values()]).T / BIN
         boxes = np.array([np.floor(west), np.floor(south), np.ceil(east), np.ceil(north)]) * BIN
@@ -69,7 +72,7 @@ class Schedule:
         self._unknown = set(pieces)
         self._waiting_for: dict[Piece, list[Job]] = defaultdict(list)
         self._users: dict[Piece, set[Job]] = defaultdict(set)
-        self._unread = deque(pieces)
+        self._unread = deque(sorted(pieces, key=lanes.__getitem__))
         self._ready: deque[tuple[Job, Callable[[], None]]] = deque()
         self._rereads: deque[Piece] = deque()
         self._requested: set[Piece] = set()
@@ -104,6 +107,7 @@ class Schedule:
                 job, task = self._ready.popleft()
                 self._running[submit(task)] = job
             elif (piece := (self._rereads or self._unread).popleft()).rank not in self._problems:
+                self._lane = self._lanes[piece] if piece in self._unknown else self._lane
                 task = partial(unpack, piece, self._threads)
                 upcoming = (each for each in self._unread if each.rank not in self._problems)
                 self._running[submit(self._pool.ahead.supplied(task, piece, upcoming))] = piece
@@ -151,7 +155,8 @@ class Schedule:
             return None
         near = self._declared.query(shapely.box(*units.box.grown(self._work.heights.margin - 1).edges))
         awaited = {self._owners[each] for each in near.tolist()} & self._unknown
-        job = self._jobs[number, block] = Job(layout, block, units, awaited)
+        lane = max((self._lanes[piece] for piece in awaited), default=0)
+        job = self._jobs[number, block] = Job(layout, block, units, awaited, lane)
         for piece in awaited:
             self._waiting_for[piece].append(job)
         return job
@@ -174,7 +179,7 @@ class Schedule:
             self._release(pieces)
 
     def _prepare(self, job: Job, pieces: list[Piece], table: Path, kept: Path | None) -> None:
-        """Queue the job, or else the pieces that it needs and that an earlier run has let go."""
+        """Queue the job, or else the pieces that it needs and that an earlier run or lane has let go."""
         needed = [] if kept and kept.exists() else pieces
         absent = [piece for piece in needed if piece in self._requested or not piece.points_path.exists()]
         for piece in absent:
@@ -189,7 +194,7 @@ class Schedule:
 
     def _release(self, pieces: Iterable[Piece]) -> None:
         for piece in pieces:
-            if not self._users[piece]:
+            if all(job.awaited and job.lane > self._lane for job in self._users[piece]):
                 piece.points_path.unlink(missing_ok=True)
 
 
