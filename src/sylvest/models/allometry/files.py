@@ -67,11 +67,11 @@ def read_trees(
         try:
             table = read(file)
         except NoRows:
-            empty += filter(None, [_plot_named(file, known)])
+            empty += filter(None, [plot_named(file, known)])
             continue
         if column := optional_column(table, ids, source=name):
             table = table.rename(columns={column: ids[0]})
-        elif (plot := _plot_named(file, known)) is None:
+        elif (plot := plot_named(file, known)) is None:
             raise InputError(
                 f"{name}: has no column {ids[0]!r}, and its name does not tell one plot. Name the file after its "
                 "plot, add that plot to the plots, or narrow the pattern."
@@ -117,7 +117,7 @@ def read_species_names(source: object) -> dict[str, str]:
     return dict(pairs.to_numpy().tolist())
 
 
-def _plot_named(file: object, known: dict[str, str]) -> str | None:
+def plot_named(file: object, known: dict[str, str]) -> str | None:
     """The id that stands as whole words in the file's name, and holds any other that does."""
     stem = split_layer(file)[0].stem if is_path(file) else ""
     words = [each.span() for each in re.finditer(r"\d+|[^\W\d_]+", stem)]

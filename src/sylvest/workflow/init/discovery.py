@@ -17,19 +17,14 @@ from sylvest.errors import InputError
 from sylvest.io.layers import list_layers
 from sylvest.io.plots import ID_NAMES, coordinate_columns, read_plots
 from sylvest.io.raster.reading import Raster, open_raster
+from sylvest.io.sheets.layout import NoRows
 from sylvest.io.sources import RASTER_SUFFIXES, TEXT_SUFFIXES, VECTOR_SUFFIXES, WORKBOOK_SUFFIXES, real_path
 from sylvest.io.tables import optional_column, read_table
 from sylvest.io.vectors import read_layer
+from sylvest.workflow.init.coverage import tile_patterns
+from sylvest.workflow.init.names import role, words
+from sylvest.workflow.init.trees import is_tree_list
 
-_ROLES = {
-    "trees": r"\b(trees?|stems?)\b(?! plots?$)|arbre",
-    "strips": r"strip|flown|flight|swath|transect",
-    "strata": r"strat|\bcover\b|land ?(cover|use)|\bclass|forest ?type|\blulc\b|\bnlcd\b|corine",
-    "boundary": r"boundar|\baoi\b|\barea\b|extent|outline|border|perimeter|\bmask\b",
-    "domains": r"domain|municip|district|owner|region|kommun|commune|counties|propert|estates|watershed",
-    "terrain": r"\b(dtm|dem|mnt|dgm)\d*\b|terrain",
-    "plots": r"plot|placette|field|sample|invent",
-}
 _PLAIN_BOUNDARY = re.compile(r"((study|survey|project|inventory|forest) )?(boundary|aoi|area|extent|outline)")
 _SET_ASIDE = re.compile(r"[.]|__|(old|backups?|archive|trash)$", re.IGNORECASE)
 _LABEL_NAMES = ("stratum", "strata", "class", "name", "type", "cover", "owner", "label", "code")
@@ -43,50 +38,50 @@ _RESULTS = re.compile(r"estimates\.(csv|xlsx)|tally(_\w+)?\.csv|metrics\.tif|sur
 class FolderContents:
     """What a folder holds, by paths relative to it. `unread` has the reason for each file that is of no use."""
 
-    point_files: list[Path]
+    point_files: list[str]
     plots: dict[str, gpd.GeoDataFrame]
     shapes: dict[str, gpd.GeoDataFrame]
     rasters: dict[str, Raster]
     unread: dict[str, str]
     tables: dict[str, pd.DataFrame]
     """Those with plot ids and no coordinates, which may hold the values of a drawn sample."""
+    trees: dict[str, pd.DataFrame]
+    empty: list[str]
+
+    @property
+    def other_tables(self) -> list[str]:
+        """Those that a pattern of tree lists must not match. One with no rows may be a treeless plot's."""
+        return [*self.plots, *self.tables, *(each for each in self.unread if each not in self.empty)]
 
 
 def look_through(folder: Path) -> FolderContents:
-    found = FolderContents([], {}, {}, {}, {}, {})
+    found = FolderContents([], {}, {}, {}, {}, {}, {}, [])
     for path in _files(folder):
         source, suffix = path.relative_to(folder).as_posix(), path.suffix.lower()
         try:
             if suffix in (".las", ".laz"):
-                found.point_files.append(path.relative_to(folder))
+                found.point_files.append(source)
             elif suffix in RASTER_SUFFIXES:
                 found.rasters[source] = open_raster(path)
             elif suffix in VECTOR_SUFFIXES - {".json"}:
                 _add_layers(found, folder, source)
-            elif suffix in TEXT_SUFFIXES | WORKBOOK_SUFFIXES and role(source) != "trees":
+            elif suffix in TEXT_SUFFIXES | WORKBOOK_SUFFIXES:
                 _add_table(found, path, source)
         except InputError as error:
             found.unread[source] = str(error)
+            found.empty.extend([source] * isinstance(error, NoRows))
     # The tiles of a mosaic are not predictors of their own.
     tiles = {real_path(Path(str(file))) for raster in found.rasters.values() for file in raster.files[1:]}
     for source in [each for each in found.rasters if real_path(folder / each) in tiles]:
         del found.rasters[source]
+    for pattern, sources in list(tile_patterns(found.rasters)):
+        for source in sources:
+            del found.rasters[source]
+        try:
+            found.rasters[pattern] = open_raster(folder / pattern)
+        except InputError as error:
+            found.unread[pattern] = str(error)
     return found
-
-
-def title(source: str) -> str:
-    """A layer's name, or else its file's.
-
-    >>> title("gis/all.gpkg|layername=Land cover"), title("gis/hv.tif")
-    ('Land cover', 'hv')
-    """
-    file, _, layer = source.partition("|layername=")
-    return layer or Path(file).stem
-
-
-def role(source: str) -> str | None:
-    """The part that a file's name suggests."""
-    return next((name for name, pattern in _ROLES.items() if re.search(pattern, _words(source))), None)
 
 
 def raster_role(source: str, raster: Raster) -> str | None:
@@ -151,12 +146,8 @@ def label_column(layer: gpd.GeoDataFrame) -> str | None:
     return min(usable, key=lambda column: table[column].dtype.kind in "iu", default=None)
 
 
-def _words(source: str) -> str:
-    return re.sub(r"[\W_]+", " ", title(source)).casefold()
-
-
 def _is_plainly_named(source: str) -> bool:
-    return bool(_PLAIN_BOUNDARY.fullmatch(_words(source)))
+    return bool(_PLAIN_BOUNDARY.fullmatch(words(source)))
 
 
 def _files(folder: Path) -> Iterator[Path]:
@@ -195,10 +186,15 @@ def _results(folder: Path, names: list[str]) -> set[str]:
 
 
 def _add_table(found: FolderContents, path: Path, source: str) -> None:
+    table = read_table(path, text=ID_NAMES)
+    if is_tree_list(source, table):
+        found.trees[source] = table
+        return
+    if role(source) == "trees":
+        raise InputError(f"{source}: has no column named like `dbh`, so it was not taken for a tree list.")
     try:
         found.plots[source] = read_plots(path, keep_polygons=True)
     except InputError:
-        table = read_table(path, text=ID_NAMES)
         if not coordinate_columns(table, source) and optional_column(table, ID_NAMES, source=source):
             found.tables[source] = table
         raise
@@ -220,6 +216,8 @@ def _add_layers(found: FolderContents, folder: Path, file: str) -> None:
             layer = read_layer(f"{folder}/{source}")
             if not _are_plots(source, layer):
                 found.shapes[source] = layer
+            elif is_tree_list(source, layer):
+                found.trees[source] = layer
             elif role(source) != "trees":
                 found.plots[source] = read_plots(f"{folder}/{source}", keep_polygons=True)
         except InputError as error:

@@ -1,12 +1,12 @@
 """Writes a first survey.toml from the files in a folder."""
 
-import json
+import logging
 import math
 import os
-import re
 import warnings
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import geopandas as gpd
@@ -17,12 +17,11 @@ from sylvest.errors import InputError, SylvestWarning, warn
 from sylvest.io.crs import horizontal, parse_crs, same_crs, working_crs
 from sylvest.io.las.header import read_header
 from sylvest.io.outputs import whole_file
-from sylvest.io.plots import ID_NAMES, coordinate_columns, plot_ids
-from sylvest.io.tables import holds_numbers, match_labels, optional_column
-from sylvest.lidar.metrics.names import is_metric
-from sylvest.sampling.layout import SHOWN
+from sylvest.io.raster.reading import Raster
+from sylvest.io.tables import labels, optional_column
 from sylvest.sampling.saved.stored import stored_design
 from sylvest.workflow.config.survey_file import FORMAT
+from sylvest.workflow.init.columns import DESIGN_NAMES, RADIUS_NAMES, measured
 from sylvest.workflow.init.discovery import (
     FolderContents,
     are_lines,
@@ -31,27 +30,21 @@ from sylvest.workflow.init.discovery import (
     likeliest_boundary,
     look_through,
     raster_role,
-    role,
     surrounds,
-    title,
 )
+from sylvest.workflow.init.lines import CHECK, commented, identifier, line, one_line, quoted
+from sylvest.workflow.init.names import role, title
+from sylvest.workflow.init.predictors import FoundPredictors, find_predictors
+from sylvest.workflow.init.trees import trees_section
+from sylvest.workflow.init.visits import FieldVisit, field_visits
 
-_VARIABLES = {
-    "biomass": ("agb", "biomass", "agb_ha", "agb_mg_ha", "agb_t_ha", "agbd", "biomass_ha"),
-    "volume": ("volume", "vol", "vol_ha", "v_m3_ha", "gsv", "tvol"),
-    "basal_area": ("basal_area", "ba", "ba_ha", "g_m2_ha", "g_ha"),
-    "stems": ("stems", "stems_ha", "n_ha", "tph"),
-}
 _UNITS = {"biomass": "Mg/ha", "volume": "m³/ha", "basal_area": "m²/ha", "stems": "1/ha"}
 _EQUAL_AREA = "EPSG:6933"
-_RADIUS_NAMES = ("radius", "plot_radius", "radius_m")
-_DESIGN_NAMES = {
-    "cluster": ("cluster", "cluster_id", "tract", "tract_id"),
-    "probability": ("probability", "prob"),
-}
 _USUAL_RADIUS = 8.92
+_STAND_IDS = ("stand_id", "stand", "stand_no", "compartment", "id")
+_MANY_STANDS = 30
 _MOST_TERMS = 4
-_CHECK = "CHECK:"
+_MOST_UNUSED = 12
 
 
 def init_survey(
@@ -86,120 +79,153 @@ def init_survey(
         raise InputError(f"`radius` is {radius}, but must be the plots' radius in metres.")
     if crs is not None:
         parse_crs(crs)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _no_notes():
         # Most files here may be no part of the survey. `check` reports on those that are.
         warnings.simplefilter("ignore", SylvestWarning)
         lines = _draft(folder, look_through(folder), crs, radius)
     with whole_file(path) as temporary:
         temporary.write_text("\n".join(lines) + "\n", encoding="utf-8")
-    for number, line in enumerate(lines, 1):
-        setting, mark, remark = line.rpartition(f"# {_CHECK} ")
+    for number, text in enumerate(lines, 1):
+        setting, mark, remark = text.rpartition(f"# {CHECK} ")
         if mark:
             warn(f"survey.toml, line {number}, `{setting.strip()}`: {remark}")
     return path
 
 
+@contextmanager
+def _no_notes() -> Iterator[None]:
+    logger = logging.getLogger("sylvest")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
 def _draft(folder: Path, found: FolderContents, crs: str | None, radius: float | None) -> list[str]:
-    source, values, doubt = _plots_source(folder, found)
-    plots, stored = found.plots[source], stored_design(f"{folder}/{source}")
-    boundary = likeliest_boundary(found.shapes, plots)
-    measured = plots if values is None else {**found.plots, **found.tables}[values]
-    radius = radius or (stored.radius if stored else None)
-    rasters = _predictor_bands(found)
-    terms = ["h_p90_first", "d1_first"] if found.point_files else list(rasters)[:_MOST_TERMS]
+    visits, doubt = field_visits(folder, found)
+    first = visits[0]
+    plots, stored = found.plots[first.plots], stored_design(f"{folder}/{first.plots}")
+    boundary, radius = likeliest_boundary(found.shapes, plots), radius or (stored.radius if stored else None)
+    crs, remark = (
+        (crs, "also that of files that declare none") if crs else _crs(folder, found, boundary, plots)
+    )
+    strips = next((each for each in found.shapes if role(each) == "strips"), None)
+    predictors = find_predictors(folder, found, crs, strips, boundary)
+    is_change = [each.date for each in visits] == ["1", "2"]
+    if is_change and not predictors.dates:
+        # Without a second flight, `agb_1` and `agb_2` may as well be two methods or two crews.
+        visits, is_change = [first := replace(first, date=None, responses={})], False
+    trees, named = _trees(folder, found, first, crs)
+    table = {**found.plots, **found.tables}[first.values or first.plots]
+    is_series = len(visits) > 1 and not is_change
     sections = [
         [
             "# Written by `sylvest init`. Paths are relative to this file, and lengths are in metres.",
             "# Read it through, then: sylvest check survey.toml; sylvest run survey.toml --out results",
             f"format = {FORMAT}",
         ],
-        _area(folder, found, boundary, plots, crs, radius),
-        _lidar(found),
-        ["[rasters]", *(_line(name, band) for name, band in rasters.items())] if rasters else [],
+        [*_area(found, boundary, plots, crs, radius, predictors), *_crs_line(crs, remark)],
+        predictors.lidar_section(first.date, is_alone=len(visits) == 1),
+        predictors.rasters_section(first.date, is_alone=len(visits) == 1, is_change=is_change),
         [
             "[plots]",
-            _line("file", source, doubt),
-            *([_line("values", values, "joined by plot id")] if values else []),
-            *_plot_design(source, plots, radius, is_drawn=stored is not None),
+            line("file", first.plots, doubt),
+            *([line("values", first.values, "joined by plot id")] if first.values and not is_series else []),
+            *_plot_design(first.plots, plots, radius, is_drawn=stored is not None),
         ],
-        _strips(folder, found),
+        trees,
+        _strips(folder, found, strips, is_profile=predictors.is_profile),
         *_zones(found, boundary),
-        *_variables(measured, terms, has_more=not found.point_files and len(rasters) > len(terms)),
+        *(_change(table, predictors) if is_change else []),
+        *(_date(each, first, predictors) for each in visits if is_series),
+        *_variables(table, named, predictors, "change.variables" if is_change else "variables"),
     ]
-    lines = [line for section in sections if section for line in [*section, ""]]
-    others = [*found.plots, *found.shapes, *found.rasters, *found.unread]
-    unused = [each for each in others if not any(_quoted(each)[:-1] in line for line in lines)]
-    if unused:
-        lines += ["# Not used:", *(f"#   {_quoted(each)}" for each in unused[:20])]
-    return lines if unused else lines[:-1]
+    lines = [each for section in sections if section for each in [*section, ""]]
+    used = {source for each in visits if each.trees for source in each.trees.sources}
+    others = [*found.rasters, *found.shapes, *found.trees, *found.plots, *found.unread]
+    used |= set(found.empty) if used else set()
+    text = "\n".join(lines)
+    unused = [each for each in others if each not in used and quoted(each)[:-1] not in text]
+    return [*lines, *_not_used(unused, found)] if unused else lines[:-1]
 
 
-def _plots_source(folder: Path, found: FolderContents) -> tuple[str, str | None, str]:
-    """The plots, the table of their values if they are a drawn sample, and any doubt about the choice."""
-    values = {
-        source: _values_of(source, found) for source in found.plots if stored_design(f"{folder}/{source}")
-    }
-    faulty = [each for each in found.unread if role(each) == "plots" and each not in values.values()]
-    if not found.plots:
-        raise InputError(
-            "\n".join(found.unread[source] for source in faulty[:5])
-            or f"{folder}: holds no field plots. Add a table with columns `x` and `y`, or a layer of points."
+def _not_used(sources: list[str], found: FolderContents) -> list[str]:
+    """Tiles that do not fit together, and a lone tree list, were surely meant to be used."""
+    doubts = {each: found.unread[each] for each in sources if each in found.unread and "*" in each}
+    if found.trees and all(each in sources for each in found.trees):
+        doubts[next(iter(found.trees))] = (
+            "a tree list, but no column `plot_id` or file name ties it to the plots' ids."
         )
-    # A field sheet has coordinates too, but only the sample's own file has the design.
-    ranks = {
-        source: (
-            not (_responses(plots) or values.get(source)),
-            source not in values and role(source) != "plots",
-        )
-        for source, plots in found.plots.items()
-        if source not in values.values()
-    }
-    best = min(ranks, key=lambda each: (ranks[each], each not in values, each.count("/"), len(each)))
-    rivals = [each for each in ranks if each != best and ranks[each][0] == ranks[best][0]]
-    doubt = f"{_CHECK} are these the plots? Others are in {_some(rivals)}." if rivals else ""
-    if faulty and any(ranks[best]):
-        doubt = f"{_CHECK} are these the plots? {' '.join(found.unread[faulty[0]].split())}"
-    return best, values.get(best), doubt
+    listed = [f"#   {quoted(each)}  # {CHECK} {one_line(why)}" for each, why in doubts.items()]
+    listed += [f"#   {quoted(each)}" for each in sources if each not in doubts]
+    more = [f"#   and {len(listed) - _MOST_UNUSED:,} more"] * (len(listed) > _MOST_UNUSED)
+    return ["# Not used:", *listed[:_MOST_UNUSED], *more]
 
 
-def _values_of(sample: str, found: FolderContents) -> str | None:
-    """The one table whose ids are all a drawn sample's, if the sample's own layer has no field values."""
-    ids, fitting = plot_ids(found.plots[sample]), []
-    for source, table in {**found.plots, **found.tables}.items():
-        column = optional_column(table, ID_NAMES, source=source)
-        if column and not source.lower().endswith(".gpkg") and _measured(table):
-            own = match_labels(table[column], ids)
-            fitting += [source] * bool(own.is_unique and own.isin(ids).all())
-    return fitting[0] if len(fitting) == 1 and not _responses(found.plots[sample]) else None
+def _trees(
+    folder: Path, found: FolderContents, visit: FieldVisit, crs: str | None
+) -> tuple[list[str], dict[str, str]]:
+    """[plots.trees], and each variable's column. Values that the plots have already go before their trees."""
+    if visit.trees is None:
+        return [], visit.responses
+    lines, summed = trees_section(
+        folder, visit.trees, found.trees[visit.trees.sources[0]], found.plots[visit.plots], crs
+    )
+    if not visit.responses:
+        return lines, summed
+    offer = "# The plots have values of their own. To work them out from the trees instead:"
+    return [offer, *commented([each.replace(f"# {CHECK} ", "# ") for each in lines])], visit.responses
+
+
+def _date(visit: FieldVisit, first: FieldVisit, predictors: FoundPredictors) -> list[str]:
+    """Its field work, and the predictors that it does not share with the first."""
+    doubt = f"  # {CHECK} the dates come from names. Is each a full measurement of the area, and not a part of one?"
+    heading = f"[dates.{visit.date}]"
+    if visit is first:
+        heading += doubt
+    lines = [heading, line("plots.file", visit.plots)]
+    lines += [line("plots.values", visit.values)] if visit.values else []
+    lines += [line("plots.trees.file", visit.trees.files)] if visit.trees and not first.responses else []
+    return lines if visit is first else [*lines, *predictors.date_lines(visit.date)]
+
+
+def _change(plots: pd.DataFrame, predictors: FoundPredictors) -> list[list[str]]:
+    sections = [predictors.change_section()]
+    if column := optional_column(plots, ("change_class", "change_type"), source=""):
+        terms = " + ".join(f"{each}_diff" for each in predictors.dated_terms)
+        remark = f"{CHECK} chosen by its name, as each plot's kind of change."
+        sections.append(["[change.classes]", line("column", column, remark), line("predictors", terms)])
+    return sections
 
 
 def _area(
-    folder: Path,
     found: FolderContents,
     boundary: str | None,
     plots: gpd.GeoDataFrame,
     crs: str | None,
     radius: float | None,
+    predictors: FoundPredictors,
 ) -> list[str]:
     lines = ["[area]"]
     if boundary is None:
         lines.append(
-            "# " + _line("boundary", "boundary.gpkg", f"{_CHECK} no polygons were found. Name the area's.")
+            "# " + line("boundary", "boundary.gpkg", f"{CHECK} no polygons were found. Name the area's.")
         )
     else:
         is_sure = is_surely_boundary(boundary, found.shapes)
         lines.append(
-            _line("boundary", boundary, "" if is_sure else f"{_CHECK} is this the area to estimate for?")
+            line("boundary", boundary, "" if is_sure else f"{CHECK} is this the area to estimate for?")
         )
-    chosen, remark = (
-        (crs, "also that of files that declare none") if crs else _crs(folder, found, boundary, plots)
-    )
-    if found.point_files or not _lends_cells(found, chosen):
-        area = _polygon_area(plots, chosen) or math.pi * (radius or _USUAL_RADIUS) ** 2
-        lines.append(_line("cell_area", round(area), "m²: as large as a plot"))
-    if remark:
-        lines.append(_line("crs", chosen, remark) if chosen else "# " + _line("crs", "EPSG:25832", remark))
+    if predictors.flights or not _lends_cells(predictors.first_raster, crs):
+        area = _polygon_area(plots, crs) or math.pi * (radius or _USUAL_RADIUS) ** 2
+        lines.append(line("cell_area", round(area), "m²: as large as a plot"))
     return lines
+
+
+def _crs_line(crs: str | None, remark: str) -> list[str]:
+    return [line("crs", crs, remark) if crs else "# " + line("crs", "EPSG:25832", remark)] * bool(remark)
 
 
 def _are_polygons(plots: gpd.GeoDataFrame) -> bool:
@@ -214,12 +240,10 @@ def _polygon_area(plots: gpd.GeoDataFrame, assumed: str | None) -> float | None:
     return float(placed.to_crs(_EQUAL_AREA).area.median())
 
 
-def _lends_cells(found: FolderContents, crs: str | None) -> bool:
+def _lends_cells(raster: Raster | None, crs: str | None) -> bool:
     """Whether the first predictor's pixels can be the cells: squares in a CRS that a run would work in."""
-    first = next(iter(_predictor_bands(found).values()), None)
-    if first is None:
+    if raster is None:
         return False
-    raster = found.rasters[first.partition("|")[0]]
     own = raster.crs or crs
     with suppress(InputError):
         if own is not None and same_crs(own, crs or own) and same_crs(own, working_crs(own, raster.bounds)):
@@ -239,88 +263,47 @@ def _crs(
         return None, ""
     known: list[CRS] = [horizontal(each) for each in declared if each is not None and each.is_projected]
     if not known:
-        return None, f"{_CHECK} some files declare no CRS. Give theirs."
+        return None, f"{CHECK} some files declare no CRS. Give theirs."
     chosen, remark = known[0], "also taken for files that declare none"
     if not all(same_crs(chosen, each) for each in known):
-        remark = f"{_CHECK} taken for files that declare none, but the others are in several CRSs."
+        remark = f"{CHECK} taken for files that declare none, but the others are in several CRSs."
         if boundary is not None:
             chosen = next((each for each in known if surrounds(found.shapes[boundary], plots, each)), chosen)
     code = chosen.to_authority()
     return ":".join(code) if code else chosen.to_wkt(), remark
 
 
-def _lidar(found: FolderContents) -> list[str]:
-    if not found.point_files:
-        return []
-    by_folder: dict[Path, list[Path]] = {}
-    for file in found.point_files:
-        by_folder.setdefault(Path(*file.parts[:-1][:1]), []).append(file)
-    chosen, *others = sorted(by_folder, key=lambda top: -len(by_folder[top]))
-    doubt = f"{_CHECK} more point files are in {_some([each.as_posix() for each in others])}."
-    if not others:
-        folders = len({file.parent for file in found.point_files})
-        doubt = f"{_CHECK} these are in {folders} folders. Keep to one flight, with each point once." * (
-            folders > 1
-        )
-    terrain = next((source for source in found.rasters if role(source) == "terrain"), None)
-    models = f"or {_quoted(terrain)}" if terrain else "or a terrain model's path"
-    patterns = _patterns(chosen, by_folder[chosen])
-    return [
-        "[lidar]",
-        _line("files", patterns[0] if len(patterns) == 1 else patterns, doubt),
-        _line("heights", "auto", f'or "above_ground", "elevation", {models}'),
-        _line("min_height", 1.3, "lower echoes are not vegetation"),
-    ]
-
-
-def _patterns(top: Path, files: list[Path]) -> list[str]:
-    depth = "**" if any(file.parent != top for file in files) else ""
-    return sorted({(top / depth / f"*{file.suffix}").as_posix() for file in files})
-
-
-def _predictor_bands(found: FolderContents) -> dict[str, str]:
-    bands: dict[str, str] = {}
-    for source, raster in found.rasters.items():
-        if raster_role(source, raster) in ("strata", "domains", "terrain", "boundary"):
-            continue
-        for number, band in enumerate(raster.band_names, 1):
-            if len(raster.band_names) == 1:
-                text, name = source, title(source)
-            else:
-                text, name = f"{source}|layername={number}", band.replace("band", title(source), 1)
-            name += "_raster" if found.point_files and is_metric(name) else ""
-            bands[_identifier(name, bands)] = text
-    return bands
-
-
 def _plot_design(source: str, plots: gpd.GeoDataFrame, radius: float | None, *, is_drawn: bool) -> list[str]:
     lines = []
     if radius is not None:
-        lines.append(_line("radius", radius))
+        lines.append(line("radius", radius))
     elif _are_polygons(plots):
         lines.append("# The plots are polygons, and need no radius.")
-    elif column := optional_column(plots, _RADIUS_NAMES, source=source):
-        lines.append(_line("radius", column, "the column that holds each plot's radius"))
+    elif column := optional_column(plots, RADIUS_NAMES, source=source):
+        lines.append(line("radius", column, "the column that holds each plot's radius"))
     else:
-        lines.append(_line("radius", _USUAL_RADIUS, f"{_CHECK} a guess. Give the plots' real radius."))
+        lines.append(line("radius", _USUAL_RADIUS, f"{CHECK} a guess. Give the plots' real radius."))
     if is_drawn:
         return lines
-    for key, names in _DESIGN_NAMES.items():
+    for key, names in DESIGN_NAMES.items():
         if column := optional_column(plots, names, source=source):
-            lines.append(_line(key, column, f"{_CHECK} chosen by its name. It changes the standard errors."))
-    return [*lines, "# " + _line("design", "random", 'or "systematic", "stratified", "spread", "purposive"')]
+            lines.append(line(key, column, f"{CHECK} chosen by its name. It changes the standard errors."))
+    return [*lines, "# " + line("design", "random", 'or "systematic", "stratified", "spread", "purposive"')]
 
 
-def _strips(folder: Path, found: FolderContents) -> list[str]:
-    source = next((each for each in found.shapes if role(each) == "strips"), None)
+def _strips(folder: Path, found: FolderContents, source: str | None, *, is_profile: bool) -> list[str]:
     if source is None:
-        return ["# [strips]  # if only strips were flown", "# " + _line("file", "flown.gpkg")]
-    lines = ["[strips]", _line("file", source)]
-    if are_lines(found.shapes[source]):
-        lines.append("# " + _line("width", 500, f"{_CHECK} these are centre lines. Give the strips' width."))
+        return ["# [strips]  # if only strips were flown", "# " + line("file", "flown.gpkg")]
+    lines = ["[strips]", line("file", source)]
+    if is_profile:
+        lines.append(
+            line("profile", True, f"{CHECK} by the folder's name. For a scanner, give `width` instead.")
+        )
+    elif are_lines(found.shapes[source]):
+        lines.append("# " + line("width", 500, f"{CHECK} these are centre lines. Give the strips' width."))
     if stored_design(f"{folder}/{source}") is None:
-        cure = f'{_CHECK} say "systematic" if they were laid out evenly from a random start.'
-        lines.append("# " + _line("design", "random", cure))
+        cure = f'{CHECK} say "systematic" if they were laid out evenly from a random start.'
+        lines.append("# " + line("design", "random", cure))
     return lines
 
 
@@ -331,78 +314,54 @@ def _zones(found: FolderContents, boundary: str | None) -> list[list[str]]:
     for source in [*found.shapes, *found.rasters]:
         layer = found.shapes.get(source)
         kind = raster_role(source, found.rasters[source]) if layer is None else role(source)
+        if layer is not None and kind == "stands" and not are_lines(layer):
+            is_first = not any(section[0] == "[stands]" for section in sections)
+            lines = _stands(source, layer)
+            sections.append(lines if is_first else commented(lines))
+            continue
         field = None if layer is None else label_column(layer)
         is_named = kind in ("strata", "domains")
         is_usable = is_named if layer is None else field is not None and not are_lines(layer)
+        if layer is not None and not kind and len(layer) >= _MANY_STANDS and not are_lines(layer):
+            sections.append(commented(_stands(source, layer)))
         if not is_usable or (not is_named and (kind or source == boundary)):
             continue
         if kind == "strata" and not any(section[0] == "[strata]" for section in sections):
             heading = "[strata]"
         else:
-            names.append(_identifier(title(source), names))
+            names.append(identifier(title(source), names))
             heading = f"[domains.{names[-1]}]"
-        lines = [heading, _line("file", source), *([_line("field", field)] if field else [])]
-        sections.append(lines if is_named else [f"# {line}" for line in lines])
+        lines = [heading, line("file", source), *([line("field", field)] if field else [])]
+        sections.append(lines if is_named else commented(lines))
     return sections
 
 
-def _responses(plots: pd.DataFrame) -> dict[str, str]:
-    source = plots.attrs["source"]
-    found = {name: optional_column(plots, columns, source=source) for name, columns in _VARIABLES.items()}
-    return {name: column for name, column in found.items() if column and holds_numbers(plots[column])}
+def _stands(source: str, layer: gpd.GeoDataFrame) -> list[str]:
+    lines = ["[stands]", line("file", source, "each gets a model-based estimate")]
+    with suppress(InputError):
+        column = optional_column(layer, _STAND_IDS, source=source)
+        if column and not (ids := labels(layer[column])).hasnans and ids.is_unique:
+            lines.append(line("id", column))
+    return lines
 
 
-def _measured(plots: pd.DataFrame) -> list[str]:
-    """The columns of numbers that could be field values, those with decimals first."""
-    source = plots.attrs["source"]
-    design = [
-        optional_column(plots, names, source=source)
-        for names in (ID_NAMES, _RADIUS_NAMES, *_DESIGN_NAMES.values())
-    ]
-    taken = {"geometry", *SHOWN, *(coordinate_columns(plots, source) or ()), *design}
-    found = [
-        column
-        for column in plots
-        if column not in taken and not column.startswith("map_") and holds_numbers(plots[column])
-    ]
-    return sorted(found, key=lambda each: plots[each].dtype.kind != "f")
-
-
-def _variables(plots: pd.DataFrame, terms: list[str], *, has_more: bool) -> list[list[str]]:
-    responses, remark = _responses(plots), "the field value, per hectare, and its predictors"
-    if has_more:
-        remark = f"{_CHECK} these are the first {len(terms)} of the rasters. Choose the predictors."
+def _variables(
+    plots: pd.DataFrame, responses: dict[str, str], predictors: FoundPredictors, under: str
+) -> list[list[str]]:
+    terms, remark = predictors.terms[:_MOST_TERMS], "the field value, per hectare, and its predictors"
+    if len(predictors.terms) > len(terms):
+        remark = f"{CHECK} these are the first {len(terms)} of the rasters. Choose the predictors."
     if not responses:
-        column = next(iter(_measured(plots)), "agb")
-        responses = {_identifier(column, ["metrics"]): column}
-        remark = f"{_CHECK} name the column to estimate."
+        column = next(iter(measured(plots)), "agb")
+        responses = {identifier(column, ["metrics"]): column}
+        remark = f"{CHECK} name the column to estimate."
     sections = []
     for name, column in responses.items():
-        response = column if column == _identifier(column, ()) else f"`{column}`"
+        response = column if column == identifier(column, ()) else f"`{column}`"
         formula = f"{response} ~ {' + '.join(terms)}" if terms else response
-        lines = [f"[variables.{name}]", _line("formula", formula, remark)]
-        lines += ["# " + _line("link", "log", "keeps predictions above 0")] * bool(terms)
-        sections.append([*lines, "# " + _line("unit", _UNITS.get(name, ""), "for labels only")])
+        lines = [f"[{under}.{name}]", line("formula", formula, remark)]
+        lines += ["# " + line("link", "log", "keeps predictions above 0")] * bool(
+            terms and under == "variables"
+        )
+        sections.append([*lines, "# " + line("unit", _UNITS.get(name, ""), "for labels only")])
     return sections
-
-
-def _identifier(text: str, taken: Collection[str]) -> str:
-    """A name that is both a bare key in TOML and a term in a formula."""
-    name = re.sub(r"\W+", "_", text, flags=re.ASCII).strip("_")
-    name = name if name[:1].isalpha() else f"v{name}"
-    while name in taken or name in ("and", "or", "not", "stratum"):
-        name += "_"
-    return name
-
-
-def _some(sources: list[str]) -> str:
-    return ", ".join(map(_quoted, sources[:5]))
-
-
-def _quoted(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
-def _line(key: str, value: object, remark: str = "") -> str:
-    setting = f"{key} = {_quoted(value)}"
-    return f"{setting:<30}  # {remark}" if remark else setting
