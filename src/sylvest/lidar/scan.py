@@ -25,6 +25,7 @@ from sylvest.io.outputs import ROOM_FOR_NAMES
 from sylvest.io.raster.geotiff import RasterWriter
 from sylvest.io.sources import long_path, source_name
 from sylvest.lidar.engine import Engine, PassResult
+from sylvest.lidar.first_run import share_compiling
 from sylvest.lidar.jobs import Measure, Metrics
 from sylvest.lidar.metrics.echoes import Echoes
 from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics, is_metric, is_statistic
@@ -210,6 +211,7 @@ def scan_layouts(
     scratch: Path | None = None,
 ) -> Scan:
     """Without a cache, the files go in a temporary folder under `scratch` until the Scan is closed."""
+    share_compiling()
     home = scratch if cache is None else _folder(Path(cache))
     # Nothing tells whether a user's function has changed, so its results are never kept.
     keep = cache is not None and not (isinstance(measure, Metrics) and measure.custom)

@@ -21,6 +21,8 @@ from typing import Any
 import lazrs
 import numpy as np
 
+from sylvest.io.cores import is_plain_python
+
 _ROOM = 96 * 2**20  # only the pages that are used take memory
 _CHILD = """
 import json, mmap, signal, sys
@@ -47,7 +49,7 @@ class Decoder:
         self._held = ExitStack()
         self._child: subprocess.Popen[str] | None = None
         self._lent: weakref.ref[np.ndarray] | None = None
-        self._has_failed = False
+        self._has_failed = not is_plain_python()
 
     @staticmethod
     def of_thread() -> Decoder | None:
@@ -86,8 +88,6 @@ class Decoder:
 
     def _start(self) -> subprocess.Popen[str]:
         options: dict[str, Any]
-        if not Path(sys.executable or "").name.lower().startswith("python"):
-            raise OSError("Python is part of another program, such as QGIS")
         if sys.platform == "win32":
             name, options = f"sylvest-{secrets.token_hex(8)}", {"creationflags": subprocess.CREATE_NO_WINDOW}
             self._shared = mmap.mmap(-1, _ROOM, name)

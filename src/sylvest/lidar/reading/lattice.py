@@ -37,7 +37,7 @@ NO_HEIGHT = -(2**31)
 """The z of an echo under which the terrain is unknown."""
 
 # Kernels allocate nothing, so they do without numba's reference counting, and compile and run faster.
-_LEAN: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_LEAN: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True, "_nrt": False}
 kernel = compiled(**_LEAN)
 inline = compiled(cache=False, forceinline=True, no_cpython_wrapper=True, **_LEAN)
 

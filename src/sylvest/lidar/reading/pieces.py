@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from pathlib import Path
 
@@ -47,7 +47,9 @@ from sylvest.lidar.reading.store import appearing, digest, load_arrays, save_arr
 USE, START, END = 4, 5, 6
 
 _CHUNKS_TO_SAMPLE = 8
-_BIN_BITS = 23  # ±134,000 km
+_BIN_BITS = 23
+_EDGE = BIN << _BIN_BITS - 1  # 134,000 km
+_FLAT, _LOW, _TREE, _NO_TREE, _OFF_EARTH = range(5)  # levels of z
 
 
 @dataclass(frozen=True)
@@ -197,14 +199,12 @@ def _sort(
     point_format = piece.file.point_format
     layout = (size, int(point_format >= 6), 22 if point_format >= 6 else 0 if point_format in (0, 2) else 20)
     uses = class_uses(point_format, piece.drop_classes)
-    meanings, classes = class_meanings(point_format, piece.drop_classes), np.zeros(256, np.int64)
+    meanings = class_meanings(point_format, piece.drop_classes)
     raw, bins = records.reshape(-1), np.empty(count, np.int32)
     keys, sizes = np.empty(count, np.int64), np.empty(count, np.int64)
-    counts, seen = np.zeros(len(fields(Census)), np.int64), np.empty((2, 3), np.int64)
     slots = np.zeros(2 << count.bit_length(), np.int32)
-    found = _find_bins(
-        raw, layout, scales, offsets, uses, slots, bins, keys, sizes, counts, seen, meanings, classes
-    )
+    tally = np.zeros((uses.size, _OFF_EARTH + 1, 2), np.int64)
+    found, *seen = _find_bins(raw, layout, scales, offsets, uses.ravel(), slots, bins, keys, sizes, tally)
     keys, sizes = keys[:found], sizes[:found]
     order = np.argsort(keys)
     starts = np.empty(found, np.int64)
@@ -216,7 +216,24 @@ def _sort(
     points = np.empty((sizes.sum(), piece.columns), np.int32)
     days = np.zeros(len(points), np.int16)
     _fill_bins(raw, layout, scales, offsets, bins, starts, meanings, points, days, 0 if piece.is_lean else -1)
-    return points, days, index[order], counts, seen, classes
+    counts = np.array(astuple(_census(tally, uses.ravel(), meanings.ravel())))
+    return points, days, index[order], counts, np.reshape(seen, (2, 3)), tally[:256].sum(axis=(1, 2))
+
+
+def _census(tally: np.ndarray, uses: np.ndarray, meanings: np.ndarray) -> Census:
+    """`tally` counts points by the withheld flag and class, by the level of z, and by whether the return is odd."""
+    echoes = tally[uses & ECHO > 0, :_OFF_EARTH].sum(axis=0)
+    ground = tally[(uses > 0) & (meanings == BARE_EARTH), :_OFF_EARTH].sum(axis=0)
+    return Census(
+        echoes=echoes.sum(),
+        low_echoes=echoes[: _LOW + 1].sum(),
+        no_tree_echoes=echoes[_NO_TREE].sum(),
+        odd_returns=echoes[:, 1].sum(),
+        ground=ground.sum(),
+        flat_ground=ground[_FLAT].sum(),
+        low_ground=ground[: _LOW + 1].sum(),
+        off_earth=tally[uses > 0, _OFF_EARTH].sum(),
+    )
 
 
 @inline
@@ -237,65 +254,47 @@ def _traits(raw: np.ndarray, at: int, wide: int) -> tuple[int, int, int, int]:
 @kernel
 def _find_bins(
     raw: np.ndarray, layout: tuple[int, int, int], scales: np.ndarray, offsets: np.ndarray, uses: np.ndarray,
-    slots: np.ndarray, bins: np.ndarray, keys: np.ndarray, sizes: np.ndarray, counts: np.ndarray,
-    seen: np.ndarray, meanings: np.ndarray, classes: np.ndarray,
-) -> int:  # fmt: skip
-    """Number each point's bin and use, through the hash table `slots`.
+    slots: np.ndarray, bins: np.ndarray, keys: np.ndarray, sizes: np.ndarray, tally: np.ndarray,
+) -> tuple[int, ...]:  # fmt: skip
+    """Number each point's bin and use, through the hash table `slots`, and count it in `tally`.
 
-    Also take the census and the extremes.
+    Gives the number of bins, and the least and the most of the stored x, y and z.
     """
     size, wide, _ = layout
-    half, mask = 1 << _BIN_BITS - 1, len(slots) - 1
-    found = echoes = low = no_tree = odd = ground = flat_ground = low_ground = off_earth = 0
+    x_scale, y_scale, z_scale, x_offset, y_offset, z_offset = (
+        scales[X], scales[Y], scales[Z], offsets[X], offsets[Y], offsets[Z]
+    )  # fmt: skip
+    found, mask = 0, len(slots) - 1
     west = south = bottom = 2**31
     east = north = top = -(2**31)
     for i in range(len(bins)):
         at = i * size
-        sx, sy, sz = _int32(raw, at), _int32(raw, at + 4), _int32(raw, at + 8)
+        sx, sy, sz = np.int64(_int32(raw, at)), np.int64(_int32(raw, at + 4)), np.int64(_int32(raw, at + 8))
         west, south, bottom = min(west, sx), min(south, sy), min(bottom, sz)
         east, north, top = max(east, sx), max(north, sy), max(top, sz)
-        # Half a unit is added twice: to round, and to keep the product clear of a bin's edge.
-        col = np.floor((np.floor(sx * scales[0] + offsets[0] + 0.5) + 0.5) * (1 / BIN))
-        row = np.floor((np.floor(sy * scales[1] + offsets[1] + 0.5) + 0.5) * (1 / BIN))
-        z = sz * scales[2] + offsets[2]
+        x, y = np.floor(sx * x_scale + x_offset + 0.5), np.floor(sy * y_scale + y_offset + 0.5)
+        z = sz * z_scale + z_offset
         number, returns, kind, withheld = _traits(raw, at, wide)
-        use = uses[withheld, kind]
-        classes[kind] += 1 - withheld
-        bins[i] = -1
-        if use == 0:
-            continue
-        if not (abs(col) < half and abs(row) < half and abs(z) < 2**31 - 1):
-            off_earth += 1
-            continue
-        is_echo, is_ground, is_low = use & ECHO, meanings[withheld, kind] == BARE_EARTH, abs(z) < 2 * METRE
-        echoes += is_echo
-        low += is_echo & is_low
-        no_tree += is_echo & ((z < -5 * METRE) | (z > 120 * METRE))
-        odd += is_echo & ((number == 0) | (number > returns))
-        ground += is_ground
-        flat_ground += is_ground & (abs(z) < 0.3 * METRE)
-        low_ground += is_ground & is_low
-        key = (int(row) + half << _BIN_BITS | int(col) + half) << 2 | use
-        slot = (int(row) * 40_503 + int(col) * 4 + use) & mask
-        while slots[slot] and keys[slots[slot] - 1] != key:
-            slot = (slot + 7919) & mask
-        if not slots[slot]:
-            keys[found], sizes[found] = key, 0
-            found += 1
-            slots[slot] = found
-        bins[i] = slots[slot] - 1
-        sizes[bins[i]] += 1
-    counts[0], counts[1], counts[2], counts[3] = echoes, low, no_tree, odd
-    counts[4], counts[5], counts[6], counts[7] = ground, flat_ground, low_ground, off_earth
-    seen[0, 0], seen[0, 1], seen[0, 2], seen[1, 0], seen[1, 1], seen[1, 2] = (
-        west,
-        south,
-        bottom,
-        east,
-        north,
-        top,
-    )
-    return found
+        sort = np.uint64(withheld << 8 | kind)
+        level = (abs(z) >= 0.3 * METRE) + (abs(z) >= 2 * METRE) + ((z < -5 * METRE) | (z > 120 * METRE))
+        if not ((abs(x) < _EDGE) & (abs(y) < _EDGE) & (abs(z) < 2**31 - 1)):
+            level = _OFF_EARTH
+        tally[sort, np.uint64(level), np.uint64((number == 0) | (number > returns))] += 1
+        use, place = np.int64(uses[sort]), -1
+        if use and level != _OFF_EARTH:
+            col, row = (np.int64(np.uint64(int(x) + _EDGE) // np.uint64(BIN)),
+                        np.int64(np.uint64(int(y) + _EDGE) // np.uint64(BIN)))  # fmt: skip
+            key, slot = (row << _BIN_BITS | col) << 2 | use, (row * 40_503 + col * 4 + use) & mask
+            place = slots[np.uint64(slot)] - 1
+            while place >= 0 and keys[np.uint64(place)] != key:
+                slot = (slot + 7919) & mask
+                place = slots[slot] - 1
+            if place < 0:
+                keys[found], sizes[found], slots[slot] = key, 0, found + 1
+                place, found = found, found + 1
+            sizes[np.uint64(place)] += 1
+        bins[i] = place
+    return found, west, south, bottom, east, north, top  # type: ignore[return-value]
 
 
 @kernel
