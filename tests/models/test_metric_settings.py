@@ -9,6 +9,7 @@ import pytest
 import shapely
 
 import sylvest as sv
+from sylvest.errors import recorded_warnings
 from tests.lidar.clouds import SOUTH, UTM, WEST, forest, write
 
 pytestmark = pytest.mark.filterwarnings("error::sylvest.errors.SylvestWarning")
@@ -108,3 +109,13 @@ def test_a_survey_takes_the_further_metrics_but_for_aspect(model):
     np.testing.assert_array_equal(found.plots[expected.columns[-2:]], expected.iloc[:, -2:])
     with pytest.raises(sv.InputError, match="Use terrain_eastness"):
         run(model='formula = "agb ~ terrain_aspect"')
+
+
+def test_first_phase_points_keep_their_own_column_of_a_further_metrics_name(model):
+    PLOTS.assign(pai=STEPS % 5, agb=PLOTS.agb.where(STEPS < 9)).to_csv("plots.csv", index=False)
+    survey = SURVEY.format(
+        cell=16, radius="9, two_phase = true", predictors='lidar.files = "a.laz"', model=""
+    )
+    Path("survey.toml").write_text(survey.rstrip() + 'formula = "agb ~ pai"')
+    with recorded_warnings():
+        assert list(sv.run("survey.toml", workers=1).plots.pai) == list(STEPS % 5)
