@@ -65,11 +65,11 @@ def floor_seconds(files: list[Path]) -> float:
 
 
 def megabytes_in_use() -> float:
-    """By all the children. Pages that several share count once."""
+    """By all the children together."""
     total = 0
     for child in psutil.Process().children(recursive=True):
         with suppress(psutil.Error):
-            total += child.memory_full_info().pss
+            total += child.memory_info().rss
     return total / 1e6
 
 

@@ -3,16 +3,22 @@
     python benchmarks/lidar.py SOURCE SCRATCH [--lidr] [--scaling]
 
 SOURCE is a folder with a real cloud at least 180 m × 310 m, with elevations and ground class 2. SCRATCH needs
-1 GB, or 2 GB with --scaling. lidR needs `Rscript` on the PATH. Linux or macOS.
+2 GB, or 3 GB with --scaling. lidR needs `Rscript` on the PATH. Linux or macOS.
 """
 
 import argparse
 import os
 import subprocess
 import sys
+import tempfile
+import threading
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
+
+import psutil
 
 FLOOR = """
 import pathlib, sys, laspy
@@ -30,13 +36,23 @@ class Cost:
 
 
 def cost(*command: object) -> Cost:
-    start = time.perf_counter()
-    process = subprocess.Popen([str(each) for each in command], stdout=subprocess.DEVNULL)
+    """Memory is that of the process and its children together, ten times a second."""
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen([str(each) for each in command], stdout=subprocess.DEVNULL)
+    done = threading.Event()
+
+    def watch() -> None:
+        nonlocal peak
+        while not done.wait(0.1):
+            with suppress(psutil.Error):
+                peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children()]))
+
+    threading.Thread(target=watch, daemon=True).start()
     _, status, usage = os.wait4(process.pid, 0)
+    done.set()
     if status:
         sys.exit(f"{command} failed")
-    megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-    return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, megabytes)
+    return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, peak / 1e6)
 
 
 def floor(folder: Path) -> Cost:
@@ -48,7 +64,6 @@ def ours(files: Path, out: Path, *flags: object) -> Cost:
 
 
 def survey(source: Path, scratch: Path, kind: str, name: str, places: list[tuple[int, int]]) -> Path:
-    """Made in another process, since a child starts with its parent's peak memory."""
     folder = scratch / f"{kind}_{name}"
     cost(sys.executable, Path(__file__).with_name("lidar_tiles.py"), source, kind, folder, places)
     return folder
@@ -69,11 +84,14 @@ def speed(folder: Path, repeats: int) -> Cost:
             f"peak {spent.megabytes:.0f} MB on {os.cpu_count()} workers",
             flush=True,
         )
+    print(
+        f"{folder.name:24} median ratio {median(spent.seconds / least.seconds for least, spent in pairs):.2f}"
+    )
     return sorted(spent for _, spent in pairs)[repeats // 2]
 
 
 def beside_lidr(folder: Path, kind: str, best: Cost) -> None:
-    out, mode = folder.with_suffix(".lidr.tif"), "as_is" if kind == "normalised" else "normalise"
+    out, mode = folder.with_suffix(".lidr.tif"), "as_is" if kind.startswith("normalised") else "normalise"
     lidr = cost("Rscript", Path(__file__).with_name("lidar_lidr.R"), folder, out, mode, os.cpu_count())
     print(
         f"{'':24} lidR {lidr.seconds:6.1f} s   {lidr.seconds / best.seconds:.1f} times as long (CPU "
@@ -116,6 +134,14 @@ def scaling(source: Path, scratch: Path) -> None:
         )
 
 
+def first_run(source: Path, scratch: Path) -> None:
+    file = min(source.glob("*.la[sz]"))
+    with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
+        first, later = (ours(file, scratch / "first.tif").seconds for _ in range(2))
+    del os.environ["NUMBA_CACHE_DIR"]
+    print(f"the first run            {first - later:.1f} s more than a later one")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -136,6 +162,7 @@ def main() -> None:
             beside_lidr(folders[-1], kind, best)
     if given.scaling:
         scaling(given.source, given.scratch)
+    first_run(given.source, given.scratch)
     helps = [cost(sys.executable, "-m", "sylvest", "--help").seconds for _ in range(5)]
     print(f"sylvest --help           {min(helps):.2f} s")
     for folder in folders if given.lidr else []:

@@ -269,7 +269,7 @@ def _find_bins(
     east = north = top = -(2**31)
     for i in range(len(bins)):
         at = i * size
-        sx, sy, sz = np.int64(_int32(raw, at)), np.int64(_int32(raw, at + 4)), np.int64(_int32(raw, at + 8))
+        sx, sy, sz = _int32(raw, at), _int32(raw, at + 4), _int32(raw, at + 8)
         west, south, bottom = min(west, sx), min(south, sy), min(bottom, sz)
         east, north, top = max(east, sx), max(north, sy), max(top, sz)
         x, y = np.floor(sx * x_scale + x_offset + 0.5), np.floor(sy * y_scale + y_offset + 0.5)
@@ -294,7 +294,7 @@ def _find_bins(
                 place, found = found, found + 1
             sizes[np.uint64(place)] += 1
         bins[i] = place
-    return found, west, south, bottom, east, north, top  # type: ignore[return-value]
+    return found, west, south, bottom, east, north, top
 
 
 @kernel
