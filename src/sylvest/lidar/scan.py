@@ -37,6 +37,7 @@ from sylvest.lidar.metrics.units import (
     MetricUnits,
 )
 from sylvest.lidar.pool import open_pool
+from sylvest.lidar.positions.search import Located, PlotSearch
 from sylvest.lidar.reading.catalog import Catalog
 from sylvest.lidar.reading.land import Land
 from sylvest.lidar.reading.settings import LidarSettings
@@ -71,6 +72,8 @@ class Scan:
         outlines = next((each for each in layouts if isinstance(each, FootprintLayout)), None)
         self._rows = np.full((len(outlines.regions) if outlines else 0, len(names)), np.nan)
         self.covered = np.full(len(self._rows), np.nan)
+        self.plot_tables: list[tuple[list[int], Path]] = []
+        self.located: Located | None = None
         self._tables: dict[tuple[int, int], list[tuple[Window, Window, Path]]] = defaultdict(list)
         for job in outcome.jobs:
             assert job.table is not None
@@ -80,6 +83,7 @@ class Scan:
                 _, ids, values, covered = load_arrays(job.table, 4)
                 rows = np.array(outlines.members[job.block])[ids]
                 self._rows[rows] = values
+                self.plot_tables.append((outlines.members[job.block], job.table))
                 self.covered[rows] = covered[ids] if len(covered) else 1
 
     def __enter__(self) -> Scan:
@@ -175,6 +179,7 @@ def scan(
     plots: gpd.GeoDataFrame | None = None,
     radius: ArrayLike | None = None,
     outlines: np.ndarray | None = None,
+    search: PlotSearch | None = None,
     metrics: str | Iterable[str] = DEFAULT_METRICS,
     custom: Custom | None = None,
     settings: LidarSettings | None = None,
@@ -186,15 +191,20 @@ def scan(
     """The metrics of cells and of plots, all in the working CRS `crs`.
 
     Cells outside the polygons `within` are left out. A polygon in `outlines` takes the place of that plot's disc.
+    With a `search`, the plots are also `located`.
     """
     settings = settings or LidarSettings()
     layouts: list[MetricUnits] = [] if grid is None else [cell_layout(grid, within)]
-    if plots is not None:
-        layouts.append(plot_layout(plots, radius, outlines))
     measure = metrics_to_measure(metrics, custom, settings)
-    return scan_layouts(
+    if plots is not None:
+        layouts.append(layout := plot_layout(plots, radius, outlines))
+        if search:
+            layouts[-1], measure = search.added_to(layout.footprints, measure)
+    found = scan_layouts(
         catalog, crs, layouts, measure, settings, cache=cache, workers=workers, scheduler=scheduler
     )
+    found.located = search.found(found.plot_tables, len(found.names)) if search else None
+    return found
 
 
 @progress("Reading points")

@@ -1,7 +1,7 @@
 """report.html: one file with no scripts, which needs nothing from outside."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,14 @@ from markupsafe import Markup
 from sylvest.estimation.display import printable
 from sylvest.estimation.figures import headline, of_whole, zone_names
 from sylvest.io.remote.address import is_address
+from sylvest.lidar.positions.matching import LEAST_LEAD
+from sylvest.lidar.positions.view import PlotView
 from sylvest.report import glossary, methods, pictures, quantities
 from sylvest.report.carbon import carbon_tables, has_budget
 from sylvest.report.change import STEPS, change_classes, change_models, meanings, stock_gaps
 from sylvest.report.precision import variance_parts, worth
 from sylvest.report.rasters import Preview
-from sylvest.report.results import COMPARISON, DATE_COVARIANCE, Results, plain_notes
+from sylvest.report.results import COMPARISON, DATE_COVARIANCE, SHIFTS, Results, plain_notes
 from sylvest.report.series import series_rows
 from sylvest.report.stands import stand_spreads
 from sylvest.report.trees import tree_lists
@@ -29,7 +31,7 @@ MOST_DRAWN = 6  # variables with figures, each of which takes most of a second
 MOST_ROWS = 40
 
 
-def write_page(results: Results, previews: list[Preview], path: Path) -> None:
+def write_page(results: Results, previews: list[Preview], path: Path, views: Sequence[PlotView] = ()) -> None:
     templates = Environment(
         loader=PackageLoader("sylvest.report"),
         autoescape=True,
@@ -43,6 +45,7 @@ def write_page(results: Results, previews: list[Preview], path: Path) -> None:
     templates.tests |= {"known": pd.notna, "starting": str.startswith}
     with pictures.drawing():
         figures = _figures(results, previews)
+        figures["plot_pictures"] = [(each.title, pictures.embedded(each.figure())) for each in views]
     page = templates.get_template("report.html").render(_contents(results, previews) | figures)
     path.write_text(page, encoding="utf-8")
 
@@ -81,6 +84,8 @@ def _contents(results: Results, previews: list[Preview]) -> dict[str, Any]:
         "unshown_parts": max(len(views_of(results.boundary)) - MOST_PANELS, 0),
         "audit": None if results.audit is None else _audit(results.audit),
         "inputs": _inputs(results.record["inputs"]),
+        "shifts": _shifts(results.layers.get(SHIFTS)),
+        "least_lead": LEAST_LEAD,
         "tree_lists": tree_lists(results.record),
         "verification": verification(results, _deliveries(results.record)),
         "deliveries": _deliveries(results.record),
@@ -123,6 +128,15 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
         square = table.pivot_table("n_plots", "mapped", "observed", aggfunc="sum", sort=False)
         return square.rename_axis(index="mapped as").reset_index()
     return table.dropna(axis="columns", how="all")
+
+
+def _shifts(layer: pd.DataFrame | None) -> pd.DataFrame | None:
+    """Those that call for a look come first."""
+    if layer is None:
+        return None
+    return layer.assign(sure=layer["match"] == "sure").sort_values(
+        ["sure", "distance"], ascending=[True, False]
+    )
 
 
 def _compared(table: pd.DataFrame | None) -> dict[Any, list[dict[str, Any]]]:

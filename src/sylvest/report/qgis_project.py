@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 
-from sylvest.estimation.display import INK, ORANGE, with_unit
+from sylvest.estimation.display import GREEN, INK, ORANGE, with_unit
 from sylvest.report.qgis_styles import (
     categorized,
     fill,
@@ -24,7 +24,7 @@ from sylvest.report.qgis_styles import (
     stepped,
 )
 from sylvest.report.rasters import RAMPS, Preview
-from sylvest.report.results import LAYERS, Results
+from sylvest.report.results import LAYERS, SHIFTS, Results
 from sylvest.report.stands import is_signed, stand_variables
 from sylvest.sampling.saved.figures import STRIP_COLOUR, ZONE_COLOURS
 from sylvest.sampling.saved.map_panels import views_of
@@ -89,6 +89,10 @@ def _survey_layers(results: Results) -> Iterator[ProjectLayer]:
         symbols = {"In the area": marker(INK), "Outside the area": marker(ORANGE)}
         plots = categorized("if(in_area, 'In the area', 'Outside the area')", symbols)
     yield _vector("Plots", "plots", "Point", plots)
+    if SHIFTS in results.layers:
+        symbols = {"Sure": marker(GREEN), "Not sure": marker(ORANGE)}
+        matches = categorized("if(\"match\" = 'sure', 'Sure', 'Not sure')", symbols)
+        yield _vector("Plots matched to the canopy", SHIFTS, "Point", matches)
     yield _vector("Boundary", "boundary", "Polygon", single(fill(None, INK, 0.5)))
     for name, layer in results.domain_layers.items():
         if _has_outlines(results.layers[layer]):

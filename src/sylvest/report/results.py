@@ -18,6 +18,7 @@ from sylvest.io.vectors import distinct_names
 from sylvest.report.quantities import Quantity
 
 LAYERS = "survey.gpkg"
+SHIFTS = "plot_shifts"
 COMPARISON = "comparison.csv"
 DATE_COVARIANCE = "date_covariance.csv"
 CARBON, BUDGET = "carbon.csv", "error_budget.csv"

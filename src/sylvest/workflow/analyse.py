@@ -8,6 +8,7 @@ from sylvest.progress import progress
 from sylvest.workflow.analysis.carbon import with_carbon
 from sylvest.workflow.analysis.estimating import Analysis, tally_survey
 from sylvest.workflow.analysis.findings import Findings, variable_maps
+from sylvest.workflow.analysis.positions import position_costs
 from sylvest.workflow.analysis.variables import fit_variable, predictors_used
 from sylvest.workflow.change.estimating import analyse_change
 from sylvest.workflow.change.series import analyse_series
@@ -36,12 +37,14 @@ def _estimated(inputs: Inputs, machine: Machine) -> Findings:
                 f"{each.name} is mapped on the strips only. A `baseline` of the rasters would map the whole area."
             )
     inventories = analysis.inventories(survey.ratios)
+    costs = position_costs(analysis, inventories)
     return Findings(
         analysis,
         inventories,
         [each for variable in variables for each in variable_maps(variable, two_phase=sample.two_phase)],
         {name: survey.unit_of(name) for name in inventories},
-        record={"lidar": scanned.record() if scanned else None},
+        record={"lidar": scanned.record() if scanned else None}
+        | ({"position_costs": costs} if costs else {}),
     )
 
 

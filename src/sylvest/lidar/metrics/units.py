@@ -192,7 +192,7 @@ class FootprintLayout:
     """An outline belongs to the block that holds its start."""
 
     def __init__(self, outlines: Footprints) -> None:
-        self._outlines, self.regions = outlines, outlines.boxes
+        self.footprints, self.regions = outlines, outlines.boxes
         self.overhang = int((self.regions[:, 2:] - self.regions[:, :2]).max(initial=0))
         self.members: dict[Block, list[int]] = {}
         for number, (col, row) in enumerate(
@@ -201,7 +201,7 @@ class FootprintLayout:
             self.members.setdefault((col, row), []).append(number)
 
     def units(self, block: Block) -> Footprints | None:
-        return self._outlines.chosen(self.members[block]) if block in self.members else None
+        return self.footprints.chosen(self.members[block]) if block in self.members else None
 
 
 def unit_areas(units: BlockUnits) -> np.ndarray:

@@ -43,6 +43,8 @@ class PlotSums:
     record: dict[str, Any] = field(default_factory=dict)
     means: list[str] = field(default_factory=list)  # the columns that are not per hectare
     notes: list[str] = field(default_factory=list)
+    listing: TreeList | None = None
+    kept: np.ndarray | None = None  # its rows that are trees, and meet `keep`
 
 
 def plot_values(
@@ -166,6 +168,7 @@ def sum_trees(
         excluded["not kept" if condition else "no size"] = listed_trees - int(rows.sum())
     found.record = {"file": source, "listed": listed_trees, "excluded": excluded, "keep": keep}
     found.record |= {"equations": {}, "heights": [], "wood_density": []}
+    found.listing, found.kept = listing, rows
     wanted = [each.for_list(listing) for each in wanted]
     everywhere = np.zeros(len(rows), bool)
     for sizes in dict.fromkeys(each.sizes for each in wanted):

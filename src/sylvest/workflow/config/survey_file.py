@@ -34,6 +34,7 @@ from sylvest.models.stored import load_model
 from sylvest.workflow.config.carbon import POOL_NAMES, CarbonSection
 from sylvest.workflow.config.change import ChangeSection
 from sylvest.workflow.config.dates import OWN_SECTIONS, periods, with_shared_keys
+from sylvest.workflow.config.positions import PositionsSection
 from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Source, Sources, resolved
 from sylvest.workflow.config.trees import TreesSection
 
@@ -323,6 +324,7 @@ class SurveyFile(Section):
     rasters: dict[str, RasterSection] = Field(default_factory=dict)
     plots: PlotsSection
     combine: dict[str, CombinedSection] = Field(default_factory=dict)
+    positions: PositionsSection | None = None
     strips: StripsSection | None = None
     strata: ZonesSection | None = None
     domains: dict[str, ZonesSection] = Field(default_factory=dict)
@@ -502,6 +504,25 @@ class SurveyFile(Section):
         if any(each.design == "purposive" for each in sections):
             raise ValueError(
                 "has [combine], but purposive plots have no sampling intensity to add. Leave that survey out."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _positions_known(self) -> Self:
+        if self.positions is None:
+            return self
+        if others := [key for key in ("change", "dates", "combine", "profile") if getattr(self, key)]:
+            raise ValueError(
+                f"has both [positions] and `{others[0]}`. Find the shifts in a survey of one date and one set of "
+                "plots, and correct the plots' coordinates from plot_shifts.csv."
+            )
+        if not (self.lidar or self.rasters):
+            raise ValueError("has [positions], which matter only with [lidar] or [rasters]. Remove it.")
+        trees = self.plots.trees
+        if self.positions.search and not (self.lidar and trees and (trees.x or trees.placing)):
+            raise ValueError(
+                "[positions] has `search`, which needs [lidar] and mapped trees. Under [plots.trees], give "
+                "`bearing` and `distance`, or `offsets`, or `x` and `y`."
             )
         return self
 

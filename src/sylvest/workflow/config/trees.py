@@ -1,13 +1,15 @@
 """[plots.trees] of survey.toml, as docs/reference/methods/trees.md describes it."""
 
+import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import ValidationInfo, field_validator, model_validator
 
 from sylvest.models.allometry.files import tree_files
 from sylvest.models.allometry.options import CurveOptions, Measurement, TreeUnits, has_options, names_table
 from sylvest.models.allometry.sums import WantedValue
+from sylvest.models.formulas.expression import parse_expression
 from sylvest.workflow.config.sections import Positive, Section, resolved
 
 
@@ -27,6 +29,10 @@ class TreesSection(Section):
     keep: str | None = None
     x: str | None = None
     y: str | None = None
+    offsets: tuple[str, str] | None = None
+    bearing: str | None = None
+    slope: str | None = None
+    angles: Literal["degrees", "grads"] = "degrees"
     units: Any = None
     species_names: Any = None
     height_curve: dict[str, Any] | None = None
@@ -66,6 +72,35 @@ class TreesSection(Section):
         if self.x and self.area:
             raise ValueError("has `x` and `y`, which are for circular plots, and an `area`. Remove one.")
         return self
+
+    @model_validator(mode="after")
+    def _mapped_once(self) -> Self:
+        if len(ways := [key for key in ("x", "offsets", "bearing") if getattr(self, key)]) > 1:
+            raise ValueError(f"places the trees by both `{ways[0]}` and `{ways[1]}`. Keep one.")
+        for key in ("bearing", "slope"):
+            if getattr(self, key) and not self.distance:
+                raise ValueError(f"has `{key}`, which needs the trees' `distance`. Add it.")
+        if self.angles == "grads" and not (self.bearing or self.slope):
+            raise ValueError(
+                "has `angles`, which is the unit of `bearing` and `slope`. Add one, or remove it."
+            )
+        for each in filter(None, (*(self.offsets or ()), self.bearing, self.slope)):
+            parse_expression(each)
+        return self
+
+    @property
+    def radians(self) -> float:
+        """In one unit of its angles."""
+        return math.pi / (200 if self.angles == "grads" else 180)
+
+    @property
+    def level_distance(self) -> str | None:
+        return f"({self.distance}) * cos(({self.slope}) * {self.radians})" if self.slope else self.distance
+
+    @property
+    def placing(self) -> tuple[str, ...]:
+        """The expressions that place a tree: x and y are none, but the offsets are, or the bearing and distance."""
+        return self.offsets or ((self.bearing, str(self.level_distance)) if self.bearing else ())
 
     @property
     def files(self) -> list[object]:

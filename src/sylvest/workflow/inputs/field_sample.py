@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
@@ -36,6 +36,7 @@ from sylvest.io.tables import (
     read_table,
     row_name,
 )
+from sylvest.lidar.positions.search import Located
 from sylvest.models.fitting.field import expression_values
 from sylvest.models.formulas.expression import Expression
 from sylvest.sampling.saved.sample import Sample
@@ -50,6 +51,17 @@ _RIM = 0.02
 
 
 @dataclass(frozen=True, eq=False)
+class PlotPositions:
+    """The `shifts` that were `applied`, the `layer` of all that were found, and the predictors at each jitter."""
+
+    shifts: np.ndarray
+    applied: np.ndarray
+    located: Located | None
+    layer: GeoDataFrame | None = None
+    jittered: Sequence[pd.DataFrame] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class FieldSample:
     """The plots in the area, and those left `outside` it. `inside` tells the two apart in the file's order.
 
@@ -60,6 +72,7 @@ class FieldSample:
     `metric_settings` are by predictor, for those that are known to be LiDAR metrics.
     Purposive plots outside the area stay among the `plots` to serve the models, and are marked as `elsewhere`.
     `errors` are by column, for those summed from a tree list, and `trees` is what run.json says of that.
+    `stems` are each plot's mapped trees, as east, north, size and height.
     """
 
     plots: GeoDataFrame
@@ -79,6 +92,8 @@ class FieldSample:
     cell_size: float | None = None
     errors: Mapping[str, PlotErrors] = field(default_factory=dict)
     trees: Mapping[str, Any] | None = None
+    stems: Sequence[np.ndarray] | None = None
+    positions: PlotPositions | None = None
 
     @property
     def elsewhere(self) -> np.ndarray:

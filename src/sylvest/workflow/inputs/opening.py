@@ -326,7 +326,8 @@ def _load_sample(survey: SurveyFile, section: PlotsSection, area: Area, date: st
     # A change, first-phase points and trees' inclusion zones all tie the plots to the area.
     is_tied = date or survey.change or section.two_phase or (section.trees and section.trees.x)
     sample = load_plots(section, area, from_anywhere=section.design == "purposive" and not is_tied)
-    return with_tree_values(sample, section, area) if section.trees else sample
+    is_matched = bool(survey.positions and survey.positions.search)
+    return with_tree_values(sample, section, area, is_matched=is_matched) if section.trees else sample
 
 
 def _check_plot_size(sample: FieldSample, grid: Grid, section: str = "plots") -> None:

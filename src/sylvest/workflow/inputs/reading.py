@@ -16,12 +16,14 @@ from sylvest.io.sources import source_name
 from sylvest.lidar.metrics.coverage import review_coverage
 from sylvest.lidar.metrics.names import COMMON_METRICS, is_metric, is_statistic
 from sylvest.lidar.metrics.units import FootprintLayout, Footprints
+from sylvest.lidar.positions.search import PlotSearch
 from sylvest.lidar.reading.catalog import Catalog
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.scan import Scan, metrics_to_measure, scan, scan_layouts
 from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.field_sample import FieldSample
 from sylvest.workflow.inputs.opening import Inputs
+from sylvest.workflow.inputs.positions import plot_search, positioned, shifted
 from sylvest.workflow.inputs.predictors import COORDINATES, Coordinates, JoinedPredictors, RasterPredictors
 from sylvest.workflow.inputs.profiles import SegmentPredictors, segment_ends
 from sylvest.workflow.inputs.strips import lay_out_strips
@@ -46,7 +48,12 @@ def flown_frame(inputs: Inputs, predictors: CellSource, names: Sequence[str]) ->
 
 
 def scan_points(
-    inputs: Inputs, catalog: Catalog, settings: LidarSettings, metrics: Sequence[str], machine: Machine
+    inputs: Inputs,
+    catalog: Catalog,
+    settings: LidarSettings,
+    metrics: Sequence[str],
+    machine: Machine,
+    search: PlotSearch | None = None,
 ) -> Scan:
     """Cells and plots in one pass. Under `two_phase` the points are flown, and no cell is."""
     scanned = scan(
@@ -56,6 +63,7 @@ def scan_points(
         plots=inputs.sample.plots,
         radius=inputs.sample.radius,
         outlines=inputs.sample.outlines,
+        search=search,
         metrics=metrics,
         settings=settings,
         within=_needed_land(inputs),
@@ -107,7 +115,20 @@ def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, Field
         name: is_class for each in survey.variables.values() for name, is_class in each.predictors.items()
     }
     given = RasterPredictors(inputs.frame.grid, inputs.rasters, {name for name in named if named[name]})
-    sample = with_metric_settings(sample.with_predictors(given.on_plots(sample)), inputs, named)
+    on_rasters = given.on_plots(sample)
+    metrics = [name for name in (*COMMON_METRICS, *named) if is_metric(name) and name not in inputs.rasters]
+    if sample.two_phase:  # the points' own `i_mean` or `pai` is theirs, however they made it
+        metrics = [name for name in metrics if is_statistic(name) or name not in sample.plots]
+    scanned = None
+    if survey.lidar and inputs.catalog and not survey.profile:
+        search = plot_search(sample, survey.positions)
+        scanned = scan_points(inputs, inputs.catalog, survey.lidar.settings(), metrics, machine, search)
+    positions, of_points = positioned(sample, survey.positions, scanned, given.on_plots)
+    if positions.applied.any():
+        on_rasters = given.on_plots(shifted(sample, positions.shifts))
+    sample = with_metric_settings(
+        replace(sample, positions=positions).with_predictors(on_rasters), inputs, named
+    )
     rasters: CellSource = given
     # First-phase points bring columns of their own.
     if (
@@ -115,19 +136,15 @@ def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, Field
     ) and not sample.two_phase:
         places = Coordinates(given.grid, axes)
         rasters, sample = JoinedPredictors((given, places)), sample.with_columns(places.on_plots(sample))
-    metrics = [name for name in (*COMMON_METRICS, *named) if is_metric(name) and name not in inputs.rasters]
-    if sample.two_phase:  # the points' own `i_mean` or `pai` is theirs, however they made it
-        metrics = [name for name in metrics if is_statistic(name) or name not in sample.plots]
     if survey.profile:
         segments, read = (
             (inputs.segments, None) if inputs.segments else scan_profiles(inputs, metrics, machine)
         )
         return JoinedPredictors((segments, rasters)), sample.with_predictors(segments.on_plots(sample)), read
-    if not (survey.lidar and inputs.catalog):
+    if scanned is None or of_points is None:
         return rasters, sample, None
-    scanned = scan_points(inputs, inputs.catalog, survey.lidar.settings(), metrics, machine)
     cells = rasters if sample.two_phase else JoinedPredictors((scanned, rasters))
-    return cells, sample.with_predictors(scanned.plots), scanned
+    return cells, sample.with_predictors(of_points), scanned
 
 
 def with_metric_settings(sample: FieldSample, inputs: Inputs, names: Iterable[str]) -> FieldSample:

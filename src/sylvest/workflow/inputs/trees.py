@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -16,19 +17,25 @@ from sylvest.io.datums import check_datum_shift
 from sylvest.io.sources import source_name
 from sylvest.io.tables import numbers
 from sylvest.models.allometry.plots import as_table, sum_trees
+from sylvest.models.formulas.expression import parse_expression
 from sylvest.workflow.config.survey_file import PlotsSection
 from sylvest.workflow.config.trees import TreesSection
 from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.field_sample import FieldSample
+from sylvest.workflow.inputs.stems import stem_maps
 
+_PLACING = ("x", "y", "offsets", "bearing", "slope", "angles")
 _OWN_RADIUS = "radius of the plot's area"
 
 
-def with_tree_values(sample: FieldSample, section: PlotsSection, area: Area) -> FieldSample:
+def with_tree_values(
+    sample: FieldSample, section: PlotsSection, area: Area, *, is_matched: bool = False
+) -> FieldSample:
     """Add a column for each equation. Trees with positions are weighted by their own inclusion zones."""
     trees = section.trees
     assert trees is not None
-    options, plots = trees.model_dump(exclude={"file", "x", "y"}), sample.every_plot
+    options, plots = trees.model_dump(exclude={"file", *_PLACING}), sample.every_plot
+    options["distance"] = trees.level_distance
     if not (trees.radius or trees.area or trees.baf):
         options["radius"] = section.radius or (None if sample.radius is None else sample.radius[0])
         if options["radius"] is None:
@@ -45,9 +52,14 @@ def with_tree_values(sample: FieldSample, section: PlotsSection, area: Area) -> 
                 "not a column."
             )
         factors = partial(_edge_factors, trees, zones, section.crs or area.assumed, area)
+    reads = [name for each in trees.placing for name in parse_expression(each).names]
+    reads += [trees.height] if reads else []
     found = sum_trees(
-        trees.file, plots, factors=factors, reads=[trees.x, trees.y] if trees.x else [], **options
+        trees.file, plots, factors=factors, reads=[trees.x, trees.y] if trees.x else reads, **options
     )
+    if trees.x or trees.placing:
+        stems = stem_maps(found, trees, plots, section.crs or area.assumed, is_matched=is_matched)
+        sample = replace(sample, stems=list(compress(stems, sample.inside)))
     values = as_table(found).loc[sample.inside, list(found.columns)].reset_index(drop=True)
     errors = {name: each[sample.inside] for name, each in found.errors.items()}
     if factors is not None and sample.radius is not None:

@@ -15,15 +15,19 @@ from sylvest.estimation.carbon.budget import error_budget
 from sylvest.estimation.figures import headline, inventory_html, of_whole, plot_inventory
 from sylvest.estimation.results import Inventory, group_covariances
 from sylvest.io.outputs import safe_name, whole_folder
+from sylvest.io.plots import plot_ids
 from sylvest.io.tables import write_csv
 from sylvest.io.vectors import write_layers
+from sylvest.labels import label_positions
 from sylvest.models.model import Model
 from sylvest.models.saving import json_text
 from sylvest.progress import progress
 from sylvest.report.publish import FILES, publish
-from sylvest.report.results import BUDGET, CARBON
+from sylvest.report.results import BUDGET, CARBON, SHIFTS
 from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.findings import Findings
+from sylvest.workflow.analysis.positions import outlier_views
+from sylvest.workflow.inputs.positions import plot_view
 from sylvest.workflow.outputs.covariances import covariance_tables
 from sylvest.workflow.outputs.layers import plot_layer, survey_layers
 from sylvest.workflow.outputs.maps import METRICS, write_maps
@@ -53,6 +57,7 @@ class Result:
         self._plots = plot_layer(findings.analysis)
         self._stands, self._pools, self._carbon = findings.stands, findings.pools, findings.carbon
         self._covariances = covariance_tables(findings)
+        self._shifts = _shift_layers(findings).get(SHIFTS)
         self.warnings = tuple(warnings)
 
     @property
@@ -69,6 +74,11 @@ class Result:
     def plots(self) -> GeoDataFrame:
         """The plots with their predictors, zones and predictions."""
         return self._plots.copy()
+
+    @property
+    def plot_shifts(self) -> GeoDataFrame | None:
+        """The rows of plot_shifts.csv, as points at each plot's best match, if [positions] has a `search`."""
+        return None if self._shifts is None else self._shifts.copy()
 
     @property
     def stands(self) -> GeoDataFrame | None:
@@ -134,6 +144,16 @@ class Result:
         """The recommended estimates with their intervals, and the estimators compared."""
         return plot_inventory(self._table, self._units)
 
+    def view_plot(self, plot: str | int) -> Figure:
+        """The echoes of the plot with this id, from above and from two sides, with its mapped trees."""
+        if self._findings is None:
+            raise InputError("A result that was pickled has no points to show. Run the survey again.")
+        sample = self._findings.analysis.sample
+        ids = list(plot_ids(sample.plots))
+        if (number := int(label_positions([str(plot)], ids)[0])) < 0:
+            raise InputError(f"{sample.source}: has no plot {plot!r} in the area. {suggest(str(plot), ids)}")
+        return plot_view(sample, number).figure()
+
     def _repr_html_(self) -> str:
         return inventory_html(self._table)
 
@@ -157,10 +177,10 @@ def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, wor
         model.save(folder / f"{safe_name(name)}_model.json")
     with_metrics = findings.with_metrics and bool(analysis.predictors.names)
     write_maps(analysis, findings.maps, folder, metrics=with_metrics, workers=workers)
-    of_stands = _stand_layers(findings)
-    for name, layer in of_stands.items():
+    further = _stand_layers(findings) | _shift_layers(findings)
+    for name, layer in further.items():
         write_csv(layer.drop(columns="geometry", errors="ignore"), folder / f"{name}.csv")
-    write_layers(folder / "survey.gpkg", survey_layers(analysis, findings.table) | of_stands)
+    write_layers(folder / "survey.gpkg", survey_layers(analysis, findings.table) | further)
     details = pd.concat([each.details for each in findings.inventories.values()], ignore_index=True)
     record = describe(analysis, findings.inputs, every_checksum=bool(findings.pools)) | dict(findings.record)
     record |= {
@@ -178,7 +198,7 @@ def write_outputs(findings: Findings, warnings: Sequence[str], folder: Path, wor
         "warnings": list(warnings),
     }
     (folder / "run.json").write_text(json_text(record, indent=2), encoding="utf-8")
-    publish(folder)
+    publish(folder, outlier_views(analysis))
 
 
 def warn_of_leftovers(out: Path, staging: Path) -> None:
@@ -209,6 +229,13 @@ def _stand_layers(findings: Findings) -> dict[str, pd.DataFrame]:
     if (found := findings.stands) is None:
         return {}
     return {"stands": found.stands} | ({} if found.groups is None else {"stand_groups": found.groups})
+
+
+def _shift_layers(findings: Findings) -> dict[str, pd.DataFrame]:
+    found = findings.analysis.sample.positions
+    if found is None or (layer := found.layer) is None:
+        return {}
+    return {SHIFTS: layer.assign(x=layer.geometry.x, y=layer.geometry.y)}
 
 
 def _group_tables(findings: Findings) -> dict[str, pd.DataFrame]:

@@ -1,0 +1,1 @@
+"""Where plots really lie, and what the echoes look like there."""
