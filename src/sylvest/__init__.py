@@ -85,7 +85,7 @@ _MEMBERS = {
     "Patchiness": "__init__",
     "Plan": "strips plots flown_km cost se_percent table plot",
     "PlotDesign": "__init__",
-    "Result": "table models plots stands stand_groups carbon error_budget audit warnings plot save",
+    "Result": "table models plots plot_shifts stands stand_groups carbon error_budget audit warnings plot view_plot save",
     "Sample": "layer assign summary plot save",
     "StripDesign": "__init__",
     "Survey": "path plot",

@@ -12,7 +12,7 @@ import shapely
 PIXEL = 0.5  # metres
 NEAR = 1.5  # metres: a peak farther than this from the best is its rival
 LEAST_TREES = 5
-LEAST_LEAD = 0.1
+LEAST_LEAD = 0.08
 _LEAST_SEEN = 0.5  # of a plot, for a position to be tried
 
 OUTCOMES = ("sure", "doubtful", "at the limit of the search", "too few trees", "too few echoes")

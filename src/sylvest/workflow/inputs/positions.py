@@ -113,7 +113,7 @@ def _shift_layer(sample: FieldSample, located: Located, apply: bool) -> gpd.GeoD
     columns = {"plot": ids, "match": match, "applied": sure & apply, "east": east, "north": north}
     columns |= {"distance": np.hypot(east, north), "correlation": correlation, "lead": lead}
     columns["trees"] = np.array([len(each) for each in sample.stems or ()])
-    places = sample.drawn[["x", "y"]].to_numpy() + np.nan_to_num(located.matches[:, 1:3])
+    places = sample.drawn[["x", "y"]].to_numpy() + np.where(sure[:, None], located.matches[:, 1:3], 0)
     said = f"{sample.source}: {sure.sum():,} of {len(sure):,} plots are surely matched to the canopy"
     tried = np.isfinite(lead).sum()
     if not tried or (tried >= _ENOUGH_TO_JUDGE and sure.sum() < tried / 4):

@@ -77,7 +77,7 @@ class Result:
 
     @property
     def plot_shifts(self) -> GeoDataFrame | None:
-        """The rows of plot_shifts.csv, as points at each plot's best match, if [positions] has a `search`."""
+        """The rows of plot_shifts.csv, as points, if [positions] has a `search`."""
         return None if self._shifts is None else self._shifts.copy()
 
     @property
