@@ -45,7 +45,7 @@ def write_page(results: Results, previews: list[Preview], path: Path, views: Seq
     templates.tests |= {"known": pd.notna, "starting": str.startswith}
     with pictures.drawing():
         figures = _figures(results, previews)
-        figures["plot_pictures"] = [(each.title, pictures.embedded(each.figure())) for each in views]
+        figures["plot_pictures"] = [(each.title, pictures.plot_picture(each)) for each in views]
     page = templates.get_template("report.html").render(_contents(results, previews) | figures)
     path.write_text(page, encoding="utf-8")
 

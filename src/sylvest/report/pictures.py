@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 
 from sylvest.estimation.display import GREY, WIDTH, label, with_unit
 from sylvest.estimation.figures import of_whole, plot_estimators
+from sylvest.lidar.positions.view import PlotView
 from sylvest.models.figures import plot_predictions, plot_residuals
 from sylvest.report.carbon import plot_budget
 from sylvest.report.rasters import Preview
@@ -117,6 +118,13 @@ def map_picture(results: Results, preview: Preview) -> str:
         bar.ax.tick_params(labelsize=8, color=GREY)
         bar.set_label(label(preview.unit), fontsize=8.5)
     return embedded(figure)
+
+
+def plot_picture(view: PlotView) -> str:
+    """Thousands of dots take a tenth of the bytes as a JPEG. The title stays text, in the page."""
+    buffer = io.BytesIO()
+    view.figure(titled=False).savefig(buffer, format="jpeg", dpi=130, pil_kwargs={"quality": 80})
+    return f"data:image/jpeg;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
 def drawing() -> AbstractContextManager[None]:
