@@ -8,7 +8,7 @@ from sylvest.estimation.registry import ESTIMATORS
 from sylvest.report.change import change_methods, meanings
 from sylvest.report.glossary import REFERENCES
 from sylvest.report.quantities import counted, number, percent, series, significant
-from sylvest.report.results import Results
+from sylvest.report.results import SHIFTS, Results
 from sylvest.report.series import series_methods
 from sylvest.report.trees import covered_errors, tree_methods
 
@@ -50,7 +50,7 @@ def methods(results: Results) -> list[str]:
     """Paragraphs on the design, the predictors and models, and the estimation."""
     paragraphs = (
         [*_area(results), *_plots(results), *_strips(results.record), *_profiles(results)],
-        [*_predictors(results), *change_methods(results), *_models(results)],
+        [*_predictors(results), *_shifts(results), *change_methods(results), *_models(results)],
         [
             *series_methods(results),
             *_estimators(results),
@@ -60,6 +60,14 @@ def methods(results: Results) -> list[str]:
         ],
     )
     return [" ".join(sentences) for sentences in paragraphs if sentences]
+
+
+def _shifts(results: Results) -> Iterator[str]:
+    if SHIFTS in results.layers and (moved := results.layers[SHIFTS]["applied"].sum()):
+        yield (
+            f"The predictors of {counted(moved, 'plot')} were taken where the mapped stems correlate best with the "
+            "canopy (after Monnet and Mermin 2014), and the design kept the recorded positions."
+        )
 
 
 def references(paragraphs: list[str]) -> list[str]:

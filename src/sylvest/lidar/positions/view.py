@@ -29,8 +29,8 @@ class PlotView:
         # A fixed layout is drawn in half the time.
         figure = new_figure(WIDTH, 2.8 if titled else 2.55)
         figure.set_layout_engine("none")
-        figure.subplots_adjust(0.08, 0.17, 0.99, 0.83 if titled else 0.91, wspace=0.25)
-        above, *sides = figure.subplots(1, 3)
+        margins = {"left": 0.08, "bottom": 0.17, "right": 0.99, "top": 0.83 if titled else 0.91, "wspace": 0.25}
+        above, *sides = figure.subplots(1, 3, gridspec_kw=margins)
         figure.suptitle(label(self.title, 100) * titled, x=0.01, ha="left", fontsize=10)
         east, north, size, height = self.stems.T
         reach = 1.08 * np.abs(self.shape.bounds).max()
