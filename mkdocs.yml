@@ -32,6 +32,7 @@ nav:
       - architecture.md
   - Reference, methods:
       - reference/methods/trees.md
+      - reference/methods/positions.md
       - reference/methods/models.md
       - reference/methods/estimators.md
       - reference/methods/stands.md

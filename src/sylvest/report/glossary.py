@@ -55,6 +55,8 @@ REFERENCES = {
     "Mandallaz et al. 2013": "Mandallaz, D., Breschan, J. and Hill, A. 2013. New regression estimators in "
     "forest inventories with two-phase sampling and partially exhaustive information: a design-based Monte "
     f"Carlo approach with applications to small-area estimation. {_CJFR} 43: 1023–1031.",
+    "Monnet and Mermin 2014": "Monnet, J.-M. and Mermin, E. 2014. Cross-correlation of diameter measures for the "
+    "co-registration of forest inventory plots with airborne laser scanning data. Forests 5: 2307–2326.",
     "Næsset et al. 2013": "Næsset, E., Bollandsås, O.M., Gobakken, T., Gregoire, T.G. and Ståhl, G. 2013. "
     "Model-assisted estimation of change in forest biomass over an 11 year period in a sample survey supported "
     "by airborne LiDAR: a case study with post-stratification to provide “activity data”. "

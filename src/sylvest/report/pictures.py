@@ -123,7 +123,7 @@ def map_picture(results: Results, preview: Preview) -> str:
 def plot_picture(view: PlotView) -> str:
     """Thousands of dots take a tenth of the bytes as a JPEG. The title stays text, in the page."""
     buffer = io.BytesIO()
-    view.figure(titled=False).savefig(buffer, format="jpeg", dpi=130, pil_kwargs={"quality": 80})
+    view.figure(titled=False).savefig(buffer, format="jpeg", dpi=120, pil_kwargs={"quality": 70})
     return f"data:image/jpeg;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 

@@ -182,6 +182,7 @@ def test_a_run_shows_them(folder):
     ("positions", "mapped", "message"),
     [
         ("apply = true", POLAR, "no `search`"),
+        ("error = 2\n[combine.more]\nfile = 'plots.csv'", POLAR, "both .positions. and `combine`"),
         ("search = 6", "", "needs .lidar. and mapped trees"),
         ("search = 6", 'bearing = "grads"', "needs the trees' `distance`"),
         ("search = 6", 'bearing = "grads"\ndistance = "along"', 'set angles = "grads"'),

@@ -29,7 +29,13 @@ class PlotView:
         # A fixed layout is drawn in half the time.
         figure = new_figure(WIDTH, 2.8 if titled else 2.55)
         figure.set_layout_engine("none")
-        margins = {"left": 0.08, "bottom": 0.17, "right": 0.99, "top": 0.83 if titled else 0.91, "wspace": 0.25}
+        margins = {
+            "left": 0.08,
+            "bottom": 0.17,
+            "right": 0.99,
+            "top": 0.83 if titled else 0.91,
+            "wspace": 0.25,
+        }
         above, *sides = figure.subplots(1, 3, gridspec_kw=margins)
         figure.suptitle(label(self.title, 100) * titled, x=0.01, ha="left", fontsize=10)
         east, north, size, height = self.stems.T
@@ -42,6 +48,7 @@ class PlotView:
             dot = np.clip(12_000 / max(len(echoes), 1), 3, 12) * (1.6 if axes is above else 0.5)
             colours = {"cmap": "viridis", "vmin": 0, "vmax": top, "linewidths": 0}
             axes.scatter(*echoes[:, shown].T, dot, echoes[:, 2], **colours)
+            axes.locator_params(nbins=4)
             axes.set_xlim(-reach, reach)
         for ring in shapely.get_parts(self.shape.boundary):
             above.plot(*shapely.get_coordinates(ring).T, color=GREY, linewidth=0.8)

@@ -130,6 +130,8 @@ def every_date(
         else None,
         field_columns=(),
         errors={},
+        stems=None,
+        positions=None,
         trees=_trees({date: each.trees for date, each in samples.items() if each.trees}),
         notes=tuple(dict.fromkeys(note for each in samples.values() for note in each.notes)),
         metric_settings={
