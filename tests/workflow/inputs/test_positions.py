@@ -7,7 +7,9 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import shapely
+from affine import Affine
 from scipy.spatial import KDTree
 
 import sylvest as sv
@@ -141,6 +143,29 @@ def test_the_files_do_not_matter(folder, monkeypatch):
     for plot in range(len(TRUE)):
         first, second = (plot_view(each.analysis.sample, plot).echoes for each in (whole, cut))
         assert len(first) == 300 and np.array_equal(first, second)
+
+
+def test_polygons_and_rasters_move_too(folder):
+    """On a raster of the easting, a plot's mean is the easting of its middle."""
+    centres = TRUE + ERRORS + CORNER
+    squares = shapely.box(*(centres - 8).T, *(centres + 8).T)
+    gpd.GeoDataFrame({"plot": np.arange(16) + 1}, geometry=squares, crs=UTM).to_file(folder / "squares.gpkg")
+    placed = Affine(0.5, 0, CORNER[0], 0, -0.5, CORNER[1] + SIDE)
+    with rasterio.open(folder / "ramp.tif", "w", "GTiff", 260, 260, 1, UTM, placed, "float32") as raster:
+        raster.write(np.tile(np.arange(0.25, SIDE, 0.5, dtype="float32"), (1, 260, 1)))
+    file = survey(
+        folder, 'search = 6\napply = true\n[rasters]\nramp = "ramp.tif"', mapped='offsets = ["east", "north"]'
+    )
+    file.write_text(file.read_text().replace('"plots.csv"\nradius = 12', '"squares.gpkg"'))
+    moved = analyse(load_inputs(SurveyFile.read(file)), Machine(1))
+    table, sample = shifts(moved), moved.analysis.sample
+    assert table["applied"].sum() >= 10
+    np.testing.assert_allclose(
+        sample.plots["ramp"], (TRUE + ERRORS)[:, 0] + table["east"] * table["applied"], atol=0.02
+    )
+    assert np.abs(sample.plots["ramp"] - TRUE[:, 0])[table["applied"]].max() < 0.8
+    for plot in range(16):
+        assert np.abs(plot_view(sample, plot).echoes[:, :2]).max() == pytest.approx(8, abs=0.06)
 
 
 def test_mirrored_maps_are_left_alone(folder):

@@ -41,7 +41,7 @@ class Result:
     """The estimates of a survey, with what they rest on, from `run` and `estimate`.
 
     `result["biomass"]` is one variable's `Inventory`, and `in` and `for` go over the variables. A pickled
-    result keeps all but `.save()`.
+    result keeps all but `.view_plot()` and `.save()`.
 
     Attributes:
         warnings: The text of each warning that the run gave.
@@ -145,7 +145,11 @@ class Result:
         return plot_inventory(self._table, self._units)
 
     def view_plot(self, plot: str | int) -> Figure:
-        """The echoes of the plot with this id, from above and from two sides, with its mapped trees."""
+        """The echoes of a plot from above and from two sides, with its mapped trees.
+
+        Args:
+            plot: The plot's id, or its row number from 1 where the plots have no ids.
+        """
         if self._findings is None:
             raise InputError("A result that was pickled has no points to show. Run the survey again.")
         sample = self._findings.analysis.sample
