@@ -1,6 +1,7 @@
 site_name: sylvest
 site_description: Forest biomass, area and change from LiDAR and field plots
 use_directory_urls: false
+exclude_docs: scripts/
 theme:
   name: readthedocs
   highlightjs: false
@@ -15,7 +16,19 @@ nav:
       - index.md
       - start/tutorial.md
       - start/coming-from.md
+  - How to:
+      - how-to/delivery.md
+      - how-to/county.md
+      - how-to/strips.md
+      - how-to/stands.md
+      - how-to/old-model.md
+      - how-to/deforestation.md
+      - how-to/carbon.md
+      - how-to/monitoring.md
+      - how-to/plan.md
+      - how-to/cluster.md
   - Concepts:
+      - concepts/index.md
       - concepts/choosing.md
   - Reference:
       - reference/survey.md

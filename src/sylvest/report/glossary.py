@@ -1,6 +1,30 @@
-"""The sources of variance in plain words, and the works that the report cites."""
+"""Terms and sources of variance in plain words, and the works that the report cites."""
 
 from sylvest.estimation.registry import ESTIMATORS
+
+# The manual's page of concepts has these too: `python -m docs.scripts.pictures` copies them there.
+TERMS = {
+    "Bias": "An error that leans the same way in every repeat of a survey. More plots do not shrink it.",
+    "Cell": "A square of the map, about the size of a plot.",
+    "Coverage": "How often intervals hold the true value, over many repeats of a survey.",
+    "Design": "The rule by which plots or strips were chosen.",
+    "Design-based": "Trusts the way in which the plots were drawn. A poor model widens the interval.",
+    "Domain": "A part of the area that gets its own estimate, such as a municipality.",
+    "Estimator": "A formula that turns plots and predictions into an estimate.",
+    "Held-out": "Predicted by a model that was fitted without that plot.",
+    "Interval": "The range of true values that fit the data. A 95% interval holds the truth in 95 of 100 surveys.",
+    "Metric": "A number that sums up the LiDAR echoes of a cell or plot, such as their mean height.",
+    "Model-assisted": "The map's mean, corrected by the plots' residuals. It is design-based.",
+    "Model-based": "Trusts the model. If that is wrong, so is the estimate, and the interval does not show it.",
+    "Probability sample": "Places chosen by chance, where every place had a known chance above zero.",
+    "Residual": "A plot's measured value less its prediction.",
+    "RMSE": "Root mean square error: the typical error of one cell's or plot's prediction.",
+    "Stand": "A small area that seldom holds a plot, so that its figure is model-based.",
+    "Standard error": "How far an estimate typically moves if the sample is drawn anew. Its square is the variance.",
+    "Stratum": "A class of land whose area is known, such as a forest type. Strata make estimates more precise.",
+    "Strip": "A band of land under one flight line.",
+    "Wall to wall": "Covering the whole area.",
+}
 
 _WITHIN = "Which plots were measured in the strips", "More plots, or a better model, would reduce it."
 _PLOTS = "Which plots were measured", "More plots would reduce it, and so would better predictions."
