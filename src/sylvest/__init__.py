@@ -20,6 +20,8 @@ _CHAPTERS = {
     "Point clouds": {
         "lidar.inspection": "inspect_points",
         "lidar.api": "grid_metrics plot_metrics terrain_raster canopy_raster",
+        "lidar.tree_tops": "tree_tops",
+        "lidar.rewriting": "write_points",
         "lidar.profiles": "profile_metrics match_plots",
         "lidar.metrics.echoes": "Echoes",
     },

@@ -14,6 +14,7 @@ from sylvest.io.limits import CELLS_IN_MEMORY
 from sylvest.io.outputs import whole_file
 from sylvest.lidar.flight import Flight, PointOptions, open_flight
 from sylvest.lidar.jobs import Elevation, Measure, Metrics
+from sylvest.lidar.metrics.canopy.surface import PitFree
 from sylvest.lidar.metrics.coverage import review_coverage
 from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
 from sylvest.lidar.reading.naming import Files
@@ -142,7 +143,12 @@ def terrain_raster(
 
 
 def canopy_raster(
-    files: Files, *, cell_size: float = 1.0, out: Out | None = None, **options: Unpack[PointOptions]
+    files: Files,
+    *,
+    cell_size: float = 1.0,
+    pit_free: bool = False,
+    out: Out | None = None,
+    **options: Unpack[PointOptions],
 ) -> xr.DataArray:
     """The height of each cell's highest echo, and NaN where it has none.
 
@@ -155,7 +161,8 @@ def canopy_raster(
     >>> sv.canopy_raster("laz", cell_size=2, out="canopy.tif").rio.resolution()
     (2.0, -2.0)
     """
-    return _gridded(open_flight(files, **options), cell_size, CANOPY, out)["h_max"].rename("canopy")
+    measure: Measure = PitFree(cell_size) if pit_free else CANOPY
+    return _gridded(open_flight(files, **options), cell_size, measure, out)[measure.names[0]].rename("canopy")
 
 
 CANOPY = Metrics(("h_max",), min_height=0.0)

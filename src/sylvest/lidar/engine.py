@@ -20,6 +20,7 @@ from sylvest.lidar import jobs, sweep
 from sylvest.lidar.checks.coverage import Coverage, measure_coverage
 from sylvest.lidar.checks.delivery import Delivery, check_delivery
 from sylvest.lidar.checks.sheets import sheets
+from sylvest.lidar.metrics.normalising import DUPLICATES, EXTRAPOLATED, FAR, FIT, NO_TERRAIN, NOTES, PLACED
 from sylvest.lidar.metrics.units import CellLayout, MetricUnits
 from sylvest.lidar.pool import Pool
 from sylvest.lidar.reading.catalog import Catalog, boxes_in
@@ -234,39 +235,39 @@ class Engine:
             return self._files_in([job for job, counts in notes.items() if counts[note]])
 
         # Cells and plots see the same echoes, so their counts must not be added.
-        sums = np.zeros((len(self._layouts), jobs.NOTES), np.int64)
+        sums = np.zeros((len(self._layouts), NOTES), np.int64)
         for job, counts in notes.items():
             sums[self._layouts.index(job.layout)] += counts
         total = sums.max(axis=0)
         model = self._model.raster.name if self._model else None
-        if total[jobs.NO_TERRAIN]:
+        if total[NO_TERRAIN]:
             cause = (
                 f"where {model} has no value"
                 if model
                 else f"over {FARTHEST // METRE} m from any ground point"
             )
-            message = f"{total[jobs.NO_TERRAIN]:,} echoes in or near {files(jobs.NO_TERRAIN)} lie {cause}"
-            if not total[jobs.PLACED]:
+            message = f"{total[NO_TERRAIN]:,} echoes in or near {files(NO_TERRAIN)} lie {cause}"
+            if not total[PLACED]:
                 raise InputError(f"All {message}. Check that the terrain covers the points, and its CRS.")
             warn(
                 f"{message}. They have no height and count only in n, so some cells or plots may have no "
                 "other metric."
             )
-        if total[jobs.EXTRAPOLATED] > min(100, 0.01 * total[jobs.PLACED]):
+        if total[EXTRAPOLATED] > min(100, 0.01 * total[PLACED]):
             warn(
-                f"{total[jobs.EXTRAPOLATED]:,} echoes in or near {files(jobs.EXTRAPOLATED)} lie outside the "
-                f"ground points by over {jobs.FAR // METRE} m. The terrain is extrapolated there, so their "
+                f"{total[EXTRAPOLATED]:,} echoes in or near {files(EXTRAPOLATED)} lie outside the "
+                f"ground points by over {FAR // METRE} m. The terrain is extrapolated there, so their "
                 "heights are rough."
             )
-        if total[jobs.DUPLICATES]:
+        if total[DUPLICATES]:
             warn(
-                f"{files(jobs.DUPLICATES)}: some hold the same echoes, as buffered tiles do. Each counts once, "
-                f"which leaves out about {total[jobs.DUPLICATES]:,} copies. Nothing need be done."
+                f"{files(DUPLICATES)}: some hold the same echoes, as buffered tiles do. Each counts once, "
+                f"which leaves out about {total[DUPLICATES]:,} copies. Nothing need be done."
             )
         if model:
-            widest = self._layouts[int(sums[:, jobs.PLACED].argmax())]
+            widest = self._layouts[int(sums[:, PLACED].argmax())]
             blocks = sorted((job for job in notes if job.layout is widest), key=lambda job: job.block)
-            fit = np.array([notes[job][jobs.FIT :] for job in blocks], np.int64).reshape(-1, FIT_COUNTS)
+            fit = np.array([notes[job][FIT:] for job in blocks], np.int64).reshape(-1, FIT_COUNTS)
             review_fit(model, fit, lambda rows: self._files_in([blocks[row] for row in rows]))
 
     def _files_in(self, done: Sequence[Job]) -> str:

@@ -1,7 +1,6 @@
 """What is computed for one block: the metrics of its cells, plots or segments, or its terrain."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,24 +12,13 @@ from sylvest.lidar.metrics.coverage import CoverageCollector
 from sylvest.lidar.metrics.distribution import height_metrics
 from sylvest.lidar.metrics.echoes import Echoes, custom_metrics
 from sylvest.lidar.metrics.names import parse_metric
+from sylvest.lidar.metrics.normalising import DUPLICATES, NOTES, Table, normalised
 from sylvest.lidar.metrics.sources import SOURCES, source_of
 from sylvest.lidar.metrics.statistics import Canopies, CanopyCollector
 from sylvest.lidar.metrics.units import BlockUnits, Cells, Footprints
-from sylvest.lidar.reading.classes import MEANING, SURFACE
 from sylvest.lidar.reading.cloud import Cloud
-from sylvest.lidar.reading.lattice import METRE, NO_HEIGHT, PULSE, Z, kernel
+from sylvest.lidar.reading.lattice import METRE
 from sylvest.lidar.terrain.heights import Heights
-from sylvest.lidar.terrain.misfit import FIT_COUNTS, count_fit
-
-# Counts that a job reports, for the warnings. Those from FIT on are taken only over a terrain model.
-PLACED, NO_TERRAIN, EXTRAPOLATED, DUPLICATES, FIT = range(5)
-NOTES = FIT + FIT_COUNTS
-
-FAR = 10 * METRE
-"""Terrain that is extrapolated farther than this is reported."""
-
-Table = tuple[np.ndarray, ...]
-"""Notes, the ids of the units that have values, a row of values for each, and every plot's covered share."""
 
 
 class Measure(Protocol):
@@ -155,44 +143,3 @@ class Elevation:
         values[chosen] = z[chosen] / METRE
         ids = np.flatnonzero(~np.isnan(values))
         return np.zeros(NOTES, np.int64), ids, values[ids, None], np.zeros(0)
-
-
-def normalised(
-    units: BlockUnits, cloud: Cloud, heights: Heights, notes: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Part by part, the echoes with heights for z, and the unit of each or -1."""
-    for part in cloud.parts(units.box):
-        echoes, ids = units.select(cloud.echoes(part), cloud.origin)
-        if len(echoes) and heights.method != "above_ground":
-            terrain, distances = heights.terrain(echoes, cloud)
-            notes[PLACED : EXTRAPOLATED + 1] += _subtract(echoes, ids, terrain, distances)
-            if heights.method == "terrain_model":
-                placed = (ids >= 0) & (echoes[:, Z] != NO_HEIGHT)
-                notes[FIT:] += count_fit(echoes[placed], terrain[placed])
-        _level_open_land(echoes)
-        yield echoes, ids
-
-
-@kernel
-def _level_open_land(echoes: np.ndarray) -> None:
-    """A roof, a bridge or a road counts as an echo from the ground, so a cell of them is open land."""
-    for i in range(len(echoes)):
-        if echoes[i, PULSE] & MEANING >= SURFACE:
-            echoes[i, Z] = 0
-
-
-@kernel
-def _subtract(
-    echoes: np.ndarray, ids: np.ndarray, terrain: np.ndarray, distances: np.ndarray
-) -> tuple[int, int, int]:
-    placed = lost = far = 0
-    for i in range(len(echoes)):
-        height = echoes[i, Z] - terrain[i]
-        if abs(height) < 2**31 - 1:
-            echoes[i, Z] = math.floor(height + 0.5)
-            placed += ids[i] >= 0
-            far += (ids[i] >= 0) & (distances[i] > FAR) & (echoes[i, PULSE] & MEANING < SURFACE)
-        else:
-            lost += (ids[i] >= 0) & (echoes[i, PULSE] & MEANING < SURFACE)
-            echoes[i, Z] = NO_HEIGHT
-    return placed, lost, far

@@ -75,6 +75,7 @@ class Scan:
         self.plot_tables: list[tuple[list[int], Path]] = []
         self.located: Located | None = None
         self._tables: dict[tuple[int, int], list[tuple[Window, Window, Path]]] = defaultdict(list)
+        self.blocks = {job.block: job.table for job in outcome.jobs if job.table}  # of a single layout
         for job in outcome.jobs:
             assert job.table is not None
             if isinstance(job.units, Cells):

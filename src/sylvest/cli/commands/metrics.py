@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from sylvest.cli.options import argument, flag, option
-from sylvest.errors import InputError
+from sylvest.errors import InputError, listed
 
 if TYPE_CHECKING:
     from sylvest.lidar.flight import PointOptions
@@ -20,12 +21,17 @@ def metrics(
     files: Annotated[
         list[str], argument("LAS, LAZ or COPC files, folders, patterns, addresses or catalogues.", "INPUT...")
     ],
-    out: Annotated[Path, option("A .tif for cells; a .csv or .gpkg for plots.")],
+    out: Annotated[Path, option("A .tif for cells; a .csv or .gpkg for plots or tops; a folder for points.")],
     cell_size: Annotated[float | None, option("The side of a cell, in metres.")] = None,
     plots: Annotated[str | None, option("Plot centres, or a layer of polygons.", "FILE")] = None,
     radius: Annotated[str | None, option("The plots' radius in metres, or its column.", "R")] = None,
     metrics: Annotated[str | None, option("Names, as in h_p90_first,cover,d1.", "A,B")] = None,
-    surface: Annotated[str | None, option("Write this raster instead of metrics.", "terrain|canopy")] = None,
+    surface: Annotated[
+        str | None, option("Write this raster instead of metrics.", "terrain|canopy|pit-free")
+    ] = None,
+    tops: Annotated[bool, flag("--tops", "Write tree tops. INPUT may then be a canopy raster.")] = False,
+    window: Annotated[float | None, option("A top is the highest in a circle so wide, in metres.")] = None,
+    points: Annotated[str | None, option("Write the points again, as LAZ.", "normalised|classified")] = None,
     heights: Annotated[
         str, option("What z is: auto, above_ground or elevation. Or a terrain model's path.")
     ] = "auto",
@@ -42,7 +48,7 @@ def metrics(
     workers: Annotated[int | None, Option(min=1, help="Threads. One for each core by default.")] = None,
     scheduler: Annotated[str | None, option("A Dask scheduler to run on.", "ADDRESS")] = None,
 ) -> None:
-    """Compute LiDAR metrics for a grid's cells or for field plots."""
+    """Compute LiDAR metrics for a grid's cells or for field plots. Or write surfaces, tree tops or points."""
     options: PointOptions = {
         "crs": crs,
         "heights": heights,
@@ -56,7 +62,20 @@ def metrics(
         "workers": workers,
         "scheduler": scheduler,
     }
-    if cell_size is not None and plots is None and radius is None:
+    of_metrics = {"--plots": plots, "--radius": radius, "--metrics": metrics, "--surface": surface}
+    if window is not None and not tops:
+        raise InputError("--window is that of tree tops. Add --tops, or leave it out.")
+    if tops:
+        from sylvest.lidar.tree_tops import tree_tops
+
+        _refuse_with("--tops", of_metrics | {"--points": points})
+        tree_tops(files, cell_size=cell_size, window=window, out=out, **options)
+    elif points is not None:
+        from sylvest.lidar.rewriting import write_points
+
+        _refuse_with("--points", of_metrics | {"--cell-size": cell_size})
+        write_points(files, out, points=points, **options)
+    elif cell_size is not None and plots is None and radius is None:
         _require_suffix(out, _RASTERS, "cells")
         _write_cells(files, out, cell_size, metrics, surface, options)
     elif plots is not None and cell_size is None and surface is None:
@@ -66,6 +85,11 @@ def metrics(
         raise InputError(
             "Give either --cell-size for a raster, or --plots for a table, with --radius for points."
         )
+
+
+def _refuse_with(chosen: str, others: Mapping[str, object]) -> None:
+    if given := [name for name, value in others.items() if value is not None]:
+        raise InputError(f"{chosen} cannot go with {listed(given)}. Run the command once for each output.")
 
 
 def _require_suffix(out: Path, suffixes: tuple[str, ...], what: str) -> None:
@@ -87,16 +111,19 @@ def _write_cells(
     from sylvest.lidar import api
     from sylvest.lidar.flight import open_flight
     from sylvest.lidar.jobs import Elevation, Measure
+    from sylvest.lidar.metrics.canopy.surface import PitFree
     from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
     from sylvest.lidar.scan import metrics_to_measure
 
-    if surface not in (None, "terrain", "canopy") or (surface and metrics):
-        raise InputError("--surface is terrain or canopy, and takes the place of --metrics.")
+    if surface not in (None, "terrain", "canopy", "pit-free") or (surface and metrics):
+        raise InputError("--surface is terrain, canopy or pit-free, and takes the place of --metrics.")
     names = check_metrics(DEFAULT_METRICS if metrics is None else metrics)
     flight = open_flight(files, **options)
     measure: Measure = api.CANOPY if surface else metrics_to_measure(names, None, flight.settings)
     if surface == "terrain":
         flight, measure = api.terrain_flight(flight), Elevation()
+    elif surface == "pit-free":
+        measure = PitFree(cell_size)
     with whole_file(out, inputs=flight.inputs) as path:
         api.write_raster(flight, cell_size, measure, path)
 

@@ -7,11 +7,12 @@ from typing import ClassVar
 import numpy as np
 
 from sylvest.errors import InputError, listed
+from sylvest.lidar.metrics.canopy.tops import CELL_SIZE, TopsOfUnits, TreeTops, summarise_tops
 from sylvest.lidar.metrics.distribution import by_suffix
 from sylvest.lidar.metrics.names import Metric
 from sylvest.lidar.metrics.statistics import CanopyCollector, lowest_level
 from sylvest.lidar.metrics.surfaces import Plane, Surface, fit_planes, highest_in_pixels, measure_surfaces
-from sylvest.lidar.metrics.units import BlockUnits, spread_over
+from sylvest.lidar.metrics.units import BlockUnits, spread_over, unit_areas
 from sylvest.lidar.reading.cloud import Cloud
 from sylvest.lidar.reading.lattice import ANGLE, BLOCK, DEGREE, METRE, NO_HEIGHT, TRAITS, X, Y, Z
 from sylvest.lidar.terrain.heights import Heights
@@ -120,6 +121,24 @@ class _CanopySurface(MetricSource):
         return lambda _: surface
 
 
+@dataclass
+class _Tops(MetricSource):
+    margin = TreeTops(CELL_SIZE, 0).margin + METRE
+
+    def __post_init__(self) -> None:
+        self._has_heights = np.zeros(len(self.units), bool)
+
+    def add(self, echoes: np.ndarray, ids: np.ndarray) -> None:
+        self._has_heights[ids[(ids >= 0) & (echoes[:, Z] != NO_HEIGHT)]] = True
+
+    def finish(self, ids: np.ndarray) -> Callable[[str], TopsOfUnits]:
+        tops = TreeTops(CELL_SIZE, self.min_height).in_box(self.units.box, self.cloud, self.heights)
+        tops, owners = self.units.select(tops, self.cloud.origin)
+        hectares = np.where(self._has_heights, unit_areas(self.units) / 1e4, np.nan)
+        found = summarise_tops(tops[owners >= 0, Z] / METRE, owners[owners >= 0], hectares, ids)
+        return lambda _: found
+
+
 class _Terrain(MetricSource):
     def finish(self, ids: np.ndarray) -> Callable[[str], Plane]:
         if self.heights.method == "above_ground":
@@ -144,6 +163,7 @@ SOURCES: dict[str, type[MetricSource]] = {
     "intensity": _Intensities,
     "scan_angle": _ScanAngles,
     "surface": _CanopySurface,
+    "tops": _Tops,
     "terrain": _Terrain,
 }
 

@@ -25,7 +25,7 @@ ANYTHING, BARE_EARTH, SURFACE, STRUCTURE = range(4)
 MEANING = 3
 """The bits of a point's PULSE that hold one of those four."""
 
-_WATER, _BUILDING, _LOW_NOISE, _KEY_POINT, _HIGH_NOISE = 9, 6, 7, 8, 18
+WATER, _BUILDING, _LOW_NOISE, _KEY_POINT, _HIGH_NOISE = 9, 6, 7, 8, 18
 _POWER_LINES = (13, 14, 15, 16)
 _STRUCTURES = (_BUILDING, 17, 19)  # bridge decks, overhead structures
 _SURFACES = (10, 11, 20, 21, 22)  # rail, road, ignored ground, snow, temporal exclusion
@@ -44,7 +44,7 @@ def class_uses(point_format: int, drop_classes: DropClasses) -> np.ndarray:
     """ECHO, GROUND, both or neither, by the withheld flag and the class."""
     uses = np.full((2, 256), ECHO, np.uint8)
     uses[0, _left_out(point_format, drop_classes)] = 0
-    uses[0, [*ground_classes(point_format), _WATER]] |= GROUND
+    uses[0, [*ground_classes(point_format), WATER]] |= GROUND
     uses[1] = 0 if drop_classes else ECHO
     return uses
 

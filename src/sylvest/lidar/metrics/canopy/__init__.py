@@ -1,0 +1,1 @@
+"""The surface of the canopy, and the tops of its trees."""
