@@ -184,6 +184,8 @@ def test_no_input_is_replaced_and_no_two_outputs_are_one(tmp_path):
     ]:
         with pytest.raises(sv.InputError, match=said):
             sv.write_points(files, out)
+    with pytest.raises(sv.InputError, match="`thin_to` cannot apply"):
+        sv.write_points(a, tmp_path / "out", thin_to=1)
     assert a.read_bytes() == before
     out = tmp_path / "out"
     assert sv.write_points([a, b], out) == [out / "a" / "1.laz", out / "b" / "1.laz"]

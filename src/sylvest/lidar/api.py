@@ -154,6 +154,8 @@ def canopy_raster(
 
     Args:
         cell_size: In metres.
+        pit_free: Give a surface through the first echoes instead, which spans the pits in crowns and the
+            cells without an echo (Khosravipour et al. 2014).
         files, out, options: As for `grid_metrics`.
 
     In the demo's folder:

@@ -55,16 +55,22 @@ def write_points(
 ) -> list[Path]:
     """Write each point file again as LAZ, and give the new paths. Every point is kept, in its order.
 
-    out
-        A folder, in which the files keep their names. For one file it may be a name that ends in .laz.
-    points
-        "normalised" makes z the height above ground. "classified" finds the ground and gives it class 2.
+    Args:
+        out: A folder, in which the files keep their names. For one file it may be a name that ends in .laz.
+        points: "normalised" makes z the height above ground. "classified" finds the ground and gives it
+            class 2. No other field changes.
+        files, options: As for `grid_metrics`.
 
-    No other field changes. The other arguments are those of `grid_metrics`.
+    In the demo's folder:
+
+    >>> len(sv.write_points(min(Path("laz").iterdir()), "normalised"))
+    1
     """
     points = points.replace("normalized", "normalised")
     if points not in _KINDS:
         raise InputError(f"`points` cannot be {points!r}. {suggest(points, _KINDS)}")
+    if options.get("thin_to") is not None:
+        raise InputError("Every point is written, so `thin_to` cannot apply. Leave it out.")
     if points == "classified":
         if options.get("heights", "auto") not in ("auto", "elevation") or options.get("ground_files"):
             raise InputError("The ground is classified from the points alone. Leave out the other terrain.")

@@ -24,8 +24,6 @@ if TYPE_CHECKING:
     from sylvest.io.raster.reading import Raster
     from sylvest.lidar.reading.naming import Files
 
-_OF_POINTS = {"heights": "auto", "drop_classes": "auto", "ground": "auto", "remove_noise": False}
-
 
 def tree_tops(
     source: Files | xr.DataArray,
@@ -37,17 +35,19 @@ def tree_tops(
 ) -> gpd.GeoDataFrame:
     """A point for each tree top, with its `height` in metres, from north to south.
 
-    source
-        Point files as for `grid_metrics`, or one raster of canopy heights in metres, as a file or a DataArray.
-    cell_size
-        That of the canopy raster that is made from points. 0.5 m by default.
-    window
-        A top is the highest cell in a circle of this diameter. By default it is 2 m and 3% of the height,
-        and wider where many cells are empty.
-    out
-        A GeoPackage or CSV to write.
+    Args:
+        source: Point files as for `grid_metrics`, or one raster of canopy heights in metres, as a file or a
+            DataArray.
+        cell_size: That of the canopy raster that is made from points. 0.5 m by default.
+        window: A top is the highest cell in a circle of this diameter in metres. By default it is 2 m and 3%
+            of the height, and wider where many cells are empty.
+        out: A GeoPackage or CSV to write.
+        options: As for `grid_metrics`. Tops below `min_height` are left out.
 
-    Tops below `min_height` are left out. The other arguments are those of `grid_metrics`.
+    In the demo's folder:
+
+    >>> list(sv.tree_tops(min(Path("laz").iterdir()), min_height=5).columns)
+    ['height', 'geometry']
     """
     from sylvest.io.tables import write_csv
     from sylvest.io.vectors import write_layers
@@ -109,8 +109,8 @@ def _in_raster(
     raster: Raster, cell_size: float | None, window: float | None, options: PointOptions
 ) -> gpd.GeoDataFrame:
     given = {**options, "cell_size": cell_size}
-    usual = {**_OF_POINTS, "cell_size": None, "ground_files": None, "cache": None, "scheduler": None}
-    if unused := [name for name, default in usual.items() if given.get(name, default) != default]:
+    of_points = [name for name in given if name not in ("crs", "min_height", "workers")]
+    if unused := [name for name in of_points if given[name] != getattr(LidarSettings, name, None)]:
         raise InputError(f"{raster.name}: is a raster, so {listed(unused)} cannot apply. Leave that out.")
     if raster.crs is None:
         raise InputError(f"{raster.name}: declares no CRS. Say which it is with `crs` (--crs).")
