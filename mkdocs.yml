@@ -1,7 +1,6 @@
 site_name: sylvest
 site_description: Forest biomass, area and change from LiDAR and field plots
 use_directory_urls: false
-exclude_docs: scripts/
 theme:
   name: readthedocs
   highlightjs: false
