@@ -25,6 +25,7 @@ nav:
       - how-to/carbon.md
       - how-to/monitoring.md
       - how-to/plan.md
+      - how-to/tree-tops.md
       - how-to/cluster.md
   - Concepts:
       - concepts/index.md

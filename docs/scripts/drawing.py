@@ -33,7 +33,9 @@ def raster(axes: Axes, file: str, label: str | None, band: int = 1, **style) -> 
     with rasterio.open(file) as source:
         values, extent = source.read(band, masked=True), plotting_extent(source)
     image = axes.imshow(values, extent=extent, interpolation="nearest", **{"cmap": "YlGn"} | style)
-    outline(axes)
+    axes.set_axis_off()
+    if Path("boundary.gpkg").exists():
+        outline(axes)
     if label:
         axes.figure.colorbar(image, ax=axes, label=label, shrink=0.75)
 

@@ -17,6 +17,7 @@ ROUTES = {
     "strips": ["strips", "plan"],
     "change": ["deforestation"],
     "carbon": ["carbon"],
+    "canopy": ["tree-tops"],
 }
 
 

@@ -184,6 +184,19 @@ def carbon(names: dict) -> Figure:
     return figure
 
 
+def tree_tops(names: dict) -> Figure:
+    figure, both = panels(1, 1, height=3.4)
+    for axes, file, title in zip(both, ("highest", "canopy"), ("Highest echo", "Pit-free"), strict=True):
+        raster(axes, f"{file}.tif", None, vmin=0, vmax=25)
+        axes.set_title(title)
+    tops = gpd.read_file("tops.gpkg").geometry
+    axes.plot(*(names["stems"] + [620_000, 6_760_000]).T, ".", color=INK, markersize=4, label="true stems")
+    axes.plot(tops.x, tops.y, "o", color=AMBER, fillstyle="none", markersize=6, label="tops found")
+    axes.legend(ncols=2, loc="upper center", bbox_to_anchor=(0.5, 0))
+    figure.colorbar(axes.images[0], label="height, m", shrink=0.75)
+    return figure
+
+
 def draw(route: str, root: Path, out: Path) -> None:
     """Follow a route's pages in `root`, and save each one's picture."""
     for page, folder, names in follow_route(route, root):
