@@ -55,13 +55,15 @@ def refuse_overwriting(outputs: Iterable[str | os.PathLike[str]], inputs: Iterab
     existing = [output for output in map(long_path, map(Path, outputs)) if output.exists()]
     if not existing:
         return
-    files = [long_path(split_layer(source)[0]) for source in inputs if is_path(source)]
+    files = (long_path(split_layer(source)[0]) for source in inputs if is_path(source))
+    states = [file.stat() for file in files if file.exists()]
     for output in existing:
         if not output.is_file():
             raise InputError(
                 f"{output}: is a folder or a device, so no file can be written there. Choose another."
             )
-        if any(file.exists() and output.samefile(file) for file in files):
+        own = output.stat()
+        if any(os.path.samestat(own, state) for state in states):
             raise InputError(
                 f"{output}: is an input, and an output would overwrite it. Write somewhere else."
             )

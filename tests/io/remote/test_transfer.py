@@ -11,6 +11,7 @@ from sylvest.errors import InputError
 from sylvest.io.remote import transfer
 from sylvest.io.remote.address import Address, redacted
 from sylvest.io.remote.stream import open_remote
+from sylvest.io.remote.traffic import metered
 from sylvest.io.remote.transfer import fetch
 from tests.io.remote.server import serving
 
@@ -39,6 +40,15 @@ def test_a_reply_that_is_cut_short_is_resumed(server, address):
     server.fault = lambda _: "cut"
     assert fetch(address).data == DATA
     assert sum(server.sent) == len(DATA) and len(server.requests) > 4
+
+
+def test_a_file_without_ranges_is_fetched_once_until_it_changes(server, address, tmp_path):
+    server.fault, file = lambda _: "no ranges", tmp_path / address.name
+    for content in (file.read_bytes(), file.read_bytes()[::-1]):
+        file.write_bytes(content)
+        with metered() as traffic:
+            assert [fetch(address, 5, 50).data for _ in range(3)] == [content[5:50]] * 3
+        assert traffic.read == len(content)
 
 
 def test_a_busy_server_is_waited_for(server, address, monkeypatch):

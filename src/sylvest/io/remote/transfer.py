@@ -171,6 +171,10 @@ class _Transfer:
     def _keep_copy(self, reply: BaseHTTPResponse, version: str | None) -> None:
         """The server has ignored the range. A temporary copy spares fetching the whole file for the next."""
         _tell_of_whole_files(self.address.origin)
+        if version and (length := reply.headers.get("Content-Length", "")).isdecimal():
+            self._confirm(int(length), version)
+            if self._from_copy():  # it is opened again, and has not changed
+                return
         copy = tempfile.TemporaryFile()  # noqa: SIM115
         try:
             _drain(reply, copy.write)
