@@ -4,10 +4,19 @@ from processing.core.ProcessingConfig import ProcessingConfig, Setting
 from qgis.core import QgsProcessingProvider
 
 from .command import SETTING
+from .estimate import Areas, Emissions, Fia, Gedi, Phases, SmallAreas, Strips, Trees
 from .metrics import CellMetrics, PlotMetrics
 from .predict import PredictMap, PredictStands
+from .prepare import Check, Init, Inspect, Plan
 from .run import Run
 from .sample import SamplePlots, SampleStrips
+from .survey import RunLayers
+
+_TOOLS = (
+    *(CellMetrics, PlotMetrics, SamplePlots, SampleStrips, Run, PredictMap, PredictStands),
+    *(Inspect, Init, Check, Plan, RunLayers),
+    *(Trees, Areas, Phases, Strips, SmallAreas, Emissions, Fia, Gedi),
+)
 
 
 class Provider(QgsProcessingProvider):
@@ -29,7 +38,7 @@ class Provider(QgsProcessingProvider):
         ProcessingConfig.removeSetting(SETTING)
 
     def loadAlgorithms(self) -> None:
-        for tool in (CellMetrics, PlotMetrics, SamplePlots, SampleStrips, Run, PredictMap, PredictStands):
+        for tool in _TOOLS:
             self.addAlgorithm(tool())
 
     def supportsNonFileBasedOutput(self) -> bool:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 from qgis.core import (
+    QgsProcessing,
     QgsProcessingAlgorithm,
     QgsProcessingContext,
     QgsProcessingException,
@@ -19,6 +21,12 @@ from .command import run_command
 Parameters = dict[str, Any]
 
 _READ_AS_THEY_ARE = ["gpkg", "shp", "fgb", "geojson"]
+_TABLES = ["csv", "tsv", "xlsx", "xls", "ods"]
+_GROUPS = {
+    "LiDAR": ("inspect", "metrics"),
+    "Sampling": ("plan", "sample"),
+    "Surveys": ("init", "check", "run", "predict"),
+}
 
 
 def length(name: str, label: str, default: float | None = None, *, optional: bool = False) -> Any:
@@ -55,6 +63,12 @@ class Tool(QgsProcessingAlgorithm):
     def displayName(self) -> str:
         return self.TITLE
 
+    def group(self) -> str:
+        return next((name for name, commands in _GROUPS.items() if self.COMMAND in commands), "Tables")
+
+    def groupId(self) -> str:
+        return self.group().lower()
+
     def shortHelpString(self) -> str:
         return " ".join((self.__doc__ or "").split())
 
@@ -82,14 +96,18 @@ class Tool(QgsProcessingAlgorithm):
                 options += [
                     f"{flag}={each}" for each in self._values(definition, parameters, context, feedback)
                 ]
-        if not inputs:
+        if self.INPUTS and not inputs:
             raise QgsProcessingException("Choose the input: one or more files, or a folder.")
         # The = and the -- keep a name that starts with a dash from being taken for an option.
-        run_command([self.COMMAND, *options, f"--out={out}", "--", *inputs], feedback)
-        return self.outputs(out)
+        run_command([*self.COMMAND.split(), *options, *[f"--out={out}"] * bool(out), "--", *inputs], feedback)
+        if out.lower().endswith(".csv") and context.project():
+            details = QgsProcessingContext.LayerDetails(Path(out).stem, context.project(), "OUTPUT")
+            context.addLayerToLoadOnCompletion(out, details)
+        return self.outputs(out) if out else {}
 
     def _destination(self, kind: str, parameters: Parameters, context: QgsProcessingContext) -> str:
-        read = self.parameterAsFileOutput if kind == "folderDestination" else self.parameterAsOutputLayer
+        is_file = kind in ("folderDestination", "fileDestination")
+        read = self.parameterAsFileOutput if is_file else self.parameterAsOutputLayer
         return read(parameters, "OUTPUT", context)
 
     def _values(
@@ -100,13 +118,19 @@ class Tool(QgsProcessingAlgorithm):
         value = parameters.get(name, definition.defaultValue())
         if value is None or value in ("", []) or QgsVariantUtils.isNull(value):
             return []
-        if kind == "source":
-            # Selections, filters and layers in memory are first saved to a file.
-            file, layer = self.parameterAsCompatibleSourceLayerPathAndLayerName(
-                parameters, name, context, _READ_AS_THEY_ARE, "gpkg", feedback
-            )
-            return [f"{file}|layername={layer}" if layer else file]
-        if kind == "multilayer" and name in self.INPUTS:
+        if kind == "source" or (kind == "layer" and self.parameterAsVectorLayer(parameters, name, context)):
+            return [self._layer_file(name, parameters, context, feedback)]
+        if kind == "layer":
+            return [self.parameterAsLayer(parameters, name, context).source()]
+        if kind == "field":
+            return self.parameterAsStrings(parameters, name, context)
+        if kind == "string" and definition.multiLine():
+            return [
+                each
+                for each in self.parameterAsString(parameters, name, context).splitlines()
+                if each.strip()
+            ]
+        if kind == "multilayer" and definition.layerType() == QgsProcessing.SourceType.TypeFile:
             return self.parameterAsFileList(parameters, name, context)
         if kind == "multilayer":
             return [layer.source() for layer in self.parameterAsLayerList(parameters, name, context)]
@@ -119,3 +143,18 @@ class Tool(QgsProcessingAlgorithm):
                 str((self.parameterAsInt if is_whole else self.parameterAsDouble)(parameters, name, context))
             ]
         return [self.parameterAsString(parameters, name, context)]
+
+    def _layer_file(
+        self, name: str, parameters: Parameters, context: QgsProcessingContext, feedback: Any
+    ) -> str:
+        """Selections, filters, unsaved edits, a CRS set in QGIS and layers in memory are first saved to a file."""
+        layer = self.parameterAsVectorLayer(parameters, name, context)
+        formats = _READ_AS_THEY_ARE
+        if layer is not None:
+            is_changed = layer.isModified() or layer.crs() != layer.dataProvider().crs()
+            has_more_fields = layer.fields().count() > layer.dataProvider().fields().count()
+            formats = [] if is_changed or has_more_fields else formats + _TABLES * (not layer.isSpatial())
+        file, own = self.parameterAsCompatibleSourceLayerPathAndLayerName(
+            parameters, name, context, formats, "gpkg", feedback
+        )
+        return f"{file}|layername={own}" if own else file

@@ -33,8 +33,7 @@ core = unittest.mock.MagicMock(QgsProcessingAlgorithm=object, QgsProcessingProvi
 sys.modules.update(dict.fromkeys(["qgis.core", "processing.core.ProcessingConfig"], core))
 import sylvest_processing
 sylvest_processing.classFactory(None).initGui()
-assert sylvest_processing.sample.SamplePlots().parameters()
-assert sylvest_processing.predict.PredictStands().parameters()
+assert all(tool().parameters() for tool in sylvest_processing.provider._TOOLS)
 """
 
 
@@ -102,6 +101,7 @@ def done(demo):
             "parameters": plots | {"OUTPUT": demo / "p.gpkg"},
             "in_memory": "PLOTS",
         },
+        "inspect": {"tool": "inspect", "parameters": {"FOLDER": demo / "laz", "OUTPUT": demo / "files.gpkg"}},
         "run": {"tool": "run", "parameters": survey},
         "map": {"tool": "predict", "parameters": applied | {"OUTPUT": demo / "agb.tif"}},
         "stands": {
@@ -132,6 +132,11 @@ def test_metrics_of_cells_and_of_a_layer_in_memory(done):
     plots = gpd.read_file(done["plots"]["outputs"]["OUTPUT"])
     assert len(plots) == 3
     assert {"plot_id", "h_p90"} <= set(plots)
+
+
+@pytest.mark.qgis
+def test_a_delivery_gives_footprints_and_density(done):
+    assert all(Path(done["inspect"]["outputs"][name]).is_file() for name in ("OUTPUT", "DENSITY"))
 
 
 @pytest.mark.qgis

@@ -7,7 +7,9 @@ from qgis.core import (
     QgsApplication,
     QgsFeatureRequest,
     QgsProcessingException,
+    QgsProcessingFeatureSourceDefinition,
     QgsProcessingFeedback,
+    QgsProject,
     QgsVectorLayer,
 )
 
@@ -24,7 +26,7 @@ plugin = sylvest_processing.classFactory(None)
 plugin.initGui()
 
 
-def run(tool, parameters, command="", cancel=False, in_memory=None):
+def run(tool, parameters, command="", cancel=False, in_memory=None, select=None, delete=None):
     ProcessingConfig.setSettingValue("SYLVEST_COMMAND", command)
     feedback, found = QgsProcessingFeedback(), {"progress": []}
     feedback.progressChanged.connect(found["progress"].append)
@@ -34,6 +36,14 @@ def run(tool, parameters, command="", cancel=False, in_memory=None):
         parameters[in_memory] = QgsVectorLayer(parameters[in_memory]).materialize(
             QgsFeatureRequest().setLimit(3)
         )
+    for name, expression in filter(None, (select, delete)):
+        layer = parameters[name] = QgsProject.instance().addMapLayer(QgsVectorLayer(parameters[name]))
+        layer.selectByExpression(expression)
+        if select:
+            parameters[name] = QgsProcessingFeatureSourceDefinition(layer.id(), selectedFeaturesOnly=True)
+        else:
+            layer.startEditing()
+            layer.deleteSelectedFeatures()
     try:
         found["outputs"] = processing.run(f"sylvest:{tool}", parameters, feedback=feedback)
     except QgsProcessingException as error:
@@ -42,6 +52,14 @@ def run(tool, parameters, command="", cancel=False, in_memory=None):
 
 
 results = {name: run(**job) for name, job in json.loads(sys.argv[2]).items()}
+results["tools"] = {
+    tool.name(): (
+        tool.COMMAND,
+        [*{each.name() for each in tool.parameterDefinitions()} - {"OUTPUT", *tool.INPUTS}],
+    )
+    for tool in plugin.provider.algorithms()
+}
+QgsProject.instance().clear()
 plugin.unload()
 assert QgsApplication.processingRegistry().providerById("sylvest") is None
 print(json.dumps(results))
