@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from sylvest.cli.options import Confidence, Out, argument, flag, option, split_names
-from sylvest.cli.printing import print_table, write_table
+from sylvest.cli.printing import print_confidence, print_table, write_table
 from sylvest.errors import InputError
 
 carbon = typer.Typer()
@@ -43,12 +43,23 @@ def emissions(
     out: Out = None,
 ) -> None:
     """Estimate emissions, a reference level and reductions from activity data and stocks."""
-    arguments = {name: value for name, value in locals().items() if name != "out"}
-    from sylvest.estimation.core.intervals import percent
     from sylvest.workflow.emissions.estimating import estimate_emissions
 
-    arguments |= {"areas": _by_period(areas or []), "degraded_pools": split_names(degraded_pools)}
-    table = estimate_emissions(**arguments).table
+    table = estimate_emissions(
+        activity,
+        stocks,
+        periods=periods,
+        areas=_by_period(areas or []),
+        yearly=yearly,
+        carbon_fraction=carbon_fraction,
+        carbon_fraction_se=carbon_fraction_se,
+        degraded_pools=split_names(degraded_pools),
+        rule=rule,
+        method=method,
+        draws=draws,
+        seed=seed,
+        confidence=confidence,
+    ).table
     files = [each if Path(each).exists() else each.partition("=")[2] for each in areas or []]
     write_table(table, out, [activity, *stocks, periods, rule, *files])
     best = table[table["recommended"]].rename(columns={"stratum": "activity"})
@@ -66,7 +77,7 @@ def emissions(
     ]
     print_table(best[shown])
     areas_are = "a year's" if yearly else "each whole period's"
-    print(f"The intervals are at {percent(confidence)} confidence. The areas were read as {areas_are}.")
+    print_confidence(table, f"The areas were read as {areas_are}.")
 
 
 def _by_period(areas: list[str]) -> dict[str, str] | str | None:

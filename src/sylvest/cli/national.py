@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from sylvest.cli.options import Confidence, Out, argument, flag, option
-from sylvest.cli.printing import print_table, write_table
+from sylvest.cli.printing import print_confidence, print_table, write_table
 from sylvest.errors import InputError
 
 national = typer.Typer()
@@ -26,16 +26,13 @@ def fia(
     out: Out = None,
 ) -> None:
     """Estimate from the public tables of the US Forest Inventory and Analysis program."""
-    from sylvest.estimation.core.intervals import percent
     from sylvest.io.national.fia_tables import table_files
     from sylvest.workflow.national.fia import estimate_fia
 
     result = estimate_fia(folder, evalid, units=units, where=_codes(where or []), confidence=confidence)
     write_table(result.table, out, table_files(folder))
     print_table(result.summary)
-    print(
-        f"The intervals are at {percent(confidence)} confidence. --out also has each estimation unit and stratum."
-    )
+    print_confidence(result.table, "--out also has each estimation unit and stratum.")
 
 
 @national.command()
@@ -54,14 +51,21 @@ def gedi(
     out: Out = None,
 ) -> None:
     """Estimate biomass from the footprints of NASA's spaceborne laser, GEDI."""
-    arguments = {name: value for name, value in locals().items() if name != "out"}
-    from sylvest.estimation.core.intervals import percent
     from sylvest.workflow.national.gedi import estimate_gedi, granule_paths
 
-    table = estimate_gedi(**arguments).table
+    table = estimate_gedi(
+        granules,
+        boundary,
+        domain=domain,
+        quality=quality,
+        min_sensitivity=min_sensitivity,
+        drop_degraded=drop_degraded,
+        crs=crs,
+        confidence=confidence,
+    ).table
     write_table(table, out, [*granule_paths(granules), boundary])
     print_table(table.drop(columns=["stratum", "recommended", "confidence"]))
-    print(f"The intervals are at {percent(confidence)} confidence.")
+    print_confidence(table)
 
 
 def _codes(pairs: list[str]) -> dict[str, list[float]]:

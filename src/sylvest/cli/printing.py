@@ -18,6 +18,13 @@ def print_table(frame: pd.DataFrame) -> None:
     print(format_table(frame))
 
 
+def print_confidence(table: pd.DataFrame, *remarks: str) -> None:
+    """The line under a table of estimates."""
+    from sylvest.estimation.figures import level_of
+
+    print(f"The intervals are at {level_of(table)} confidence.", *remarks)
+
+
 def write_table(table: pd.DataFrame, out: Path | None, inputs: Iterable[object]) -> None:
     """Write a CSV file if one is asked for, but never over an input."""
     from sylvest.io.outputs import whole_file

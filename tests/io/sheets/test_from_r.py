@@ -16,6 +16,7 @@ SAVED = {
     "write.csv2": WRITE_CSV.replace(",", ";").replace(".", ","),
     "write.table": WRITE_TABLE.replace(",", " "),
     "with tabs": WRITE_TABLE.replace(",", "\t"),
+    "with empty rows": WRITE_TABLE.replace(",", "\t").replace("\n", "\n \n\t\t\n"),
     "with commas": WRITE_TABLE,
     "with decimal commas": WRITE_TABLE.replace(",", " ").replace(".", ","),
 }

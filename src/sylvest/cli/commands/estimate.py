@@ -11,7 +11,7 @@ import typer
 from sylvest.cli.emissions import carbon
 from sylvest.cli.national import national
 from sylvest.cli.options import Confidence, Out, argument, flag, option
-from sylvest.cli.printing import print_table, write_table
+from sylvest.cli.printing import print_confidence, print_table, write_table
 from sylvest.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,8 +21,6 @@ CellArea = Annotated[float | None, option("The area of a cell in m², for totals
 Carbon = Annotated[
     float | None, option("Add carbon and CO2e, with this share of carbon in the biomass.", "FRACTION")
 ]
-# The options of `phases` that are the command's own, or that the formula of --per does not take.
-_NOT_SHARED = ("table", "formula", "link", "baseline", "domain", "per", "carbon_fraction", "out")
 
 estimate = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Estimate from tables alone.")
 estimate.add_typer(national)
@@ -128,16 +126,31 @@ def phases(
     out: Out = None,
 ) -> None:
     """Estimate from points with predictors, some of which are field plots."""
-    shared = {name: value for name, value in locals().items() if name not in _NOT_SHARED}
-    shared |= {"domains": domain or (), "means": _means(means)}
     from sylvest.workflow.tables.phases import estimate_phases
 
     if per and baseline:
         raise InputError(
             "--per cannot go with --baseline. In Python, estimate each variable and use `Inventory.per`."
         )
-    result = estimate_phases(table, formula, link=link, baseline=baseline, **shared)
-    below = estimate_phases(table, per, **shared) if per else None
+    of_formula = partial(
+        estimate_phases,
+        table,
+        domains=domain or (),
+        strata=strata,
+        cluster=cluster,
+        probability=probability,
+        share=share,
+        design=design,
+        means=_means(means),
+        wall_to_wall=wall_to_wall,
+        sizes=sizes,
+        cell_area=cell_area,
+        variance=variance,
+        fit_to=fit_to,
+        confidence=confidence,
+    )
+    result = of_formula(formula, link=link, baseline=baseline)
+    below = of_formula(per) if per else None
     _finish(result, below, carbon_fraction, out, [table, means, sizes])
 
 
@@ -169,15 +182,26 @@ def areas(
     ] = None,
 ) -> None:
     """Estimate class areas and a map's accuracy from a reference sample."""
-    arguments = {name: value for name, value in locals().items() if name not in ("out", "covariance")}
-    from sylvest.estimation.core.intervals import percent
     from sylvest.workflow.tables.areas import estimate_areas
 
     pairs = [pair.partition("=") for pair in names.split(",")] if names else []
     if not all(code.strip() and name.strip() for code, _, name in pairs):
         raise InputError(f'--names {names!r} is not a list like "1=forest,2=cleared".')
-    arguments["names"] = {code: name for code, _, name in pairs}
-    result = estimate_areas(**arguments)
+    result = estimate_areas(
+        classified,
+        reference,
+        observed=observed,
+        mapped=mapped,
+        names={code: name for code, _, name in pairs},
+        boundary=boundary,
+        crs=crs,
+        cell_area=cell_area,
+        strata=strata,
+        sizes=sizes,
+        weights=weights,
+        probability=probability,
+        confidence=confidence,
+    )
     write_table(result.table, out, [classified, reference, boundary, sizes])
     if covariance:
         from sylvest.workflow.outputs.covariances import covariance_table
@@ -191,7 +215,7 @@ def areas(
     for table in (result.hectares, counts, result.matrix.accuracy):
         print_table(table)
         print()
-    print(f"The intervals are at {percent(confidence)} confidence.")
+    print_confidence(result.table)
 
 
 @estimate.command("small-areas")
@@ -212,10 +236,19 @@ def small_areas(
     out: Out = None,
 ) -> None:
     """Estimate areas that have few plots or none, by a model."""
-    arguments = {name: value for name, value in locals().items() if name not in ("carbon_fraction", "out")}
     from sylvest.workflow.tables.small_areas import estimate_small_areas
 
-    _finish(estimate_small_areas(**arguments), None, carbon_fraction, out, [plots, means])
+    result = estimate_small_areas(
+        plots,
+        formula,
+        domain=domain,
+        means=means,
+        direct_se=direct_se,
+        variance=variance,
+        cell_area=cell_area,
+        confidence=confidence,
+    )
+    _finish(result, None, carbon_fraction, out, [plots, means])
 
 
 def _means(text: str | None) -> str | dict[str, float] | None:
@@ -238,8 +271,6 @@ def _finish(
 ) -> None:
     import pandas as pd
 
-    from sylvest.estimation.core.intervals import percent
-
     results = [result, *([result.per(below)] if below else [])]
     if carbon_fraction is not None:
         results += [result.carbon(fraction=carbon_fraction), result.co2e(fraction=carbon_fraction)]
@@ -248,4 +279,4 @@ def _finish(
     idle = [name for name in ("total", "se_total", "area_ha") if table[name].isna().all()]
     idle += ["domain"] * (table["domain"].nunique() == 1) + ["variable"] * (len(results) == 1)
     print_table(table.drop(columns=[*idle, "confidence"]))
-    print(f"The intervals are at {percent(result.confidence)} confidence.")
+    print_confidence(table)

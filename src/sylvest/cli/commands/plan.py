@@ -1,7 +1,7 @@
 """`sylvest plan`: the cheapest mix of strips and plots."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from sylvest.cli import options
 from sylvest.cli.options import argument, named_files, option
@@ -30,10 +30,27 @@ def plan(
     out: Annotated[Path, option("The folder for plan.csv and plan.png.", "DIR")] = Path("plan"),
 ) -> None:
     """Find the cheapest survey that reaches a standard error, or the most precise within a budget."""
-    arguments: dict[str, Any] = locals() | {"rasters": named_files(rasters)}
     from sylvest.workflow.simulate import commands
 
-    found = commands.plan(**arguments)
+    found = commands.plan(
+        source,
+        plot_cost=plot_cost,
+        km_cost=km_cost,
+        target=target,
+        budget=budget,
+        strip_design=strip_design,
+        max_plots=max_plots,
+        formula=formula,
+        link=link,
+        variable=variable,
+        width=width,
+        rasters=named_files(rasters),
+        crs=crs,
+        repeats=repeats,
+        seed=seed,
+        workers=workers,
+        out=out,
+    )
     table = found.table
     step = max(len(table) // _ALTERNATIVES, 1)
     print_table(table[table["chosen"] | (table.index % step == 0)])

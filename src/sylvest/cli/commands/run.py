@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 from sylvest.cli.options import argument, flag, option
-from sylvest.cli.printing import print_table
+from sylvest.cli.printing import print_confidence, print_table
 
 
 def run(
@@ -16,7 +16,7 @@ def run(
     cache: Annotated[Path | None, option("The folder that keeps finished tiles.")] = None,
 ) -> None:
     """Run a survey: from LiDAR and field plots to estimates, maps and a report."""
-    from sylvest.estimation.figures import headline, level_of, of_whole
+    from sylvest.estimation.figures import headline, of_whole
     from sylvest.workflow.outputs.result import SUMMARY
     from sylvest.workflow.run import run as run_survey
     from sylvest.workflow.simulate.audit import audit_summary
@@ -26,6 +26,6 @@ def run(
     if (carbon := result.carbon) is not None:
         print()
         print_table(of_whole(headline(carbon))[["variable", "unit", *SUMMARY[3:], "total", "notes"]])
-    print(f"The intervals are at {level_of(result.table)} confidence.")
+    print_confidence(result.table)
     if result.audit is not None:
         print(f"\n{audit_summary(result.audit)}")

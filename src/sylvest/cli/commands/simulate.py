@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from sylvest.cli import options
 from sylvest.cli.options import argument, flag, named_files, option, split_names
@@ -50,13 +50,33 @@ def simulate(
 
     A paper's name alone runs that paper's study. With a design, it lends its population.
     """
-    arguments: dict[str, Any] = locals() | {"rasters": named_files(rasters)}
-    arguments |= {name: _counts(arguments[name], name) for name in ("plots", "strips", "points")}
-    arguments |= {name: split_names(arguments[name]) for name in ("spread", "estimators")}
-    del arguments["zones"]
     from sylvest.workflow.simulate import commands
 
-    table = commands.simulate(**arguments)
+    table = commands.simulate(
+        source,
+        plots=_counts(plots, "plots"),
+        strips=_counts(strips, "strips"),
+        points=_counts(points, "points"),
+        plot_design=plot_design,
+        strip_design=strip_design,
+        analysed_as=analysed_as,
+        spread=split_names(spread),
+        estimators=split_names(estimators),
+        variance=variance,
+        formula=formula,
+        link=link,
+        baseline=baseline,
+        variable=variable,
+        width=width,
+        rasters=named_files(rasters),
+        crs=crs,
+        correlation=correlation,
+        confidence=confidence,
+        repeats=repeats,
+        seed=seed,
+        workers=workers,
+        out=out,
+    )
     print_table(table if "paper" in table else _readable(table, zones))
 
 

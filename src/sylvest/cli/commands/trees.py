@@ -9,17 +9,6 @@ from sylvest.cli.printing import print_table, write_table
 from sylvest.errors import InputError
 
 _SHOWN = 10
-_AS_THEY_ARE = (
-    "id",
-    "species",
-    "genus",
-    "dbh",
-    "height",
-    "wood_density",
-    "keep",
-    "distance",
-    "species_names",
-)
 
 
 def trees(
@@ -61,7 +50,6 @@ def trees(
     out: Annotated[Path | None, option("Write the plots to this CSV file.")] = None,
 ) -> None:
     """Biomass, stems, basal area, diameters and heights of plots, from their trees."""
-    stated: dict[str, Any] = dict(locals())
     from sylvest.models.allometry.files import tree_files
     from sylvest.models.allometry.options import names_table
     from sylvest.models.allometry.plots import as_table, sum_trees, usual_values
@@ -82,8 +70,19 @@ def trees(
         equations=wanted,
         is_usual=True,
         height_curve={"file": sample_trees, "weighted": weighted, "effects": not plain_curve},
-        **{key: _setting(stated[key]) for key in ("radius", "area", "baf", "units")},
-        **{key: stated[key] for key in _AS_THEY_ARE},
+        radius=_setting(radius),
+        area=_setting(area),
+        baf=_setting(baf),
+        units=_setting(units),
+        id=id,
+        species=species,
+        genus=genus,
+        dbh=dbh,
+        height=height,
+        wood_density=wood_density,
+        keep=keep,
+        distance=distance,
+        species_names=species_names,
     )
     table = as_table(found, is_usual=True)
     write_table(

@@ -119,10 +119,12 @@ def _as_r_means_it(text: str, separator: str, name: str) -> str:
         doubled = text.replace('\\"', '""')
         is_sound = re.fullmatch(f'(?:(?:(?:"[^"]*+")++|[^"{gap}\n]*+)(?:{gap}|\n|$))*+', doubled)
         text = doubled if is_sound else text
-    is_quoted = is_quoted and all(line.startswith('"') for line in head[1:] if line)
+    is_quoted = is_quoted and all(line.startswith('"') for line in head[1:] if line.strip(f" {separator}"))
     if not (is_quoted and text.startswith(f'""{separator}')):
         try:
-            header, *rows = [cells for _, cells in islice(_rows(text, separator), 100) if cells] or [[]]
+            header, *rows = [
+                cells for _, cells in islice(_rows(text, separator), 100) if "".join(cells).strip()
+            ] or [[]]
         except csv.Error:
             return text
         firsts = {cells[0] for cells in rows if len(cells) == len(header) + 1 and (is_quoted or cells[-1])}
