@@ -14,7 +14,7 @@ from qgis.core import QgsProcessingException, QgsProcessingParameterFolderDestin
 from .command import run_command
 from .fields import choice, column, confidence, crs, point_files, polygons, rasters, switch, table, text
 from .run import Run
-from .tool import Parameters, advanced, length
+from .tool import Parameters, advanced, is_file_of, length
 
 SURVEY = "qgis_survey.toml"
 _HEAD = "# Written by sylvest's QGIS plugin, which replaces it on each run. To change it, edit a copy.\n"
@@ -116,13 +116,12 @@ class RunLayers(Run):
     def _kept(self, name: str, source: str, out: Path, parameters: Parameters, context: Any) -> str:
         """A selection or a layer in memory is copied out of QGIS's temporary files, so that the survey runs again."""
         file, bar, layer = source.partition("|")
-        own = self.parameterAsVectorLayer(parameters, name, context)
-        if own is not None and own.source().partition("|")[0] == file:
+        if is_file_of(self.parameterAsVectorLayer(parameters, name, context), file):
             return f"{Path(file).absolute()}{bar}{layer}"
         copy = Path("qgis_layers", f"{name.lower()}.gpkg")
         (out / copy.parent).mkdir(exist_ok=True)
         shutil.copyfile(file, out / copy)
-        return f"{copy.as_posix()}{bar}{layer}"
+        return copy.as_posix()
 
 
 def _bands(layers: list[Any]) -> dict[str, str]:

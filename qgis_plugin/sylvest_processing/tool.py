@@ -44,6 +44,10 @@ def advanced(parameter: Any) -> Any:
     return parameter
 
 
+def is_file_of(layer: Any, file: str) -> bool:
+    return layer is not None and Path(layer.source().partition("|")[0]) == Path(file)
+
+
 class Tool(QgsProcessingAlgorithm):
     """A subclass names itself and its command, and lists its parameters. Its docstring is its help."""
 
@@ -157,4 +161,5 @@ class Tool(QgsProcessingAlgorithm):
         file, own = self.parameterAsCompatibleSourceLayerPathAndLayerName(
             parameters, name, context, formats, "gpkg", feedback
         )
-        return f"{file}|layername={own}" if own else file
+        # QGIS gives the original's layer name even with a copy, whose one layer has another.
+        return f"{file}|layername={own}" if own and is_file_of(layer, file) else file

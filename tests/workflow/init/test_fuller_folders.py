@@ -219,6 +219,12 @@ def test_one_years_trees_do_not_serve_another(folder, init):
     assert ("dates" in survey, survey["plots"]["file"]) == (False, "plots_2015.csv")
 
 
+def test_fine_pixels_are_no_cells(folder, init):
+    with rasterio.open(folder / "height.tif", "r+") as file:
+        file.transform = Affine(1, 0, X, 0, -1, Y + 1000)
+    assert init()[0]["area"]["cell_area"] == 314
+
+
 def test_cut_outs_around_the_plots_are_left_out(folder, init):
     write_cloud(folder / "clips" / "a.las", east=X + 10)
     survey, said = init()

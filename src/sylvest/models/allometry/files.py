@@ -27,7 +27,8 @@ def tree_files(source: object) -> list[object]:
             found[id(each)] = each
             continue
         layer = f"|layername={name}" if (name := split_layer(each)[1]) else ""
-        matches = [f"{file}{layer}" for file in matching_files(each) or ()] or [each]
+        files = matching_files(each)
+        matches: list[object] = [f"{file}{layer}" for file in files] if files else [each]
         found |= {(split_layer(file)[0].absolute(), split_layer(file)[1]): file for file in matches}
     return list(found.values())
 

@@ -218,8 +218,8 @@ def _area(
         lines.append(
             line("boundary", boundary, "" if is_sure else f"{CHECK} is this the area to estimate for?")
         )
-    if predictors.flights or not _lends_cells(predictors.first_raster, crs):
-        area = _polygon_area(plots, crs) or math.pi * (radius or _USUAL_RADIUS) ** 2
+    area = _polygon_area(plots, crs) or math.pi * (radius or _USUAL_RADIUS) ** 2
+    if predictors.flights or not _lends_cells(predictors.first_raster, crs, area):
         lines.append(line("cell_area", round(area), "m²: as large as a plot"))
     return lines
 
@@ -240,14 +240,14 @@ def _polygon_area(plots: gpd.GeoDataFrame, assumed: str | None) -> float | None:
     return float(placed.to_crs(_EQUAL_AREA).area.median())
 
 
-def _lends_cells(raster: Raster | None, crs: str | None) -> bool:
-    """Whether the first predictor's pixels can be the cells: squares in a CRS that a run would work in."""
+def _lends_cells(raster: Raster | None, crs: str | None, plot_area: float) -> bool:
+    """Whether the first predictor's pixels can be the cells: squares near a plot's size, in a CRS to work in."""
     if raster is None:
         return False
     own = raster.crs or crs
     with suppress(InputError):
         if own is not None and same_crs(own, crs or own) and same_crs(own, working_crs(own, raster.bounds)):
-            return raster.pixel_size is not None
+            return (raster.pixel_size or 0) ** 2 >= plot_area / 4
     return False
 
 

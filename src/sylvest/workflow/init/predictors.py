@@ -40,7 +40,8 @@ class FoundPredictors:
     @property
     def dates(self) -> list[str]:
         """Those of the flights, or else of the rasters, if there are several."""
-        return next((sorted(each) for each in (self.flights, *self.bands.values()) if len(each) > 1), [])
+        dates = [sorted(self.flights), *map(sorted, self.bands.values())]
+        return next((each for each in dates if len(each) > 1), [])
 
     @property
     def first_raster(self) -> Raster | None:
