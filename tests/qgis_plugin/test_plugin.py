@@ -82,6 +82,8 @@ def done(demo):
     stalling = demo.parent / "stalling"
     stalling.write_text(STALLING.format(python=sys.executable))
     stalling.chmod(0o755)
+    tallies = {name.upper(): demo / "out" / f"tally_{name}.csv" for name in ("plots", "strata")}
+    tallies["TALLY"] = demo / "out" / "tally.csv"
     area, survey = demo / "boundary.gpkg", {"INPUT": demo / "survey.toml", "OUTPUT": demo / "out"}
     drawn = {"INPUT": area, "N": 15, "SEED": 0, "DESIGN": "stratified", "OUTPUT": demo / "drawn.gpkg"}
     drawn |= {"STRATA": demo / "cover.gpkg", "STRATA_FIELD": "class"}
@@ -107,6 +109,10 @@ def done(demo):
         "stands": {
             "tool": "predictstands",
             "parameters": applied | {"STANDS": demo / "cover.gpkg", "OUTPUT": demo / "stands.gpkg"},
+        },
+        "tallies": {
+            "tool": "strips",
+            "parameters": tallies | {"VARIABLE": "biomass", "OUTPUT": demo / "t.csv"},
         },
         "missing": {"tool": "run", "parameters": survey, "command": demo / "plots.csv"},
         "cancel": {"tool": "run", "parameters": survey, "command": stalling, "cancel": True},
@@ -143,6 +149,7 @@ def test_a_delivery_gives_footprints_and_density(done):
 def test_a_run_gives_its_report_and_project(done):
     assert all(Path(done["run"]["outputs"][name]).is_file() for name in ("REPORT", "PROJECT", "ESTIMATES"))
     assert "poststratified" in done["run"]["log"]
+    assert "poststratified" in Path(done["tallies"]["outputs"]["OUTPUT"]).read_text()
 
 
 @pytest.mark.qgis
