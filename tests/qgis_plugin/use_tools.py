@@ -48,6 +48,7 @@ def run(tool, parameters, command="", cancel=False, in_memory=None, select=None,
         found["outputs"] = processing.run(f"sylvest:{tool}", parameters, feedback=feedback)
     except QgsProcessingException as error:
         found["error"] = str(error)
+    QgsProject.instance().clear()  # or a later job would get the edited layer for its path
     return found | {"log": feedback.textLog()}
 
 
@@ -59,7 +60,6 @@ results["tools"] = {
     )
     for tool in plugin.provider.algorithms()
 }
-QgsProject.instance().clear()
 plugin.unload()
 assert QgsApplication.processingRegistry().providerById("sylvest") is None
 print(json.dumps(results))
