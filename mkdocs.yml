@@ -4,6 +4,8 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
+extra_css:
+  - style.css
 hooks:
   - docs/hooks/api.py
 exclude_docs: "*.py*"
