@@ -40,6 +40,7 @@ nav:
       - reference/report.md
       - reference/qgis.md
       - reference/metrics.md
+      - reference/canopy.md
       - reference/lidar.md
       - reference/remote.md
       - reference/limits.md

@@ -3,6 +3,7 @@
 from processing.core.ProcessingConfig import ProcessingConfig, Setting
 from qgis.core import QgsProcessingProvider
 
+from .canopy import Surface, TreeTops, WritePoints
 from .command import SETTING
 from .estimate import Areas, Emissions, Fia, Gedi, Phases, SmallAreas, Strips, Trees
 from .metrics import CellMetrics, PlotMetrics
@@ -39,6 +40,8 @@ class Provider(QgsProcessingProvider):
 
     def loadAlgorithms(self) -> None:
         for tool in _TOOLS:
+            self.addAlgorithm(tool())
+        for tool in (Surface, TreeTops, WritePoints):
             self.addAlgorithm(tool())
 
     def supportsNonFileBasedOutput(self) -> bool:

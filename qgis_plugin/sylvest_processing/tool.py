@@ -54,6 +54,8 @@ class Tool(QgsProcessingAlgorithm):
     NAME = TITLE = COMMAND = ""
     INPUTS: tuple[str, ...] = ("INPUT",)
     """The parameters that are the command's arguments. All others are its options."""
+    FLAGS: tuple[str, ...] = ()
+    """Options that the tool always gives."""
 
     def parameters(self) -> list[Any]:
         raise NotImplementedError
@@ -86,7 +88,7 @@ class Tool(QgsProcessingAlgorithm):
     def processAlgorithm(
         self, parameters: Parameters, context: QgsProcessingContext, feedback: QgsProcessingFeedback
     ) -> dict[str, str]:
-        options, inputs, out = [], [], ""
+        options, inputs, out = list(self.FLAGS), [], ""
         for definition in self.parameterDefinitions():
             name, kind = definition.name(), definition.type()
             flag = "--" + name.lower().replace("_", "-")

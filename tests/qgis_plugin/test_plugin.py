@@ -92,11 +92,15 @@ def done(demo):
     strips = {"INPUT": area, "N": 3, "WIDTH": 40, "AZIMUTH": 30, "OUTPUT": demo / "fly.gpkg"}
     spread = {"INPUT": area, "N": 8, "RASTER": [demo / "cells.tif"], "OUTPUT": demo / "spread.gpkg"}
     applied = {"MODEL": demo / "out" / "biomass_model.json", "INPUT": [demo / "out" / "metrics.tif"]}
+    tile = {"INPUT": [min((demo / "laz").iterdir())]}
     jobs = {
         "sample": {"tool": "sample", "parameters": drawn},
         "again": {"tool": "sample", "parameters": drawn},
         "strips": {"tool": "samplestrips", "parameters": strips},
         "cells": {"tool": "metrics", "parameters": cells},
+        "canopy": {"tool": "surface", "parameters": tile | {"CELL_SIZE": 2, "OUTPUT": demo / "canopy.tif"}},
+        "tops": {"tool": "tops", "parameters": {"CANOPY": demo / "canopy.tif", "OUTPUT": demo / "tops.gpkg"}},
+        "points": {"tool": "points", "parameters": tile | {"OUTPUT": demo / "normalised"}},
         "spread": {"tool": "sample", "parameters": spread},
         "plots": {
             "tool": "plotmetrics",
@@ -143,6 +147,15 @@ def test_metrics_of_cells_and_of_a_layer_in_memory(done):
 @pytest.mark.qgis
 def test_a_delivery_gives_footprints_and_density(done):
     assert all(Path(done["inspect"]["outputs"][name]).is_file() for name in ("OUTPUT", "DENSITY"))
+
+
+@pytest.mark.qgis
+def test_a_canopy_its_tops_and_points_are_those_of_the_library(demo, done):
+    tile = min((demo / "laz").iterdir())
+    expected = sv.tree_tops(sv.canopy_raster(tile, cell_size=2, pit_free=True))
+    assert list(gpd.read_file(done["tops"]["outputs"]["OUTPUT"])["height"]) == list(expected["height"])
+    (written,) = Path(done["points"]["outputs"]["OUTPUT"]).iterdir()
+    assert written.read_bytes() == sv.write_points(tile, demo / "expected")[0].read_bytes()
 
 
 @pytest.mark.qgis

@@ -160,13 +160,15 @@ def test_at_chablais_we_err_less_than_lidr_with_any_of_its_windows(real_data):
 
 
 def test_a_thinned_cloud_has_about_as_many_tops(tmp_path, real_data):
-    cloud, counts = laspy.read(real_data / "slopes" / "las_chablais3.laz"), []
+    cloud, counts, scores = laspy.read(real_data / "slopes" / "las_chablais3.laz"), [], []
     chance = np.random.default_rng(0).random(len(cloud))
     for share in (1, 0.5, 0.2, 0.1):
         laspy.LasData(cloud.header, cloud.points[chance < share]).write(tmp_path / "a.las")
         tops = xyz(sv.tree_tops(tmp_path / "a.las"))
         counts.append(len(tops))
-    assert counts == pytest.approx([counts[0]] * 4, rel=0.25)
+        scores.append(score(tops, real_data / "chablais-trees"))
+    assert counts == pytest.approx([counts[0]] * 4, rel=0.15)
+    assert scores == [(67, 43, 12), (68, 42, 22), (65, 45, 18), (57, 53, 13)]
 
 
 @pytest.mark.peer
