@@ -63,6 +63,7 @@ def write_points(
 
     In the demo's folder:
 
+    >>> from pathlib import Path
     >>> len(sv.write_points(min(Path("laz").iterdir()), "normalised"))
     1
     """

@@ -46,6 +46,7 @@ def tree_tops(
 
     In the demo's folder:
 
+    >>> from pathlib import Path
     >>> list(sv.tree_tops(min(Path("laz").iterdir()), min_height=5).columns)
     ['height', 'geometry']
     """
