@@ -14,6 +14,7 @@ from sylvest.io.las.header import read_chunks, read_header
 from sylvest.lidar import rewriting
 from tests.lidar.clouds import SOUTH, UTM, WEST, forest, hills, plane, write
 from tests.lidar.metrics.canopy.stands import cones, run_lidr, whole_and_cut
+from tests.lidar.reading.test_catalogues import write_ept
 
 
 def table(*paths):
@@ -154,7 +155,7 @@ def test_points_without_terrain_are_kept_flagged_and_counted(tmp_path):
     assert list(found.z[:3]) == pytest.approx([0, -305.5, 9], abs=0.01)
 
 
-@pytest.mark.parametrize("point_format", [1, 6])
+@pytest.mark.parametrize("point_format", [pytest.param(1, marks=pytest.mark.slow), 6])
 def test_the_ground_gets_its_class_and_other_meanings_stay(tmp_path, point_format):
     points, _ = cones(plane)
     ground, crown = (points.index[points.classification == code] for code in (2, 1))
@@ -190,6 +191,20 @@ def test_no_input_is_replaced_and_no_two_outputs_are_one(tmp_path):
     out = tmp_path / "out"
     assert sv.write_points([a, b], out) == [out / "a" / "1.laz", out / "b" / "1.laz"]
     assert {each.name for each in out.rglob("*")} == {"a", "b", "1.laz"}
+
+
+def test_waveforms_come_along_a_server_and_a_cache_change_nothing_and_an_ept_is_refused(tmp_path, server):
+    file = write(tmp_path / "in" / "a.las", forest(900, terrain=plane), point_format=9)
+    file.with_suffix(".wdp").write_bytes(b"waves")
+    (local,) = sv.write_points(file, tmp_path / "local")
+    assert local.with_suffix(".wdp").read_bytes() == b"waves"
+    for _ in range(2):
+        (remote,) = sv.write_points(
+            f"{server.url}/in/a.las?sig=1", tmp_path / "remote", cache=tmp_path / "cache"
+        )
+        assert remote.name == "a.laz" and remote.read_bytes() == local.read_bytes()
+    with pytest.raises(sv.InputError, match="an EPT cannot be written"):
+        sv.write_points(write_ept(tmp_path / "in"), tmp_path / "out")
 
 
 def test_a_failure_leaves_no_file(tmp_path, monkeypatch):

@@ -83,8 +83,8 @@ def _open(source: Any, options: PointOptions) -> Flight | Raster:
         return open_flight(sources, **options)
     if len(sources) > 1:
         raise InputError(
-            "Tree tops come from point files, or from one canopy raster. Join a raster's tiles in a VRT "
-            "(`gdalbuildvrt`), so that no top is cut by a seam."
+            "Tree tops come from point files, or from one canopy raster. Name a raster's tiles by a pattern in "
+            'quotes, as in "chm/*.tif", or join them in a VRT.'
         )
     return open_raster(sources[0], assume_crs=options.get("crs"))
 

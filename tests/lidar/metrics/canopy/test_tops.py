@@ -102,10 +102,18 @@ def test_a_level_crown_has_one_top_and_the_window_and_least_height_count():
         assert sv.tree_tops(raster(values), min_height=25).empty
 
 
+def test_tiles_of_a_raster_have_the_tops_of_the_whole(tmp_path):
+    whole = raster(np.random.default_rng(0).uniform(0, 30, (40, 60)).astype("float32"))
+    for name, cols in {"a": slice(25), "b": slice(25, None)}.items():
+        whole[:, cols].rio.to_raster(tmp_path / f"{name}.tif")
+    np.testing.assert_array_equal(xyz(sv.tree_tops(tmp_path / "*.tif")), xyz(sv.tree_tops(whole)))
+
+
 def test_the_command_writes_a_layer_or_a_table(tmp_path, command):
     file = write(tmp_path / "a.laz", cones()[0])
-    for name in ("tops.gpkg", "tops.csv"):
-        run = command("metrics", file, "--tops", "--window", 4, "--out", tmp_path / name)
+    sv.canopy_raster(file, cell_size=0.5, out=tmp_path / "canopy.tif")
+    for source, name in [(file, "tops.gpkg"), (tmp_path / "canopy.tif", "tops.csv")]:
+        run = command("metrics", source, "--tops", "--window", 4, "--out", tmp_path / name)
         assert (run.status, run.err) == (0, "")
     layer = gpd.read_file(tmp_path / "tops.gpkg", layer="tops")
     assert len(layer) == 49 and layer.crs == UTM
