@@ -1,18 +1,23 @@
 """The examples in the docstrings of public names run as a user would type them, after `import sylvest as sv`.
 
-One whose docstring says "In the demo's folder" or "In a folder" gets files to read, and is slow.
+One whose docstring says "In the demo's folder" or "In a folder" gets files to read, and is slow. Other examples have
+their module's names, `sv` and `pd`.
 """
 
 import re
 import shutil
 
+import pandas as pd
 import pytest
 
 import sylvest as sv
 
+PUBLIC = {f"sylvest.{module}.{name}" for name, module in sv._HOMES.items()}
+
 
 def docstring_of(item):
-    return item.dtest.docstring if isinstance(item, pytest.DoctestItem) else ""
+    """Empty but for the example of a public name."""
+    return item.dtest.docstring if isinstance(item, pytest.DoctestItem) and item.name in PUBLIC else ""
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -44,7 +49,9 @@ def example_files(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def as_a_user(request):
-    if not re.search(r">>> .*\bsv\.", docstring := docstring_of(request.node)):
+    if not (docstring := docstring_of(request.node)):
+        if isinstance(request.node, pytest.DoctestItem):
+            request.node.dtest.globs.update(pd=pd, sv=sv)
         return
     request.node.dtest.globs.clear()
     request.node.dtest.globs["sv"] = sv
