@@ -18,6 +18,11 @@ from .tool import Parameters, advanced, is_file_of, length
 
 SURVEY = "qgis_survey.toml"
 _HEAD = "# Written by sylvest's QGIS plugin, which replaces it on each run. To change it, edit a copy.\n"
+_COPIES = "qgis_layers"
+_LOST_DESIGN = (
+    "A drawn sample that is selected from, filtered, joined or edited keeps its probabilities and clusters, but "
+    "loses the rest of its design. Choose the plain layer, and give the field values as a table of their own."
+)
 _KEYS = {
     "BOUNDARY": "area.boundary",
     "CELL_SIZE": "area.cell_size",
@@ -95,6 +100,12 @@ class RunLayers(Run):
                 if kind == "source":
                     value = self._kept(name, value, out, parameters, context)
                 settings[key] = float(value) if kind == "number" else value
+        fields = set(self.parameterAsSource(parameters, "PLOTS", context).fields().names())
+        if settings["plots.file"].startswith(_COPIES) and {"probability", "weight"} <= fields:
+            feedback.pushWarning(_LOST_DESIGN)
+            settings = {
+                f"plots.{each}": each for each in ("cluster", "probability") if each in fields
+            } | settings
         if "plots.radius" in settings and re.fullmatch(r"\d+([.,]\d+)?", settings["plots.radius"].strip()):
             radius = settings["plots.radius"] = float(settings["plots.radius"].replace(",", "."))
             if not given["CELL_SIZE"]:
@@ -118,7 +129,7 @@ class RunLayers(Run):
         file, bar, layer = source.partition("|")
         if is_file_of(self.parameterAsVectorLayer(parameters, name, context), file):
             return f"{Path(file).absolute()}{bar}{layer}"
-        copy = Path("qgis_layers", f"{name.lower()}.gpkg")
+        copy = Path(_COPIES, f"{name.lower()}.gpkg")
         (out / copy.parent).mkdir(exist_ok=True)
         shutil.copyfile(file, out / copy)
         return copy.as_posix()

@@ -41,6 +41,8 @@ def folder(tmp_path_factory):
     points = gpd.GeoDataFrame(plots, geometry=gpd.points_from_xy(plots.x, plots.y), crs=UTM)
     layers = {name: gpd.read_file(folder / f"{name}.gpkg") for name in ("cover", "boundary")}
     write_layers(folder / "all.gpkg", layers | {"my plots": points.rename(columns={"agb": FIELD})})
+    drawn = points.assign(probability=0.01 * (1 + points["zone"]), weight=0)
+    drawn.to_file(folder / "drawn.gpkg")
     for name, text in TABLES.items():
         (folder / f"{name}.csv").write_text(text)
     random = np.random.default_rng(0)
@@ -71,6 +73,11 @@ def done(folder):
             {"select": ["PLOTS", "zone < 2"]},
         ),
         "edited": ("survey", survey, {"delete": ["PLOTS", "zone = 0"]}),
+        "drawn": (
+            "survey",
+            survey | {"PLOTS": folder / "drawn.gpkg", "FIELD": "agb"},
+            {"in_memory": "PLOTS"},
+        ),
         "nothing": ("survey", survey | {"FIELD": None}, {}),
         "trees": (
             "trees",
@@ -132,6 +139,13 @@ def test_layers_give_the_numbers_of_a_survey_file(folder, done):
 def test_a_selection_and_unsaved_edits_count(folder, done, job, kept):
     field = table(done[job], "ESTIMATES").query("estimator == 'field'")
     assert field["mean"].item() == pytest.approx(pd.read_csv(folder / "zoned.csv").query(kept)["agb"].mean())
+
+
+def test_a_copy_of_a_drawn_sample_keeps_its_probabilities(folder, done):
+    plots = pd.read_csv(folder / "zoned.csv")[:3]
+    field = table(done["drawn"], "ESTIMATES").query("estimator == 'field'")
+    assert field["mean"].item() == pytest.approx(np.average(plots["agb"], weights=1 / (1 + plots["zone"])))
+    assert "loses the rest of its design" in done["drawn"]["log"]
 
 
 def test_the_survey_file_outlives_qgis(folder, done):

@@ -44,7 +44,12 @@ from sylvest.sampling.saved.stored import StoredDesign, stored_design
 from sylvest.workflow.config.survey_file import PlotsSection
 from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.fia_plots import warn_of_blurring, with_fia_plots
-from sylvest.workflow.inputs.sample_checks import check_drawn_over, report_doubtful_crs, report_outside
+from sylvest.workflow.inputs.sample_checks import (
+    check_drawn_over,
+    report_doubtful_crs,
+    report_outside,
+    report_unused_design,
+)
 
 # A raster of strata that was clipped to the boundary leaves a rim of nodata, which was no stratum of the draw.
 _RIM = 0.02
@@ -232,6 +237,7 @@ def load_plots(section: PlotsSection, area: Area, *, from_anywhere: bool = False
     if not stored:
         places, source = drawn[["x", "y"]].to_numpy(), source_name(plots, "the plots")
         warn_of_revisits(plots, places, source)
+        report_unused_design(plots, section)
         if "cluster" in drawn:
             warn_of_split_clusters(drawn["cluster"], places, source)
     inside = shapely.intersects(area.boundary, plots.geometry.to_numpy())

@@ -4,13 +4,13 @@ import numpy as np
 import shapely
 from geopandas import GeoDataFrame
 
-from sylvest.errors import InputError, warn
+from sylvest.errors import InputError, listed, warn
 from sylvest.io.crs import crs_name, transformer
 from sylvest.io.plots import explain_outside
 from sylvest.io.sources import source_name
 from sylvest.sampling.saved.stored import StoredDesign
 from sylvest.sampling.undercoverage import check_undercoverage
-from sylvest.workflow.config.survey_file import StripsSection
+from sylvest.workflow.config.survey_file import PlotsSection, StripsSection
 from sylvest.workflow.inputs.area import Area
 
 
@@ -25,6 +25,24 @@ def check_drawn_over(stored: StoredDesign, area: Area) -> None:
             f"{stored.name}: was drawn in an area that leaves out {missed / 1e4:,.1f} ha "
             f"({missed / area.boundary.area:.0%}) of this boundary, where no {stored.kind} could fall. "
             "Use the boundary that the sample was drawn in, or a part of it."
+        )
+
+
+def report_unused_design(plots: GeoDataFrame, section: PlotsSection) -> None:
+    """A copy of a drawn sample keeps the columns of its design, but not the design."""
+    if section.design == "purposive":
+        return
+    source, unused = source_name(plots, "the plots"), []
+    is_weighted = section.probability or section.pre_stratum or section.design == "stratified"
+    if "probability" in plots and plots["probability"].dtype.kind == "f" and not is_weighted:
+        unused += ["probability"] * bool(plots["probability"].max() > 1.01 * plots["probability"].min())
+    if {"cluster", "probability", "weight"} <= {*plots} and not section.cluster:
+        unused += ["cluster"] * bool(plots["cluster"].duplicated().any())
+    if unused:
+        keys = " and ".join(f'{each} = "{each}"' for each in unused)
+        warn(
+            f"{source}: has columns of a design, {listed(unused)}, that are not used, so the estimates may be far off. "
+            f"Name the sample's own GeoPackage, or set {keys} under [plots]. If they mean something else, rename them."
         )
 
 
