@@ -14,8 +14,9 @@ from .sample import SamplePlots, SampleStrips
 from .survey import RunLayers
 
 _TOOLS = (
-    *(CellMetrics, PlotMetrics, SamplePlots, SampleStrips, Run, PredictMap, PredictStands),
-    *(Inspect, Init, Check, Plan, RunLayers),
+    *(Inspect, CellMetrics, PlotMetrics, Surface, TreeTops, WritePoints),
+    *(Plan, SamplePlots, SampleStrips),
+    *(Init, Check, Run, RunLayers, PredictMap, PredictStands),
     *(Trees, Areas, Phases, Strips, SmallAreas, Emissions, Fia, Gedi),
 )
 
@@ -40,8 +41,6 @@ class Provider(QgsProcessingProvider):
 
     def loadAlgorithms(self) -> None:
         for tool in _TOOLS:
-            self.addAlgorithm(tool())
-        for tool in (Surface, TreeTops, WritePoints):
             self.addAlgorithm(tool())
 
     def supportsNonFileBasedOutput(self) -> bool:

@@ -108,7 +108,12 @@ def plan(
         names = ["ratio"] * bool(strips) + ["poststratified"] * (len(layout.stratum_names) > 1)
         running: dict[str, Any] = {"repeats": count, "seed": start, "workers": workers}
         table = simulate(population, design, estimators=names or ["field"], **models, **running)
-        return table[table["estimator"] == RECOMMENDED].iloc[0]
+        if (rows := table[table["estimator"] == RECOMMENDED]).empty:
+            raise InputError(
+                f"None of {count} simulated surveys with {strips} strips and {plots} plots gave an estimate. "
+                "Raise `repeats`."
+            )
+        return rows.iloc[0]
 
     pilot_repeats = max(round(_PILOT_SHARE * repeats), 2)
     precision = _pilot(lambda m, n: study(m, n, pilot_repeats, seed), sizes, most, progress)
