@@ -110,7 +110,7 @@ def estimate(
         inputs = load_inputs(survey, workers=workers, warp=True)
         categorical = model.categorical if isinstance(model, Model) else ()
         predictors = RasterPredictors(inputs.frame.grid, inputs.rasters, categorical)
-        _report_lost_settings(inputs.sample, survey.plots, model, predictors)
+        _report_lost_radius(inputs.sample, model, predictors)
         fitted = _variable(model, inputs.sample, predictors, fallback)
         fitted = replace(fitted, name=variable or fitted.name, unit=unit, variance=variance)
         analysis = tally_survey(inputs, predictors, inputs.sample, [fitted], workers)
@@ -137,27 +137,14 @@ def _bands(cells: Any, model: Model | str, crs: Any, survey: SurveyFile) -> dict
     return {_MAPPED: RasterSection(file=cells)}
 
 
-def _report_lost_settings(
-    sample: FieldSample, section: PlotsSection, model: Model | str, predictors: RasterPredictors
-) -> None:
-    """A merge or a CSV file loses the radius that `plot_metrics` recorded, and a `Sample`'s layer has no design."""
-    source, plots = sample.source, sample.plots
+def _report_lost_radius(sample: FieldSample, model: Model | str, predictors: RasterPredictors) -> None:
+    """A merge or a CSV file loses the radius that `plot_metrics` recorded."""
     made = [each.metric_settings for each in predictors.rasters.values()]
     if sample.radius is None and isinstance(model, Model) and (model.metric_settings or any(made)):
         warn(
-            f"{source}: their radius is not known, so a plot on the edge of a zone counts as a point, unlike in a "
+            f"{sample.source}: their radius is not known, so a plot on the edge of a zone counts as a point, unlike in a "
             'run. Give it with them, as in {"file": plots, "radius": 8.92}.'
         )
-    if {"probability", "weight"} <= set(plots) and "probability" not in sample.drawn and not section.design:
-        is_clustered = "cluster" in plots and "cluster" not in sample.drawn
-        if plots["probability"].nunique() > 1 or (
-            is_clustered and plots["cluster"].dropna().duplicated().any()
-        ):
-            warn(
-                f"{source}: were drawn in clusters or with unequal probabilities, but count as a simple random "
-                'sample. Give the `Sample` itself, or name its columns, as in {"file": plots, "probability": '
-                '"probability"}.'
-            )
 
 
 def _variable(

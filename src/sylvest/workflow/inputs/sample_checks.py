@@ -41,8 +41,9 @@ def report_unused_design(plots: GeoDataFrame, section: PlotsSection) -> None:
     if unused:
         keys = " and ".join(f'{each} = "{each}"' for each in unused)
         warn(
-            f"{source}: has columns of a design, {listed(unused)}, that are not used, so the estimates may be far off. "
-            f"Name the sample's own GeoPackage, or set {keys} under [plots]. If they mean something else, rename them."
+            f"{source}: has columns of a design that are not used ({listed(unused)}), so the plots count as a "
+            "simple random sample, and estimates may be far off. Give the `Sample` or its own GeoPackage, or "
+            f"set {keys} under [plots]. If they mean something else, rename them."
         )
 
 
