@@ -123,6 +123,7 @@ def test_a_terrain_model_in_tiles(tmp_path):
     np.testing.assert_array_equal(model.raster.window(0, 0, 10, 10), values)
 
 
+@pytest.mark.slow
 def test_a_survey_does_not_depend_on_tiling(tmp_path):
     write_small_survey(tmp_path)
     cut(
