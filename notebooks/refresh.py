@@ -1,6 +1,6 @@
 """Run the notebooks, and store what they show: `python notebooks/refresh.py [NOTEBOOK...]`.
 
-The one on real data needs SYLVEST_TEST_DATA. Pictures are stored with a palette, which keeps them small.
+The one on real data is stored bare, as that data is not ours to pass on. Pictures get a palette, to stay small.
 """
 
 import base64
@@ -35,5 +35,5 @@ def refresh(path):
 
 
 if __name__ == "__main__":
-    for each in sys.argv[1:] or sorted(FOLDER.glob("*.ipynb")):
+    for each in sys.argv[1:] or sorted(set(FOLDER.glob("*.ipynb")) - set(FOLDER.glob("*real-data*"))):
         refresh(each)

@@ -170,9 +170,9 @@ def _write(
             "No cell has all the model's predictors. Check that the inputs overlap, and their CRS."
         )
     grid = new.frame.grid
-    hectares = mapped * grid.cell_area / 1e4
     note(
-        f"Mapped {hectares:,.1f} ha in cells of {grid.cell_size:.4g} m. Their mean {predicted_name(model)} is {total / mapped:.4g}."
+        f"Mapped {mapped:,.0f} cells of {grid.cell_size:.4g} m. Their mean {predicted_name(model)} is "
+        f"{total / mapped:.4g}, with those on an edge counted whole."
     )
     plausible.report(predicted_name(model), excess / mapped)
     _report_range(beyond / mapped)
