@@ -16,9 +16,9 @@ from sylvest.lidar.flight import Flight, PointOptions, open_flight
 from sylvest.lidar.jobs import Elevation, Measure, Metrics
 from sylvest.lidar.metrics.canopy.surface import PitFree
 from sylvest.lidar.metrics.coverage import review_coverage
-from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
 from sylvest.lidar.reading.naming import Files
 from sylvest.lidar.scan import Custom, Scan, cell_layout, metrics_to_measure, plot_layout
+from sylvest.metric_names import DEFAULT_METRICS, check_metrics
 
 if TYPE_CHECKING:
     import geopandas as gpd

@@ -11,7 +11,6 @@ import numpy as np
 from sylvest.lidar.metrics.coverage import CoverageCollector
 from sylvest.lidar.metrics.distribution import height_metrics
 from sylvest.lidar.metrics.echoes import Echoes, custom_metrics
-from sylvest.lidar.metrics.names import parse_metric
 from sylvest.lidar.metrics.normalising import DUPLICATES, NOTES, Table, normalised
 from sylvest.lidar.metrics.sources import SOURCES, source_of
 from sylvest.lidar.metrics.statistics import Canopies, CanopyCollector
@@ -19,6 +18,7 @@ from sylvest.lidar.metrics.units import BlockUnits, Cells, Footprints
 from sylvest.lidar.reading.cloud import Cloud
 from sylvest.lidar.reading.lattice import METRE
 from sylvest.lidar.terrain.heights import Heights
+from sylvest.metric_names import parse_metric
 
 
 class Measure(Protocol):

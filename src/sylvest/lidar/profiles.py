@@ -15,10 +15,10 @@ from sylvest.io.tables import find_column, labels, optional_column
 from sylvest.io.vectors import read_layer
 from sylvest.lidar.api import with_metrics
 from sylvest.lidar.flight import PointOptions, open_flight
-from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
 from sylvest.lidar.metrics.units import FootprintLayout, Footprints
 from sylvest.lidar.reading.naming import Files
 from sylvest.lidar.scan import Custom, metrics_to_measure
+from sylvest.metric_names import DEFAULT_METRICS, check_metrics
 
 _LONGEST = 1000
 

@@ -28,7 +28,6 @@ from sylvest.lidar.engine import Engine, PassResult
 from sylvest.lidar.first_run import share_compiling
 from sylvest.lidar.jobs import Measure, Metrics
 from sylvest.lidar.metrics.echoes import Echoes
-from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics, is_metric, is_statistic
 from sylvest.lidar.metrics.units import (
     CellLayout,
     Cells,
@@ -42,6 +41,7 @@ from sylvest.lidar.reading.catalog import Catalog
 from sylvest.lidar.reading.land import Land
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.reading.store import load_arrays
+from sylvest.metric_names import DEFAULT_METRICS, check_metrics, is_metric, is_statistic
 from sylvest.progress import progress, tracked
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from sylvest.errors import InputError
 from sylvest.io.plots import ID_NAMES, coordinate_columns
 from sylvest.io.tables import numbers
 from sylvest.io.vectors import look_like_degrees
-from sylvest.lidar.metrics.names import find_metric
+from sylvest.metric_names import find_metric
 from sylvest.models.values import Floats
 
 _EARTH = 6_371_000.0  # metres

@@ -3,7 +3,7 @@
 import os
 
 from sylvest.errors import InputError, note
-from sylvest.lidar.metrics.names import is_metric
+from sylvest.metric_names import is_metric
 from sylvest.progress import progress
 from sylvest.workflow.analysis.carbon import with_carbon
 from sylvest.workflow.analysis.estimating import Analysis, tally_survey

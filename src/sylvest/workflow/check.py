@@ -14,8 +14,8 @@ from sylvest.io.crs import transformer
 from sylvest.io.raster.reading import Raster
 from sylvest.io.sheets.delimited import read_text
 from sylvest.io.sources import source_name
-from sylvest.lidar.metrics.names import is_metric
 from sylvest.lidar.reading.catalog import Catalog
+from sylvest.metric_names import is_metric
 from sylvest.workflow.change.checks import check_change, second_catalog
 from sylvest.workflow.config.sections import Section
 from sylvest.workflow.config.survey_file import AreaSection, SurveyFile

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 import rasterio
 
-from sylvest.lidar.metrics.names import DEFAULT_METRICS
+from sylvest.metric_names import DEFAULT_METRICS
 from tests.lidar.clouds import SOUTH, WEST, forest, plain_grid, plane, write
 
 POINTS = forest(2000, size=(99, 79), terrain=plane)

@@ -13,10 +13,10 @@ from scipy import stats
 
 import sylvest as sv
 from sylvest.errors import InputError, SylvestWarning
-from sylvest.lidar.metrics.names import KINDS, parse_metric
 from sylvest.lidar.reading import cloud
 from sylvest.lidar.reading.catalog import open_catalog
 from sylvest.lidar.scan import scan
+from sylvest.metric_names import KINDS, parse_metric
 from sylvest.models.plot_columns import travelling_metrics
 from tests.lidar.clouds import SOUTH, UTM, WEST, cells, forest, hills, irregular, plane, write, write_parts
 

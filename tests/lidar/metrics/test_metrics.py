@@ -5,7 +5,7 @@ import pytest
 
 from sylvest.errors import InputError, SylvestWarning
 from sylvest.lidar.api import canopy_raster, grid_metrics, plot_metrics
-from sylvest.lidar.metrics.names import COMMON_METRICS, DEFAULT_METRICS, SUFFIXES, check_metrics
+from sylvest.metric_names import COMMON_METRICS, DEFAULT_METRICS, SUFFIXES, check_metrics
 from tests.lidar.clouds import SOUTH, UTM, WEST, assert_cells, cells, forest, plain_grid, plain_metric, write
 
 ALL = [name + suffix for name in (*COMMON_METRICS, "h_p0", "h_p100", "h_p97.5") for suffix in SUFFIXES]

@@ -112,8 +112,8 @@ def _write_cells(
     from sylvest.lidar.flight import open_flight
     from sylvest.lidar.jobs import Elevation, Measure
     from sylvest.lidar.metrics.canopy.surface import PitFree
-    from sylvest.lidar.metrics.names import DEFAULT_METRICS, check_metrics
     from sylvest.lidar.scan import metrics_to_measure
+    from sylvest.metric_names import DEFAULT_METRICS, check_metrics
 
     if surface not in (None, "terrain", "canopy", "pit-free") or (surface and metrics):
         raise InputError("--surface is terrain, canopy or pit-free, and takes the place of --metrics.")
@@ -135,7 +135,7 @@ def _write_plots(
     from sylvest.io.tables import write_csv
     from sylvest.io.vectors import write_layers
     from sylvest.lidar.api import plot_metrics
-    from sylvest.lidar.metrics.names import DEFAULT_METRICS
+    from sylvest.metric_names import DEFAULT_METRICS
 
     with whole_file(out, inputs=[plots, options["heights"]]) as path:
         names = DEFAULT_METRICS if metrics is None else metrics

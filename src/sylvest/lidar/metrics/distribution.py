@@ -7,10 +7,10 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from sylvest.lidar.metrics.names import STATISTICS, SUFFIXES, Metric
 from sylvest.lidar.metrics.statistics import Canopies, lowest_level
 from sylvest.lidar.metrics.units import BlockUnits, unit_areas
 from sylvest.lidar.reading.lattice import METRE
+from sylvest.metric_names import STATISTICS, SUFFIXES, Metric
 
 EXTINCTION = 0.5
 """That of leaves which face every way alike, seen from above."""

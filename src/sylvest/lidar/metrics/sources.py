@@ -9,13 +9,13 @@ import numpy as np
 from sylvest.errors import InputError, listed
 from sylvest.lidar.metrics.canopy.tops import CELL_SIZE, TopsOfUnits, TreeTops, summarise_tops
 from sylvest.lidar.metrics.distribution import by_suffix
-from sylvest.lidar.metrics.names import Metric
 from sylvest.lidar.metrics.statistics import CanopyCollector, lowest_level
 from sylvest.lidar.metrics.surfaces import Plane, Surface, fit_planes, highest_in_pixels, measure_surfaces
 from sylvest.lidar.metrics.units import BlockUnits, spread_over, unit_areas
 from sylvest.lidar.reading.cloud import Cloud
 from sylvest.lidar.reading.lattice import ANGLE, BLOCK, DEGREE, METRE, NO_HEIGHT, TRAITS, X, Y, Z
 from sylvest.lidar.terrain.heights import Heights
+from sylvest.metric_names import Metric
 
 Found = Callable[[str], object]
 """From a suffix to what a metric's `value` takes."""

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from sylvest.lidar.metrics.names import STATISTICS, SUFFIXES
 from sylvest.lidar.reading.lattice import METRE, NO_HEIGHT, TRAITS, Z, inline, kernel
 from sylvest.lidar.reading.store import load_arrays, save_arrays
+from sylvest.metric_names import STATISTICS, SUFFIXES
 
 # An echo's code is 4 × level + flags. The level is 0 where the height is unknown and 1 below the vegetation,
 # in which it counts units from 2. The flags are 1 for a first echo and 2 for a last, which are also the

@@ -11,8 +11,8 @@ from sylvest.errors import InputError, listed, suggest, warn
 from sylvest.io.crs import crs_name, same_crs
 from sylvest.io.outputs import safe_name
 from sylvest.io.tables import find_column, labels, match_labels
-from sylvest.lidar.metrics.names import COMMON_METRICS, SUFFIXES, is_metric
 from sylvest.lidar.reading.catalog import Catalog, open_catalog
+from sylvest.metric_names import COMMON_METRICS, SUFFIXES, is_metric
 from sylvest.models.classes import classify
 from sylvest.models.fitting.field import observe
 from sylvest.workflow.config.change import ENDINGS, ClassesSection

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from sylvest.lidar.metrics.names import is_metric
+from sylvest.metric_names import is_metric
 from sylvest.models.change import change_formulas, check_caps
 from sylvest.models.classes import parse_predictors, parse_rule
 from sylvest.models.fit import make_recipe

@@ -24,8 +24,8 @@ from sylvest.io.outputs import safe_name
 from sylvest.io.remote.address import redacted
 from sylvest.io.sheets.delimited import read_text
 from sylvest.io.sources import local_file
-from sylvest.lidar.metrics.names import DEFAULT_METRICS
 from sylvest.lidar.reading.settings import HEIGHTS, LidarSettings
+from sylvest.metric_names import DEFAULT_METRICS
 from sylvest.models.fit import make_recipe
 from sylvest.models.formulas.expression import Expression, parse_expression
 from sylvest.models.formulas.formula import Formula, parse_formula

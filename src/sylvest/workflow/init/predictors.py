@@ -6,7 +6,7 @@ from pathlib import Path
 import shapely
 
 from sylvest.io.raster.reading import Raster
-from sylvest.lidar.metrics.names import is_metric
+from sylvest.metric_names import is_metric
 from sylvest.workflow.init.coverage import FoundFlight, find_flights, in_degrees
 from sylvest.workflow.init.discovery import FolderContents, are_lines, raster_role
 from sylvest.workflow.init.lines import CHECK, commented, identifier, line, quoted, some

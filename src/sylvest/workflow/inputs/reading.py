@@ -14,12 +14,12 @@ from sylvest.io.outputs import is_writable
 from sylvest.io.plots import plot_ids
 from sylvest.io.sources import source_name
 from sylvest.lidar.metrics.coverage import review_coverage
-from sylvest.lidar.metrics.names import COMMON_METRICS, is_metric, is_statistic
 from sylvest.lidar.metrics.units import FootprintLayout, Footprints
 from sylvest.lidar.positions.search import PlotSearch
 from sylvest.lidar.reading.catalog import Catalog
 from sylvest.lidar.reading.settings import LidarSettings
 from sylvest.lidar.scan import Scan, metrics_to_measure, scan, scan_layouts
+from sylvest.metric_names import COMMON_METRICS, is_metric, is_statistic
 from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.field_sample import FieldSample
 from sylvest.workflow.inputs.opening import Inputs

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sylvest.errors import InputError, Problems, suggest
 from sylvest.io.tables import find_column
-from sylvest.lidar.metrics.names import is_metric, parse_metric
+from sylvest.metric_names import is_metric, parse_metric
 from sylvest.models.fitting.field import observe
 from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.predictors import COORDINATES

@@ -19,8 +19,8 @@ from sylvest.io.raster.reading import Raster, open_raster
 from sylvest.io.sources import is_path, is_raster, source_name, split_layer
 from sylvest.labels import label_positions
 from sylvest.lidar.flight import Flight, PointOptions, open_flight
-from sylvest.lidar.metrics.names import is_metric
 from sylvest.lidar.scan import cell_layout, metrics_to_measure
+from sylvest.metric_names import is_metric
 from sylvest.models.model import Model
 from sylvest.workflow.config.survey_file import AreaSection, RasterSection, SurveyFile, ZonesSection
 from sylvest.workflow.inputs.area import Area, footprint

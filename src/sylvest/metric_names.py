@@ -1,4 +1,4 @@
-"""Every metric, in one table: its name, what it is computed from, and how."""
+"""Every LiDAR metric, in one table that models know too: its name, what it is computed from, and how."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -21,8 +21,9 @@ _NUMBERS = {"P": r"(100|[1-9]?[0-9](?:\.[0-9]+)?)", "K": "([0-9])", "A": _HEIGHT
 class MetricKind:
     """In `name`, {P} stands for a percentage, {K} for a digit, and {A} and {B} for rising heights in metres.
 
-    `source` is a key of `sources.SOURCES`. `value` takes what that found in a block and the name's numbers,
-    and gives a value for each unit. One that `travels` means the same in another flight, and suits a model.
+    `source` is a key of `SOURCES` in lidar/metrics. `value` takes what that found in a block and the name's
+    numbers, and gives a value for each unit. One that `travels` means the same in another flight, and suits
+    a model.
     """
 
     name: str
