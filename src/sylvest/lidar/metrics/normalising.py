@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sylvest.lidar.metrics.units import BlockUnits
+from sylvest.lidar.metrics.units import BlockUnits, Footprints
 from sylvest.lidar.reading.classes import MEANING, SURFACE
 from sylvest.lidar.reading.cloud import Cloud
 from sylvest.lidar.reading.lattice import METRE, NO_HEIGHT, PULSE, Z, kernel
@@ -27,7 +27,8 @@ def normalised(
     units: BlockUnits, cloud: Cloud, heights: Heights, notes: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Part by part, the echoes with heights for z, and the unit of each or -1."""
-    for part in cloud.parts(units.box):
+    areas = units.box.parts_around(units.boxes) if isinstance(units, Footprints) else [units.box]
+    for part in (part for area in areas for part in cloud.parts(area)):
         echoes, ids = units.select(cloud.echoes(part), cloud.origin)
         if len(echoes) and heights.method != "above_ground":
             terrain, distances = heights.terrain(echoes, cloud)

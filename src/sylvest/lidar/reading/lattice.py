@@ -95,6 +95,20 @@ class Box:
         middle = (south + north) // 2
         return Box(west, south, east, middle), Box(west, middle, east, north)
 
+    def parts_around(self, boxes: np.ndarray) -> Iterator[Box]:
+        """Parts of it that do not overlap, and that hold all of these boxes with little to spare."""
+        inside = boxes[self.meets(boxes)].clip(self.edges[:2] * 2, self.edges[2:] * 2)
+        if not len(inside):
+            return
+        hull = Box(*inside[:, :2].min(axis=0).tolist(), *inside[:, 2:].max(axis=0).tolist())
+        # Points are gathered by whole bins, so each box costs a bin more than its size.
+        cost = np.prod(inside[:, 2:] - inside[:, :2] + BIN, axis=1).sum()
+        if (hull.east - hull.west + BIN) * (hull.north - hull.south + BIN) <= 2 * cost:
+            yield hull
+        else:
+            for half in hull.halves():
+                yield from half.parts_around(inside)
+
     def meets(self, boxes: np.ndarray) -> np.ndarray:
         """Which rows of west, south, east and north overlap it."""
         west, south, east, north = boxes[:, :4].T
