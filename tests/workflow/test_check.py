@@ -109,3 +109,9 @@ def test_any_spoiled_line_is_a_problem_and_never_a_crash(folder, number, form):
     lines[number] = form.format(key=lines[number].split(" ")[0].strip("[]"))
     (folder / "survey.toml").write_text("\n".join(lines))
     assert check_survey(folder)
+
+
+@pytest.mark.parametrize("response", ["agb", "log(agb)"])
+def test_a_model_written_as_an_equation(folder, response):
+    rewrite(folder, more=f'[variables.b]\nformula = "{response} = height"')
+    assert_lists(check_survey(folder), "'~' in place of '='")

@@ -44,7 +44,9 @@ def load_model(path: str | PathLike[str]) -> Model:
     except (ValueError, RecursionError):
         content = None
     if not isinstance(content, dict) or content.get("kind") != KIND:
-        raise InputError(f"{path}: is not a sylvest model. Give a JSON file that `Model.save` wrote.")
+        raise InputError(
+            f"{path}: is not a sylvest model. Give a run's NAME_model.json, or a file that `Model.save` wrote."
+        )
     if isinstance(content.get("format"), int) and content["format"] > FORMAT:
         raise InputError(
             f"{path}: has model format {content['format']}, and this sylvest reads up to {FORMAT}. "

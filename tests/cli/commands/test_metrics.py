@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -24,7 +26,7 @@ def folder(tmp_path, monkeypatch):
 
 def test_cells_become_a_geotiff_with_named_bands(command):
     done = command("metrics", "a.laz", "--cell-size", 20, "--out", "out/m.tif")
-    assert (done.status, done.out, done.err) == (0, "", "")
+    assert (done.status, done.out, done.err) == (0, f"Wrote {Path('out/m.tif')}\n", "")
     with rasterio.open("out/m.tif") as raster:
         assert (raster.descriptions, raster.crs.to_epsg()) == (DEFAULT_METRICS, 25832)
         expected = plain_grid(POINTS, 20, ["n", "cover", "h_max"])
@@ -73,6 +75,8 @@ def test_a_terrain_that_was_written_serves_as_the_terrain_model(command):
         ("a.laz --cell-size 20 --drop-classes 1,2 --out m.tif", "No cell has an echo"),
         ("a.laz --cell-size 20 --min-height nan --out m.tif", "min_height"),
         ("a.laz --cell-size 20 --out m.csv", "written as .tif"),
+        ("a.laz --surface pit-free --out m.tif", "Add --cell-size"),
+        ("a.laz --surface canopy --plots plots.csv --out m.tif", "cannot go with '--plots'"),
         ("a.laz --plots plots.csv --out m.csv", "need a `radius` (--radius)"),
         ("a.laz --plots plots.csv --radius -1 --out m.csv", "`radius` must be above 0"),
         ("a.laz --plots plots.csv --radius 9 --out plots.csv", "is an input"),

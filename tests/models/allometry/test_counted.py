@@ -152,3 +152,25 @@ def test_the_96_files_of_quatre_montagnes(real_data, command, tmp_path):
     found = pd.read_csv(tmp_path / "v.csv")
     assert np.isclose(found.basal_area, found.G_m2_ha, atol=0.01).sum() == 92
     assert np.isclose(found.stems, found.N_ha, atol=0.01).sum() == 93
+
+
+def test_an_area_in_square_metres_is_warned_of():
+    sv.plot_values(TREES, PLOT, equations=None, area=50)
+    with pytest.warns(SylvestWarning, match="is 400 hectares. If that is m², give 0.04"):
+        sv.plot_values(TREES, PLOT, equations=None, area=400)
+
+
+@pytest.mark.parametrize("size", ["dbh", "height"])
+def test_a_size_under_another_name_gets_its_cure(size):
+    trees = TREES.assign(wood_density=0.6).rename(columns={size: "Q"})
+    with pytest.raises(InputError, match=f"'Q'.* Name the column as `{size}`"):
+        sv.plot_values(trees, PLOT, equations="chave2014", area=1)
+
+
+def test_unknown_species_codes_are_all_listed_and_not_taken_for_misspellings():
+    codes = ["TABA", "SOAR", "SOAU", "ACPL", "PIAB", "FASY", "ABAL"]
+    with pytest.raises(InputError, match=", ".join(map(repr, codes))) as refused:
+        sv.plot_values(
+            pd.DataFrame({"plot": "a", "species": codes, "dbh": 20}), PLOT, equations="forrester2017", area=1
+        )
+    assert "Did you mean" not in str(refused.value)

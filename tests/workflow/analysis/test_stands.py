@@ -45,6 +45,7 @@ def test_a_run_writes_the_users_layer_with_estimates_and_shows_it(county, comman
     done = command("run", county.folder / "survey.toml")
     assert (done.status, "arning" in done.err) == (0, False)
     out = county.folder / "results"
+    assert f"Open {out / 'report.html'}" in done.out
     table = pd.read_csv(out / "stands.csv", dtype={"stand": str})
     layer = gpd.read_file(out / "survey.gpkg", layer="stands")
     assert list(table)[:10] == ["stand", "Area_ha_original", "owner", "area_ha", "n_plots", *FIGURES]

@@ -81,10 +81,14 @@ def metrics(
     elif plots is not None and cell_size is None and surface is None:
         _require_suffix(out, _TABLES, "plots")
         _write_plots(files, out, plots, radius, metrics, options)
+    elif surface is not None:
+        _refuse_with("--surface", {"--plots": plots, "--radius": radius})
+        raise InputError("--surface needs the side of its cells in metres. Add --cell-size, such as 1.")
     else:
         raise InputError(
             "Give either --cell-size for a raster, or --plots for a table, with --radius for points."
         )
+    print(f"Wrote {out}")
 
 
 def _refuse_with(chosen: str, others: Mapping[str, object]) -> None:

@@ -9,7 +9,9 @@ from sylvest.cli.printing import print_confidence, print_table
 
 def run(
     survey: Annotated[Path, argument("The survey.toml.")],
-    out: Annotated[Path | None, option("The folder for the outputs. [default: results]")] = None,
+    out: Annotated[
+        Path | None, option("The folder for the outputs. [default: results, beside survey.toml]")
+    ] = None,
     audit: Annotated[bool, flag("--audit", "Test the intervals on a simulated population.")] = False,
     workers: Annotated[int | None, option("Cores to use. [default: all]")] = None,
     scheduler: Annotated[str | None, option("The address of a Dask scheduler.")] = None,
@@ -29,3 +31,5 @@ def run(
     print_confidence(result.table)
     if result.audit is not None:
         print(f"\n{audit_summary(result.audit)}")
+    folder = out or (survey if survey.is_dir() else survey.parent) / "results"
+    print(f"\nOpen {folder / 'report.html'}, or survey.qgz beside it in QGIS.")

@@ -222,7 +222,10 @@ class CountedTrees:
 
     def _lengths(self, table: pd.DataFrame, name: str, kind: str, source: str) -> np.ndarray:
         """In cm for a dbh, and in m for a height."""
-        column, unit = find_column(table, name, source=source), getattr(self.settings.units, kind)
+        try:
+            column, unit = find_column(table, name, source=source), getattr(self.settings.units, kind)
+        except InputError as error:
+            raise InputError(f"{error} Name the column as `{kind}` (--{kind}).") from None
         if (said := _UNIT_IN_NAME.search(column)) and said[1].lower() != unit:
             raise InputError(
                 f"{source}: the column {column!r} would be read in {unit}. Set `units` to "

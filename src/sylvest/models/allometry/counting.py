@@ -22,6 +22,7 @@ from sylvest.models.formulas.expression import Expression
 from sylvest.models.values import Floats
 
 _FT2_PER_ACRE = 0.3048**2 / 0.40468564224  # in m²/ha
+_LARGEST_PLOT = 60  # hectares: research plots of 50 are usual
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,10 @@ class PlotShape:
             return np.broadcast_to(_positive(given, key, unit), len(plots))[trees.owner]
 
         if self.area is not None:
-            return np.sqrt(of_plots(self.area, "area", "hectares") * 10_000 / np.pi)
+            hectares = of_plots(self.area, "area", "hectares")
+            if (largest := hectares.max(initial=0)) > _LARGEST_PLOT:
+                warn(f"A plot's `area` is {largest:g} hectares. If that is m², give {largest / 10_000:g}.")
+            return np.sqrt(hectares * 10_000 / np.pi)
         if self.baf is None and not isinstance(self.radius, Mapping):
             return of_plots(self.radius, "radius", "metres")
         diameters = per_row(dbh, "dbh", trees.table, trees.source, categorical=False)

@@ -103,10 +103,14 @@ def _check_names(name: str, known: list[str], trees: CountedTrees, route: np.nda
         return
     lacking = taxa.iloc[pd.unique(taxon[wrong])]
     first = lacking.iloc[0]
-    near = typos.get(first.name) or (None if is_genus(first["genus"]) else nearest(first["name"], known))
+    is_code = first["given"].isupper() and " " not in first["given"]
+    near = typos.get(first.name) or (
+        None if is_code or is_genus(first["genus"]) else nearest(first["name"], known)
+    )
+    names = listed(lacking["given"].replace("", "(empty)"), most=40)
     hint = f"Did you mean {near!r}? " if near else ""
     raise InputError(
-        f"{source}: {name} has no equation for the species {listed(lacking['given'].replace('', '(empty)'))} "
+        f"{source}: {name} has no equation for the species {names} "
         f"({wrong.sum():,} trees: {name_rows(table, trees.in_list(wrong))}). {hint}Give a Latin name, a genus or "
         f"an FIA code, or name a species to stand for it in `species_names`. `sylvest equations {name}` lists them."
     )

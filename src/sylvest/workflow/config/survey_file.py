@@ -238,6 +238,11 @@ class VariableSection(Section):
     def _valid_model(self) -> Self:
         if (self.formula is None) == (self.model is None):
             raise ValueError("needs either a `formula`, or a saved `model`.")
+        if self.formula and re.match(r"[\w\s()]+=[^=~]*$", self.formula):
+            raise ValueError(
+                f"has the `formula` {self.formula[:120]!r}. A model takes '~' in place of '=', as in "
+                "'agb ~ h_p90', and a comparison takes '=='."
+            )
         if formula := self.parsed:
             make_recipe(formula, **self.fitting)
         elif idle := self.model_fields_set & {"by", *self.fitting}:
