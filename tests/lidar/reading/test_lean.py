@@ -1,5 +1,6 @@
 """Intensity and GPS time stay compressed where nothing needs them, and no result changes."""
 
+import json
 import struct
 
 import numpy as np
@@ -10,7 +11,7 @@ from sylvest.errors import SylvestWarning
 from sylvest.io.las import records as reader
 from sylvest.lidar.api import grid_metrics
 from sylvest.lidar.reading import pieces
-from tests.lidar.clouds import WEST, forest, write
+from tests.lidar.clouds import SOUTH, WEST, forest, write, write_parts
 
 WIDE = {"point_format": 6, "version": "1.4", "scale": 0.01}
 YEAR = 365 * 86_400
@@ -73,3 +74,17 @@ def test_a_second_date_is_found_from_a_sample(tmp_path, decoded, later, recwarn)
     is_one = later == slice(0)
     assert (decoded == [reader.PLACE_AND_CLASS]) == is_one
     assert any("730 days apart" in str(each.message) for each in recwarn) != is_one
+
+
+def test_an_ept_of_many_nodes(tmp_path):
+    points = forest(40_000, size=(127.9, 127.9))
+    keys = "2-" + ((points.x - WEST) // 32).astype(int).astype(str)
+    keys += "-" + ((points.y - SOUTH) // 32).astype(int).astype(str) + "-0"
+    write_parts(tmp_path / "ept-data", points, keys, **WIDE)
+    (tmp_path / "ept-hierarchy").mkdir()
+    (tmp_path / "ept-hierarchy" / "0-0-0-0.json").write_text(keys.value_counts().to_json())
+    cube = [WEST, SOUTH, 0, WEST + 128, SOUTH + 128, 128]
+    about = {"bounds": cube, "boundsConforming": cube, "dataType": "laszip", "points": len(points)}
+    (tmp_path / "ept.json").write_text(json.dumps(about))
+    whole = grid_metrics(write(tmp_path / "whole.las", points, scale=0.01), cell_size=10)
+    xr.testing.assert_identical(grid_metrics(tmp_path / "ept.json", cell_size=10), whole)

@@ -13,6 +13,7 @@ from pyproj import CRS
 
 from sylvest.errors import InputError
 from sylvest.io.crs import crs_name, same_crs, transformer
+from sylvest.io.las.ept import EptCloud
 from sylvest.io.las.header import PointFile
 from sylvest.io.las.records import (
     GPS_TIME,
@@ -172,7 +173,9 @@ def _fields_to_decode(piece: Piece) -> int:
     """A field that is skipped repeats the value of its chunk's first point, which serves for one day's date."""
     if not piece.is_lean:
         return fields_with(piece.fields)
-    is_one_day = len(piece.chunks) >= _CHUNKS_TO_SAMPLE and on_one_day(sample_times(piece.file, piece.chunks))
+    # The nodes of an EPT are files, and no chunks of one.
+    can_sample = len(piece.chunks) >= _CHUNKS_TO_SAMPLE and not isinstance(piece.file, EptCloud)
+    is_one_day = can_sample and on_one_day(sample_times(piece.file, piece.chunks))
     return PLACE_AND_CLASS if is_one_day else PLACE_AND_CLASS | GPS_TIME
 
 
