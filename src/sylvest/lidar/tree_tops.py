@@ -109,6 +109,8 @@ def _in_points(
 def _in_raster(
     raster: Raster, cell_size: float | None, window: float | None, options: PointOptions
 ) -> gpd.GeoDataFrame:
+    from sylvest.lidar.terrain.raster import metres_in
+
     given = {**options, "cell_size": cell_size}
     of_points = [name for name in given if name not in ("crs", "min_height", "workers")]
     if unused := [name for name in of_points if given[name] != getattr(LidarSettings, name, None)]:
@@ -120,6 +122,8 @@ def _in_raster(
             f"{raster.name}: tree tops need square pixels, north up, in a CRS in metres. Warp it to one, with "
             "heights in metres too."
         )
+    if others := [unit for unit in raster.units if metres_in(unit) not in (None, 1)]:
+        raise InputError(f"{raster.name}: declares its heights in {others[0]!r}. Convert them to metres.")
     min_height = LidarSettings(min_height=options.get("min_height", LidarSettings.min_height)).min_height
     finder = TreeTops(raster.pixel_size, min_height, window)
     rows, cols, heights = np.hstack(

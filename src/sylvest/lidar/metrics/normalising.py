@@ -24,17 +24,21 @@ Table = tuple[np.ndarray, ...]
 
 
 def normalised(
-    units: BlockUnits, cloud: Cloud, heights: Heights, notes: np.ndarray
+    units: BlockUnits, cloud: Cloud, heights: Heights, notes: np.ndarray, noted: BlockUnits | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Part by part, the echoes with heights for z, and the unit of each or -1."""
+    """Part by part, the echoes with heights for z, and the unit of each or -1.
+
+    Where the units reach into those of other blocks, `notes` counts only the echoes of those that are `noted`.
+    """
     areas = units.box.parts_around(units.boxes) if isinstance(units, Footprints) else [units.box]
     for part in (part for area in areas for part in cloud.parts(area)):
         echoes, ids = units.select(cloud.echoes(part), cloud.origin)
         if len(echoes) and heights.method != "above_ground":
             terrain, distances = heights.terrain(echoes, cloud)
-            notes[PLACED : EXTRAPOLATED + 1] += _subtract(echoes, ids, terrain, distances)
+            own = ids if noted is None else noted.select(echoes, cloud.origin)[1]
+            notes[PLACED : EXTRAPOLATED + 1] += _subtract(echoes, own, terrain, distances)
             if heights.method == "terrain_model":
-                placed = (ids >= 0) & (echoes[:, Z] != NO_HEIGHT)
+                placed = (own >= 0) & (echoes[:, Z] != NO_HEIGHT)
                 notes[FIT:] += count_fit(echoes[placed], terrain[placed])
         _level_open_land(echoes)
         yield echoes, ids

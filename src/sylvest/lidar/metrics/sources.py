@@ -20,6 +20,8 @@ from sylvest.metric_names import Metric
 Found = Callable[[str], object]
 """From a suffix to what a metric's `value` takes."""
 
+_LEAST_SEEN = 0.25  # of a unit, for its tops to count
+
 
 @dataclass
 class MetricSource:
@@ -121,21 +123,24 @@ class _CanopySurface(MetricSource):
         return lambda _: surface
 
 
-@dataclass
 class _Tops(MetricSource):
+    """Like other metrics, they are of the part of a unit that has echoes. In a sliver most tops are cut crowns."""
+
     margin = TreeTops(CELL_SIZE, 0).margin + METRE
 
-    def __post_init__(self) -> None:
-        self._has_heights = np.zeros(len(self.units), bool)
-
-    def add(self, echoes: np.ndarray, ids: np.ndarray) -> None:
-        self._has_heights[ids[(ids >= 0) & (echoes[:, Z] != NO_HEIGHT)]] = True
-
     def finish(self, ids: np.ndarray) -> Callable[[str], TopsOfUnits]:
-        tops = TreeTops(CELL_SIZE, self.min_height).in_box(self.units.box, self.cloud, self.heights)
-        tops, owners = self.units.select(tops, self.cloud.origin)
-        hectares = np.where(self._has_heights, unit_areas(self.units) / 1e4, np.nan)
-        found = summarise_tops(tops[owners >= 0, Z] / METRE, owners[owners >= 0], hectares, ids)
+        count, tops = len(self.units), []
+        pixels, seen = np.zeros((2, count))
+        for part in TreeTops(CELL_SIZE, self.min_height).in_box(self.units.box, self.cloud, self.heights):
+            points, owners = self.units.select(part, self.cloud.origin)
+            z, owners = points[owners >= 0, Z], owners[owners >= 0]
+            pixels += np.bincount(owners, minlength=count)
+            seen += np.bincount(owners, z != NO_HEIGHT, count)
+            tops.append((z[z > 0] / METRE, owners[z > 0]))
+        share = seen / np.maximum(pixels, 1)
+        hectares = np.where(share >= _LEAST_SEEN, share * unit_areas(self.units) / 1e4, np.nan)
+        heights, owners = map(np.concatenate, zip(*tops, strict=True))
+        found = summarise_tops(heights, owners, hectares, ids)
         return lambda _: found
 
 

@@ -95,7 +95,7 @@ def _z_unit(raster: Raster, assume_crs: CRS) -> float:
         crs = CRS.from_wkt(dataset.crs.to_wkt()) if dataset.crs else assume_crs
     named = {_band_unit(raster.files[0], band.index)} - {""}
     named = named or {_band_unit(source, band.index) for source in raster.files[1:]} - {""}
-    units = {_metres_in(name) for name in named}
+    units = {metres_in(name) for name in named}
     if len(units) > 1:
         raise InputError(
             f"{raster.name}: its sources have the units {listed(sorted(named))}. Convert them all to metres."
@@ -123,9 +123,9 @@ def _band_unit(path: Location, index: int) -> str:
     return "" if name.casefold() in ("unknown", "unspecified", "none") else name
 
 
-def _metres_in(unit: str) -> float | None:
+def metres_in(unit: str) -> float | None:
     """
-    >>> [_metres_in(each) for each in ("Feet", "m a.s.l.", "centimetres", "ftUS", "elevation")]
+    >>> [metres_in(each) for each in ("Feet", "m a.s.l.", "centimetres", "ftUS", "elevation")]
     [0.3048, 1.0, 0.01, 0.3048006096012192, None]
     """
     words = " ".join(re.findall("[a-z]+", unit.casefold()))

@@ -1,8 +1,11 @@
+from functools import partial
+
 import geopandas as gpd
 import laspy
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import rioxarray  # noqa: F401
 import shapely
 import xarray as xr
@@ -13,6 +16,7 @@ import sylvest as sv
 from sylvest.lidar.metrics.canopy import tops as module
 from tests.lidar.clouds import SOUTH, UTM, WEST, cells, forest, hills, write, write_parts
 from tests.lidar.metrics.canopy.stands import cones, run_lidr, whole_and_cut
+from tests.lidar.terrain.test_heights import write_model
 
 NAMES = ["tops_per_ha", "tops_h_mean", "tops_h_sd"]
 
@@ -64,7 +68,8 @@ def test_tops_of_any_files_are_those_of_the_canopy_raster_read_in_any_parts(
 
 
 def test_the_metrics_of_cells_and_plots_are_those_of_the_layer(tmp_path, monkeypatch):
-    one, parts = whole_and_cut(tmp_path, forest(30_000, terrain=hills))
+    points = forest(30_000, terrain=hills)
+    one, parts = whole_and_cut(tmp_path, points.assign(z=points.z - points.height * (points.x < WEST + 9)))
     x, y, height = xyz(sv.tree_tops(one)).T
     monkeypatch.setattr(module, "_WIDEST_BOX", 300 * 20_000)
     found = cells(sv.grid_metrics(parts, cell_size=6.2, metrics=NAMES))
@@ -72,7 +77,9 @@ def test_the_metrics_of_cells_and_plots_are_those_of_the_layer(tmp_path, monkeyp
     expected = pd.Series(height).groupby(keys).agg(["size", "mean", "std"]) / [6.2**2 / 1e4, 1, 1]
     expected = expected.reindex(found.index.map(lambda place: tuple(np.round(place, 3)))).fillna(0)
     assert (found.tops_per_ha == 0).any() and (found.tops_h_sd > 0).any()
-    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-3)
+    north, east = (found.index.get_level_values(axis) for axis in "yx")
+    is_whole = (abs(east - WEST - 50) < 46) & (abs(north - SOUTH - 40) < 36)
+    np.testing.assert_allclose(found[is_whole], expected[is_whole], rtol=1e-6, atol=1e-3)
     plots = pd.DataFrame({"x": WEST + np.array([48, 52, 20]), "y": SOUTH + np.array([32, 30, 60])})
     for plot in sv.plot_metrics(parts, plots, radius=11, metrics=NAMES).itertuples():
         inside = height[np.hypot(x - plot.x, y - plot.y) <= 11]
@@ -195,3 +202,31 @@ def test_lidr_still_gives_those_figures(tmp_path, real_data):
     )
     found = [score(pd.read_csv(tmp_path / f"{each}.csv").to_numpy(), folder) for each in range(len(LIDR))]
     assert found == list(LIDR.values())
+
+
+def test_a_raster_that_declares_feet_is_refused(tmp_path):
+    raster(60 * np.eye(9)).rio.to_raster(tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "a.tif", "r+") as file:
+        file.units = ["ft"]
+    with pytest.raises(sv.InputError, match="heights in 'ft'"):
+        sv.tree_tops(tmp_path / "a.tif")
+
+
+def test_tops_are_counted_on_the_land_that_has_echoes(tmp_path):
+    """Trees stand 8 m apart, and the cloud ends between two rows of them."""
+    points, _ = cones()
+    file = write(tmp_path / "a.laz", points[points.x < WEST + 52])
+    squares = [shapely.box(WEST + x, SOUTH + 12, WEST + x + 16, SOUTH + 28) for x in (28, 44, 49)]
+    plots = gpd.GeoDataFrame(geometry=squares, crs=UTM)
+    with pytest.warns(sv.SylvestWarning, match="only part of 2"):
+        found = sv.plot_metrics(file, plots, metrics=["n", "tops_per_ha"])
+    np.testing.assert_allclose(found["tops_per_ha"], [1e4 / 64, 1e4 / 64, np.nan], rtol=0.01)
+
+
+def test_an_echo_without_terrain_is_counted_once_beside_a_seam(tmp_path):
+    points = forest(terrain=hills).query(f"abs(x - {WEST + 46}) > 1")
+    model = write_model(tmp_path / "terrain.tif", hills, cols=25)
+    file, lost = write(tmp_path / "a.laz", points), (points.x > WEST + 46).sum()
+    for make in (sv.tree_tops, partial(sv.canopy_raster, pit_free=True)):
+        with pytest.warns(sv.SylvestWarning, match=f"^{lost:,} echoes .* has no value"):
+            make(file, heights=model)

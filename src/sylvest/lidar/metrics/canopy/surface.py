@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -22,25 +22,28 @@ _WIDEST_GAP = 20  # metres
 _LARGEST_CELL = 5
 
 
-def with_rim(cells: Cells, rim: int) -> Cells:
-    """And so many more cells on every side."""
+def highest_echoes(
+    cells: Cells, rim: int, cloud: Cloud, heights: Heights, notes: np.ndarray, *, first: bool = False
+) -> np.ndarray:
+    """The x, y and height of the highest echo, or first echo, by row and column. One below the terrain is at 0.
+
+    It has `rim` more cells on every side.
+    """
+    around = _with_rim(cells, rim)
+    highest = np.full((len(around), 3), NO_HEIGHT, np.int32)
+    for echoes, ids in normalised(around, cloud, heights, notes, cells):
+        _raise(echoes, ids, 1 if first else 15, highest)
+    return highest.reshape(*around.window.shape, 3)
+
+
+def _with_rim(cells: Cells, rim: int) -> Cells:
     window = cells.window
     size = (side + 2 * rim for side in window.shape)
-    return replace(cells, window=Window(window.row - rim, window.col - rim, *size))
-
-
-def highest_echoes(
-    cells: Cells, cloud: Cloud, heights: Heights, notes: np.ndarray, *, first: bool = False
-) -> np.ndarray:
-    """The x, y and height of the highest echo, or first echo, of each cell. One below the terrain is at 0."""
-    highest = np.full((len(cells), 3), NO_HEIGHT, np.int32)
-    for echoes, ids in normalised(cells, cloud, heights, notes):
-        _raise(echoes, ids, 1 if first else 15, highest)
-    return highest
+    return Cells(cells.grid, Window(window.row - rim, window.col - rim, *size), cells.block)
 
 
 def in_metres(highest: np.ndarray) -> np.ndarray:
-    return np.where(highest[:, Z] == NO_HEIGHT, np.nan, highest[:, Z] / METRE)
+    return np.where(highest[..., Z] == NO_HEIGHT, np.nan, highest[..., Z] / METRE)
 
 
 @dataclass(frozen=True)
@@ -73,10 +76,9 @@ class PitFree:
         assert isinstance(units, Cells)
         points, notes = cloud(), np.zeros(NOTES, np.int64)
         rim = math.ceil(_WIDEST_GAP / self.cell_size) + 1
-        around = with_rim(units, rim)
-        echoes = highest_echoes(around, points, heights, notes, first=True)
-        own = in_metres(echoes).reshape(around.window.shape)[rim:-rim, rim:-rim].ravel()
-        z = self._surface(echoes[echoes[:, Z] != NO_HEIGHT], units.centres(), points.local(around.box))
+        echoes = highest_echoes(units, rim, points, heights, notes, first=True)
+        own, box = in_metres(echoes[rim:-rim, rim:-rim]).ravel(), points.local(_with_rim(units, rim).box)
+        z = self._surface(echoes[echoes[..., Z] != NO_HEIGHT], units.centres(), box)
         values = np.where(np.isnan(z), own, z / METRE)
         ids = np.flatnonzero(~np.isnan(values))
         return notes, ids, values[ids, None], np.zeros(0)

@@ -9,11 +9,11 @@ import numpy as np
 
 from sylvest.errors import InputError
 from sylvest.frame.grid import Grid, Window
-from sylvest.lidar.metrics.canopy.surface import highest_echoes, in_metres, with_rim
+from sylvest.lidar.metrics.canopy.surface import highest_echoes, in_metres
 from sylvest.lidar.metrics.normalising import NOTES, Table
 from sylvest.lidar.metrics.units import BlockUnits, Cells
 from sylvest.lidar.reading.cloud import Cloud
-from sylvest.lidar.reading.lattice import BLOCK, METRE, Box, Z
+from sylvest.lidar.reading.lattice import BLOCK, METRE, NO_HEIGHT, Box, Z
 from sylvest.lidar.terrain.heights import Heights
 
 CELL_SIZE = 0.5
@@ -63,22 +63,32 @@ class TreeTops:
         self, units: BlockUnits, cloud: Callable[[], Cloud], heights: Heights, kept: Path | None
     ) -> Table:
         assert isinstance(units, Cells)
-        notes, around = np.zeros(NOTES, np.int64), with_rim(units, self._rim)
-        canopy = in_metres(highest_echoes(around, cloud(), heights, notes)).reshape(around.window.shape)
+        notes = np.zeros(NOTES, np.int64)
+        canopy = in_metres(highest_echoes(units, self._rim, cloud(), heights, notes))
         rows, cols, tops = self._inside_rim(canopy)
         return notes, rows * units.window.width + cols, tops[:, None], np.zeros(0)
 
-    def in_box(self, box: Box, cloud: Cloud, heights: Heights) -> np.ndarray:
-        """As points, each at the centre of its cell."""
+    def in_box(self, box: Box, cloud: Cloud, heights: Heights) -> Iterator[np.ndarray]:
+        """The centres of the cells as points, a part at a time. z is a top's height, and 0 in other cells.
+
+        It is NO_HEIGHT outside the echoes, and in their gaps that are wider than two patches.
+        """
+        from scipy.ndimage import grey_closing
+
         if max(box.east - box.west, box.north - box.south) > _WIDEST_BOX:
-            return np.concatenate([self.in_box(half, cloud, heights) for half in box.halves()])
+            for half in box.halves():
+                yield from self.in_box(half, cloud, heights)
+            return
         grid, (x, y) = Grid(self.cell_size), cloud.origin
         west, south, east, north = (edge / METRE for edge in box.edges)
         cells = Cells(grid, grid.window((west, south, east, north)), (x // BLOCK, y // BLOCK))
-        _, ids, values, _ = self.measure(cells, lambda: cloud, heights, None)
-        tops = cells.centres()[ids]
-        tops[:, Z] = np.rint(values[:, 0].astype(float) * METRE)
-        return tops[cloud.local(box).holds(tops)]
+        rim, points = self._rim, cells.centres()
+        canopy = in_metres(highest_echoes(cells, rim, cloud, heights, np.zeros(NOTES, np.int64)))
+        is_seen = grey_closing(np.isfinite(canopy), 2 * self._patch + 1)
+        points[~is_seen[rim:-rim, rim:-rim].ravel(), Z] = NO_HEIGHT
+        rows, cols, tops = self._inside_rim(canopy)
+        points[rows * cells.window.width + cols, Z] = np.rint(tops.astype(float) * METRE)
+        yield points[cloud.local(box).holds(points)]
 
     def in_raster(
         self, read: Callable[[int, int, int, int], np.ndarray], shape: tuple[int, int]
