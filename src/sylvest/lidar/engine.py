@@ -136,7 +136,7 @@ class Engine:
             elif method == heights.method:
                 break
         refuse_mixed_heights(heights.method, self._settings, census_by_file(read, GROUND))
-        uses_returns = any(name.endswith(("_first", "_last")) for name in measure.names)
+        uses_returns = bool(self._settings.thin_to) or any(map(_reads_returns, measure.names))
         delivery = check_delivery(
             self._catalog, read, coverage, self._settings, heights.method, uses_returns=uses_returns
         )
@@ -273,6 +273,11 @@ class Engine:
     def _files_in(self, done: Sequence[Job]) -> str:
         ranks = sorted({rank for job in done for rank in np.flatnonzero(job.units.box.meets(self._bounds))})
         return listed(self._tiles[rank][0].path.name for rank in ranks if self._tiles[rank][1] & ECHO)
+
+
+def _reads_returns(name: str) -> bool:
+    """The pit-free "canopy" is of first echoes."""
+    return name.endswith(("_first", "_last")) or name in ("pulse_density", "canopy")
 
 
 def _ground_census(pieces: Sequence[Piece]) -> Census:

@@ -74,6 +74,8 @@ def test_odd_return_numbers_are_placed_and_reported(tmp_path):
     with pytest.warns(SylvestWarning, match="return number of 0"):
         cell = one_cell(tmp_path, points, metrics="n,n_first,h_max_first,n_last,h_mean_last")
     assert cell.tolist() == [4, 2, 3, 2, 3]
+    with pytest.warns(SylvestWarning, match="return number of 0"):
+        one_cell(tmp_path, points, metrics="pulse_density")
 
 
 def test_heights_past_a_small_integer_keep_their_value(tmp_path):
