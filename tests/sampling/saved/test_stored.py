@@ -60,7 +60,7 @@ def test_other_files_and_layers_have_no_design(saved, forest, tmp_path):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("UPDATE sylvest_design SET value = '2' WHERE key = 'format'", "format 2.*Upgrade"),
+        ("UPDATE sylvest_design SET value = '3' WHERE key = 'format'", "format 3.*Upgrade"),
         ("DELETE FROM sylvest_design WHERE key = 'area'", "damaged"),
         ("UPDATE sylvest_units SET probability = NULL", "damaged"),
         ('DELETE FROM sylvest_frame WHERE "order" = 3', "damaged"),
@@ -76,6 +76,15 @@ def test_format_1_still_opens_and_coordinates(forest):
     earlier = load_sample(FORMAT_1)
     assert (earlier.design.method, earlier.design.n, earlier.design.radius) == ("scps", 4, 9)
     assert sample(forest, previous=FORMAT_1, strata="kind").layer.equals(earlier.layer)
+
+
+def test_format_2_goes_on_in_groups_and_only_such_a_series_has_it(saved, tmp_path):
+    earlier = load_sample(FORMAT_1.with_name("sample-2.gpkg"))
+    again = sample(earlier.frame[["x", "y"]], crs=earlier.design.crs, previous=earlier)
+    assert again.frame["selected"].equals(earlier.frame["selected"])
+    again.save(tmp_path / "again.gpkg")
+    for path, version in [(saved[1], "1"), (tmp_path / "again.gpkg", "2")]:
+        assert gpd.read_file(path, layer="sylvest_design").set_index("key")["value"]["format"] == version
 
 
 def test_saving_does_not_replace_field_work(saved):

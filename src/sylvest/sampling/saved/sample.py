@@ -99,7 +99,8 @@ class Sample:
                 write_csv(self._field_sheet(), temporary)
             else:
                 frame = {} if self.frame is None else {FRAME_TABLE: self.frame}
-                write_layers(temporary, {self.design.kind: self.layer, **self.design.tables(), **frame})
+                tables = self.design.tables(grouped=self.frame is not None and "grouped" in self.frame)
+                write_layers(temporary, {self.design.kind: self.layer, **tables, **frame})
 
     @property
     def is_on_earth(self) -> bool:

@@ -22,7 +22,9 @@ from sylvest.io.layers import list_layers, read_features
 from sylvest.io.sources import is_path, source_name, split_layer
 from sylvest.io.tables import match_labels
 
-FORMAT = 1
+FORMAT = 2
+"""That of a series drawn in groups, which a reader of format 1 would carry on with other plots. Others stay 1."""
+
 DESIGN_TABLE, UNITS_TABLE, FRAME_TABLE = "sylvest_design", "sylvest_units", "sylvest_frame"
 _PLAIN = (
     "kind",
@@ -118,8 +120,9 @@ class StoredDesign:
             )
         return self.units.iloc[position].reset_index(drop=True)
 
-    def tables(self) -> dict[str, pd.DataFrame]:
-        record = {"format": FORMAT, "sylvest": __version__} | {name: getattr(self, name) for name in _PLAIN}
+    def tables(self, *, grouped: bool) -> dict[str, pd.DataFrame]:
+        record: dict[str, object] = {"format": FORMAT if grouped else 1, "sylvest": __version__}
+        record |= {name: getattr(self, name) for name in _PLAIN}
         record |= {
             "spread": self.spread,
             "tract": self.tract and self.tract.offsets,
