@@ -77,3 +77,10 @@ def test_a_step_that_fails_is_over():
         for each in tracked([1, 0], "Dividing"):
             _ = 1 / each
     assert not module._steps
+
+
+def test_so_is_one_in_a_generator_that_a_traceback_keeps():
+    held = tracked([1, 0], "Dividing")
+    with pytest.raises(ZeroDivisionError), progress("Working"):
+        _ = [1 / each for each in held]
+    assert not module._steps

@@ -35,6 +35,8 @@ class _RunningStep:
     total: int | None
     done: int = 0
     start: float = field(default_factory=time.monotonic)
+    thread: int = field(default_factory=threading.get_ident)
+    ended: threading.Event = field(default_factory=threading.Event)
 
     def report(self, done: int, total: int | None = None) -> None:
         self.done, self.total = done, total or self.total
@@ -64,18 +66,22 @@ def progress(label: str, total: int | None = None) -> Iterator[Callable[..., Non
 
     It also decorates a function that has nothing to count. A label has only words and spaces.
     """
-    step, ended = _RunningStep(label, total), threading.Event()
+    step = _RunningStep(label, total)
     with _lock:
         _steps.append(step)
-    threading.Thread(target=_watch, args=(step, ended), name="sylvest-progress", daemon=True).start()
+    threading.Thread(target=_watch, args=(step,), name="sylvest-progress", daemon=True).start()
     try:
         yield step.report
     finally:
         with _lock:
-            if step is _shown():
+            # A notebook keeps a traceback, and with it the steps inside this one that wait in generators.
+            within = _steps[_steps.index(step) :] if step in _steps else []
+            over = [each for each in within if each.thread == step.thread]
+            if _shown() in over:
                 wipe()
-            _steps.remove(step)
-            ended.set()
+            for each in over:
+                _steps.remove(each)
+                each.ended.set()
 
 
 def tracked(items: Iterable[T], label: str, total: int | None = None) -> Iterator[T]:
@@ -101,9 +107,9 @@ def _shown() -> _RunningStep | None:
     return next((step for step in long if step.total), long[-1] if long else None)
 
 
-def _watch(step: _RunningStep, ended: threading.Event) -> None:
+def _watch(step: _RunningStep) -> None:
     global _drawn, _said
-    while not ended.wait(_TICK) and current_process().name == "MainProcess":
+    while not step.ended.wait(_TICK) and current_process().name == "MainProcess":
         with _lock:
             if step is not _shown():
                 continue
