@@ -8,7 +8,7 @@ import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -31,6 +31,7 @@ from sylvest.io.vectors import write_layers
 from sylvest.lidar.checks.coverage import Coverage, measure_coverage
 from sylvest.lidar.checks.delivery import Delivery, check_delivery
 from sylvest.lidar.checks.maps import footprints, write_density
+from sylvest.lidar.checks.result import Inspection
 from sylvest.lidar.checks.sheets import sheets
 from sylvest.lidar.pool import open_pool
 from sylvest.lidar.reading.catalog import (
@@ -49,25 +50,6 @@ from sylvest.lidar.terrain.heights import choose_method
 from sylvest.progress import progress, tracked
 
 _NO_CRS = CRS('LOCAL_CS["unknown",UNIT["metre",1],AXIS["X",EAST],AXIS["Y",NORTH]]')
-
-
-@dataclass(frozen=True)
-class Inspection:
-    """
-    files
-        A row for each file, with its figures, its footprint, and in `findings` the checks that name it.
-    total
-        The same figures for all the files together, and `heights`, how a run would read z.
-    findings
-        A row for each, with its `level` ("warning" or "note"), `check`, number of `files` and `message`.
-    gaps
-        The land without echoes inside the cloud.
-    """
-
-    files: gpd.GeoDataFrame
-    total: pd.Series
-    findings: pd.DataFrame
-    gaps: gpd.GeoDataFrame
 
 
 def inspect_points(

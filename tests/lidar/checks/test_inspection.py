@@ -21,6 +21,7 @@ def checks(found):
 def test_figures_of_each_file_and_of_all(tmp_path):
     found = sv.inspect_points(write_parts(tmp_path, POINTS, TILES))
     assert found.findings.empty
+    assert repr(found).startswith("Files    9 of 9 read") and repr(found).endswith("Nothing odd was found.")
     for row, points in [(found.total, POINTS), (found.files.iloc[4], POINTS[TILES == 4])]:
         area = 192**2 if points is POINTS else 64**2
         assert row["area_ha"] == pytest.approx(area / 1e4, rel=0.02)
