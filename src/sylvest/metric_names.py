@@ -125,6 +125,11 @@ def is_statistic(name: str) -> bool:
     return (metric := find_metric(name)) is not None and metric.kind.name in STATISTICS
 
 
+def further_metrics(names: Iterable[str]) -> tuple[str, ...]:
+    """Those that are no usual metric. Other programs have their names too, in other units or meanings."""
+    return tuple(name for name in names if is_metric(name) and not is_statistic(name))
+
+
 def parse_metric(name: str) -> Metric:
     if metric := find_metric(name):
         return metric

@@ -38,7 +38,7 @@ class Model:
     """Made by `fit` or `load_model`. Every value is on the scale of the field value, never of its log.
 
     `metric_settings` are those of the LiDAR metrics that it was fitted to, where they are known, and
-    `cell_size` is that of its survey.
+    `cell_size` is that of its survey. `foreign` predictors have a metric's name, but another program made them.
 
     Attributes:
         covariance: That of the `coefficients`, in their order. It is None for a scikit-learn regressor.
@@ -56,6 +56,7 @@ class Model:
     held_out: Floats
     metric_settings: MetricSettings | None = None
     cell_size: float | None = None
+    foreign: tuple[str, ...] = ()
     places: Floats | None = None
     examination: Examination | Diagnostics | None = None
 
@@ -203,6 +204,7 @@ class Model:
         about = {
             "metric_settings": self.metric_settings and asdict(self.metric_settings),
             "cell_size": self.cell_size,
+            "foreign": list(self.foreign),
             "accuracy": asdict(self.accuracy),
             "diagnostics": self.diagnostics.plain(),
         }

@@ -11,6 +11,7 @@ import numpy as np
 
 from sylvest.errors import InputError, warn
 from sylvest.io.metric_settings import MetricSettings
+from sylvest.metric_names import further_metrics
 from sylvest.models.fit import make_recipe
 from sylvest.models.fitting.accuracy import Accuracy
 from sylvest.models.fitting.columns import Level
@@ -92,6 +93,9 @@ def _model(content: dict[str, Any]) -> Model:
         float(_numbers(content["cell_size"])) if content.get("cell_size") else None,
         examination=_diagnostics(content["diagnostics"]) if "diagnostics" in content else None,
     )
+    # There were no further metrics in the days of format 1.
+    foreign = model.predictors if content["format"] == 1 else content.get("foreign", ())
+    model = replace(model, foreign=further_metrics(foreign))
     # What would fail on a user's cells fails here instead, where the message can name the file.
     trial = {name: np.ones(1) for name in model.predictors or [""]}
     model.prediction_error(trial), model.outside_range(trial), repr(model), repr(model.diagnostics)

@@ -16,6 +16,8 @@ import sylvest as sv
 from sylvest.cli.main import main
 from sylvest.io.metric_settings import MetricSettings
 from sylvest.simulation.demo.files import write_demo
+from tests.lidar import clouds
+from tests.workflow.small_survey import SURVEY, write_small_survey
 from tests.workflow.surveys import CRS, County, box
 
 
@@ -187,3 +189,14 @@ def test_points_are_read_as_the_models_were(tmp_path, monkeypatch):
         sv.predict(saved, "laz")
     told = sv.predict(saved, "laz", boundary="boundary.gpkg", cell_size=size, min_height=4)
     np.testing.assert_allclose(told["agb"], band("results/biomass.tif"), rtol=1e-5)
+
+
+def test_another_programs_raster_is_not_replaced_by_the_metric_of_its_name(tmp_path):
+    write_small_survey(tmp_path)
+    text = SURVEY.replace("height =", "terrain_slope =").replace("~ height", "~ terrain_slope")
+    (tmp_path / "survey.toml").write_text(text)
+    sv.run(tmp_path / "survey.toml", out=tmp_path / "out")
+    (model,) = (tmp_path / "out").rglob("biomass*.json")
+    points = clouds.write(tmp_path / "a.laz", clouds.forest(terrain=clouds.hills))
+    with pytest.raises(sv.InputError, match=r"needs 'terrain_slope'.* NAME=FILE\.$"):
+        sv.predict(model, points)

@@ -15,6 +15,7 @@ from sylvest.estimation.core.plot_errors import PlotErrors, Summand
 from sylvest.estimation.results import Inventory
 from sylvest.io.metric_settings import MetricSettings
 from sylvest.labels import label_positions
+from sylvest.metric_names import further_metrics
 from sylvest.models.fit import fit
 from sylvest.models.fitting.field import name_rows, observe
 from sylvest.models.formulas.formula import Formula
@@ -196,7 +197,8 @@ def _fitted(
     weights, cluster = (None if each is None else each[used] for each in (sample.weights, sample.cluster))
     model = fit(formula, sample.plots[used], weights=weights, cluster=cluster, **options)
     model = replace(model, metric_settings=next(iter(_metric_settings(model, sample)), model.metric_settings))
-    model = replace(model, cell_size=sample.cell_size)
+    foreign = further_metrics(name for name in model.predictors if name not in sample.metric_settings)
+    model = replace(model, cell_size=sample.cell_size, foreign=foreign)
     held_out = np.full(len(observed), np.nan)
     held_out[used] = model.held_out
     return modelled(name, model, sample, observed, held_out, fallback=section.fallback)

@@ -79,7 +79,7 @@ def open_new_area(
     crs, clouds = options.get("crs"), [each for each in inputs if not is_raster(each)]
     rasters = _find_bands(model, [each for each in inputs if is_raster(each)], named, crs, lone=not clouds)
     left = [each for each in model.predictors if each not in rasters]
-    metrics = [each for each in left if clouds and is_metric(each) and each not in model.categorical]
+    metrics = [each for each in left if clouds and _is_of_points(each, model)]
     axes = tuple(each for each in left if each in COORDINATES)
     zones = [each for each in left if each in model.categorical][:1] if strata is not None else []
     _check_given(name, [each for each in left if each not in (*metrics, *axes, *zones)], model)
@@ -155,10 +155,14 @@ def _find_bands(
     return {key: found[key] for key in model.predictors if key in found}
 
 
+def _is_of_points(name: str, model: Model) -> bool:
+    return is_metric(name) and name not in (*model.categorical, *model.foreign)
+
+
 def _check_given(name: str, lacking: Sequence[str], model: Model) -> None:
     if lacking:
         cures = ["a raster of each as --raster NAME=FILE"]
-        cures += ["point clouds"] * any(map(is_metric, lacking))
+        cures += ["point clouds"] * any(_is_of_points(each, model) for each in lacking)
         cures += ["the classes as --strata FILE"] * bool(set(lacking) & set(model.categorical))
         raise InputError(
             f"{name}: needs {listed(lacking, 12)}, which no input holds. Give {', or '.join(cures)}."
