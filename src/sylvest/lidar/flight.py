@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 from pyproj import CRS
 
 from sylvest.errors import suggest
+from sylvest.io.sources import matching_files
 from sylvest.lidar.jobs import Measure
 from sylvest.lidar.metrics.units import MetricUnits
 from sylvest.lidar.reading.catalog import Catalog, open_catalog
@@ -51,8 +52,8 @@ class Flight:
 
     @property
     def inputs(self) -> list[object]:
-        ground = self.settings.ground_from
-        return [*self.catalog.paths, *(ground.paths if ground else ()), self.settings.terrain_model]
+        ground, model = self.settings.ground_from, self.settings.terrain_model
+        return [*self.catalog.paths, *(ground.paths if ground else ()), *(matching_files(model) or [model])]
 
     def scan(self, layout: MetricUnits, measure: Measure, *, beside: Path | None = None) -> Scan:
         """Points wait beside the output, where a cluster's workers can see them.

@@ -85,11 +85,7 @@ def write_points(
     refuse_overwriting(targets, flight.inputs)
     with (whole_file if is_file else whole_folder)(out, inputs=flight.inputs) as staged:
         paths = [staged] if is_file else [staged / each.relative_to(out) for each in targets]
-        _write(
-            flight,
-            paths,
-            classify=points == "classified",
-        )
+        _write(flight, paths, classify=points == "classified")
     return targets
 
 
