@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import sylvest as sv
+from sylvest.estimation.core.design import PANEL_NEIGHBOURS
 from sylvest.estimation.overlap import DateSample
 from sylvest.estimation.series import StockSeries, trend_weights
 from sylvest.sampling.designs.monitoring import draw_panel, draw_series, refill
@@ -53,12 +54,16 @@ def draw(design, cells, spreads, rng):
     return [each[rng.random(len(each)) > 0.03 * (design == "permanent")] for each in samples]
 
 
-def stock(design, cells, rows, height, biomass, spread):
+def stock(design, cells, date, rows, height, biomass, spread):
     """One date's estimates, with the model fitted anew."""
     plots = cells.iloc[rows].assign(
         observed=biomass[rows], a=spread[rows, 0], b=spread[rows, 1], c=spread[rows, 2]
     )
-    drawn, x = sv.PlotDesign(kind="spread", spread=("a", "b", "c")), np.vander(height, 3)
+    neighbours = PANEL_NEIGHBOURS if design == "split-panel" and date else None
+    drawn, x = (
+        sv.PlotDesign(kind="spread", spread=("a", "b", "c"), neighbours=neighbours),
+        np.vander(height, 3),
+    )
     if design == "rotating":
         drawn = sv.PlotDesign(pre_strata=cells["stratum"].value_counts().to_dict())
         plots["pre_stratum"] = plots["stratum"]
@@ -84,7 +89,10 @@ def study(design, repeats, seed=1):
     }
     for _ in range(repeats):
         samples = draw(design, cells, spreads, rng)
-        dates = [stock(design, cells, *each) for each in zip(samples, heights, biomass, spreads, strict=True)]
+        dates = [
+            stock(design, cells, *each)
+            for each in zip(range(3), samples, heights, biomass, spreads, strict=True)
+        ]
         series, kept = StockSeries(*zip(*dates, strict=True)), np.isin(samples[2], samples[1]).mean()
         for name, weights in CONTRASTS.items():
             found = series.contrast(weights, name)

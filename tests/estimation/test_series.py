@@ -89,7 +89,7 @@ def test_a_change_says_where_the_stocks_have_another_estimator():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("design", ["coordinated", "rotating"])
+@pytest.mark.parametrize("design", ["coordinated", "rotating", "split-panel"])
 def test_changes_and_trends_are_unbiased_and_covered(design):
     """The Monte Carlo error is 0.1 for the bias, 7% for the ratio and 2.2 points for coverage."""
     table = study(design, 100)

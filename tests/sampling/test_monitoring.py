@@ -10,6 +10,7 @@ from sylvest.sampling.comparison import compare_strategies
 from sylvest.sampling.designs.balance import standardise
 from sylvest.sampling.designs.monitoring import STRATEGIES, draw_series
 from sylvest.sampling.plots import sample
+from sylvest.sampling.saved.stored import stored_design
 from tests.sampling.conftest import SOUTH, WEST, write_raster
 from tests.sampling.frequencies import assert_frequencies, assert_unbiased
 
@@ -66,11 +67,14 @@ def test_a_raster_frame_is_coordinated_on_the_same_cells(height):
     assert sample(height, previous=first).layer.equals(first.layer)
 
 
-def test_a_split_panel_keeps_its_share(forest):
+def test_a_split_panel_keeps_its_share(forest, tmp_path):
     first = sample(forest, 30, design="scps", strata="kind", candidates=9000, seed=1)
     second = sample(forest, previous=first, strata="kind", keep=0.5, seed=2)
     assert len(second.layer) == 30 and shared(first, second) in (15, 16)
     assert second.layer["weight"].sum() == pytest.approx(74)
+    second.save(tmp_path / "second.gpkg")
+    assert stored_design(tmp_path / "second.gpkg").plot_design.neighbours == 12
+    assert first.design.plot_design.neighbours is None
     with pytest.raises(InputError, match="same units and strata"):
         sample(forest, previous=first, keep=0.5)
 

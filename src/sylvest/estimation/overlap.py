@@ -180,5 +180,5 @@ def _products(first: DateSample, second: DateSample) -> list[tuple[np.ndarray, M
     (u, x), (v, y) = (each.drawn.operator.parts[0] for each in (first, second))
     assert x is not None and y is not None
     # What follows the local means is for a grid's edges, or for the candidates that a sample was spread over.
-    is_alike = replace(first.design, spread=()) == replace(second.design, spread=())
+    is_alike = (first.design.kind, first.design.candidates) == (second.design.kind, second.design.candidates)
     return [(np.sqrt(u[one] * v[other]), x[one], y[other]), *(products[1:] if is_alike else ())]

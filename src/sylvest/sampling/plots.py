@@ -137,6 +137,7 @@ def sample(
         population=len(opened.rows) if isinstance(opened, TableFrame) else None,
         balance=draw.balance,
         candidates=draw.candidates,
+        keep=request.keep and float(request.keep),
         notes=draw.notes,
     )
     return Sample(layer, stored, draw.record)

@@ -17,6 +17,8 @@ STRIP_KINDS = ("random", "systematic", "pps")
 WEIGHTINGS = ("design", "strip")
 PLOT_KINDS = ("random", "systematic", "spread", "purposive")
 NEIGHBOURS = {"systematic": 5, "spread": 4}  # five make a cross on a square grid, which cancels a trend
+# A split panel is two sparser samples, and one was spread in older maps, so it is even only on a wider scale.
+PANEL_NEIGHBOURS = 12
 
 
 @dataclass(frozen=True, eq=False)

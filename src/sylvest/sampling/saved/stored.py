@@ -15,7 +15,7 @@ from pyproj import CRS
 
 from sylvest import __version__
 from sylvest.errors import InputError, listed, warn
-from sylvest.estimation.core.design import PlotDesign
+from sylvest.estimation.core.design import PANEL_NEIGHBOURS, PlotDesign
 from sylvest.frame.tracts import Tract
 from sylvest.io.crs import parse_crs
 from sylvest.io.layers import list_layers, read_features
@@ -70,6 +70,8 @@ class StoredDesign:
     balance: float | None = None
     candidates: int | None = None
     """The random points or cells that a spread sample was picked from, whose own error adds to its variance."""
+    keep: float | None = None
+    """The share of a split panel that came from the sample before."""
     notes: tuple[str, ...] = ()
     file: str | None = None
 
@@ -99,6 +101,7 @@ class StoredDesign:
         return PlotDesign(
             kind="systematic" if self.method == "systematic" else "spread",
             spread=names,
+            neighbours=PANEL_NEIGHBOURS if self.keep else None,
             candidates=self.candidates,
         )
 
@@ -131,6 +134,7 @@ class StoredDesign:
             "area": None if self.area is None else self.area.wkb_hex,
             "outline": None if self.outline is None else self.outline.wkb_hex,
             "hectares": self.hectares,
+            "keep": self.keep,
             "strata": {name: polygon.wkb_hex for name, polygon in self.strata.items()},
         }
         values = [json.dumps(value, ensure_ascii=False) for value in record.values()]
@@ -178,6 +182,7 @@ def _design(record: dict[str, Any], units: pd.DataFrame, file: str) -> StoredDes
         area=shapely.from_wkb(record["area"]),
         outline=shapely.from_wkb(record.get("outline")),
         hectares=record.get("hectares"),
+        keep=record.get("keep"),
         strata={name: shapely.from_wkb(text) for name, text in record["strata"].items()},
         file=file,
     )

@@ -166,6 +166,8 @@ def design_of(analysis: Analysis, variable: Variable, lattice: Lattice, predicto
             design = replace(design, spread=names)
         else:
             _differs("the plots are spread in x and y only")
+    if analysis.sample.design.neighbours:
+        _differs("a split panel is repeated as one well-spread sample")
     weights = analysis.sample.weights
     unequal = weights is not None and np.ptp(weights[variable.measured]) > 1e-6 * weights.max()
     if unequal or (len(sample.group_sizes) > 1 and sample.kind == "random"):
