@@ -1,6 +1,8 @@
 import json
+import re
 from functools import partial
 
+import laspy
 import numpy as np
 import pandas as pd
 import pytest
@@ -218,6 +220,29 @@ def test_the_demo_finds_the_truth(tmp_path, monkeypatch):
     monkeypatch.setattr("sylvest.workflow.demo.write_demo", partial(write_demo, size=0.2, n_plots=100))
     whole = sv.demo(tmp_path, monitoring=True).query("domain == 'all' and stratum == 'all'")
     assert len(whole) == 7 and (abs(whole["mean"] - whole["truth"]) < 3 * whole["se_mean"]).all()
+
+
+@pytest.mark.slow
+def test_flights_of_unequal_density_are_warned_of_until_they_are_thinned(tmp_path):
+    write_demo(tmp_path, monitoring=True, size=0.15, n_plots=40)
+    survey = tmp_path / "survey.toml"
+
+    def said():
+        with recorded_warnings() as warnings:
+            analyse(load_inputs(sv.load_survey(survey)), Machine(1))
+        return [each for each in warnings if "disagree in density" in each]
+
+    assert not said()
+    last = max((tmp_path / "laz").iterdir())
+    for file in last.iterdir():
+        cloud = laspy.read(file)
+        cloud[np.unique(cloud.gps_time, return_inverse=True)[1] % 2 == 0].write(file)
+    (warning,) = said()
+    assert f"and that of {last.name} " in warning
+    cure = re.search(r"thin_to = [\d.]+", warning)[0]
+    text = survey.read_text("utf-8")
+    survey.write_text(text + f"\n[lidar]\n{cure}\n", "utf-8")
+    assert not said()
 
 
 @pytest.mark.slow

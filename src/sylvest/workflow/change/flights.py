@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +18,8 @@ from sylvest.lidar.scan import scan
 from sylvest.workflow.inputs.opening import Inputs
 from sylvest.workflow.inputs.reading import Machine
 
-COMPARED = ("n_first", "cover_first", "h_p90_first", "pulse_density")
+DENSITY = "pulse_density"
+COMPARED = ("n_first", "cover_first", "h_p90_first", DENSITY)
 
 # Metres: a warning by classified ground, a warning by the lowest echoes, and a mistake of datum or of kind.
 GROUND_OFFSET, LOWEST_OFFSET, ABSURD_OFFSET = 0.2, 0.5, 5.0
@@ -49,19 +50,26 @@ def compare_ground(
     return {"ground_offset": None, "ground_probes": 0}
 
 
+def compare_densities(flights: Mapping[str, pd.Series]) -> None:
+    """Warn if the flights differ much in their pulses per m² on the plots."""
+    medians = pd.Series({name: each.dropna().median() for name, each in flights.items()}, dtype=float)
+    if medians.max() > PULSE_RATIO * medians.min():
+        # Most of the sparsest flight should reach it, and not only where its swaths overlap.
+        common = max(math.floor(20 * flights[str(medians.idxmin())].quantile(0.25)) / 20, 0.05)
+        warn(
+            f"The flights disagree in density: on the plots, {medians.idxmax()} has {medians.max():.2f} pulses per "
+            f"m² and {medians.idxmin()} {medians.min():.2f}. Metrics such as h_max rise with density, so the maps and "
+            f"the synthetic estimates may show change that is not there. Set thin_to = {common:g} under [lidar], to "
+            "thin every flight to so many pulses per m²."
+        )
+
+
 def compare_canopies(plots: pd.DataFrame, stable: np.ndarray) -> dict[str, Any]:
     """Warn if the pulse density differs, or if the canopy seems to shrink on the `stable` plots."""
     pulses = plots["n_first_ratio"].dropna().median()
     densities = plots[["pulse_density_1", "pulse_density_2"]]
     record = {"pulse_ratio": pulses, "pulse_densities": densities.median().tolist()}
-    if max(pulses, 1 / pulses) > PULSE_RATIO:
-        # Most of the sparser flight should reach it, and not only where its swaths overlap.
-        common = max(math.floor(20 * densities.quantile(0.25).min()) / 20, 0.05)
-        warn(
-            f"The two flights disagree in density: on the plots, the second has {pulses:.2f} times the first's "
-            "pulses. Metrics such as h_max rise with density, so the maps and the synthetic estimates may show "
-            f"change that is not there. Set thin_to = {common:g} under [lidar], to thin both to so many pulses per m²."
-        )
+    compare_densities({"the first": plots["pulse_density_1"], "the second": plots["pulse_density_2"]})
     forest = plots[stable & (plots["cover_first_1"] > 0.2) & plots["cover_first_2"].notna()]
     if len(forest) < _ENOUGH:
         return record

@@ -18,6 +18,7 @@ from sylvest.workflow.analysis.estimating import Analysis, tally_survey
 from sylvest.workflow.analysis.findings import Findings, Map, variable_maps
 from sylvest.workflow.analysis.variables import fit_variable
 from sylvest.workflow.change.dated import DatedAnalysis
+from sylvest.workflow.change.flights import DENSITY, compare_densities
 from sylvest.workflow.config.dates import periods
 from sylvest.workflow.config.survey_file import RatioSection, SurveyFile
 from sylvest.workflow.inputs.opening import Inputs
@@ -36,15 +37,19 @@ def analyse_series(inputs: Inputs, machine: Machine) -> Findings:
     dates: dict[str, Analysis] = {}
     stocks: dict[str, Inventory] = {}
     flights: dict[str, Any] = {}
+    densities: dict[str, pd.Series] = {}
     for date, own in inputs.dates.items():
         with prefixed(f"At the date {date}: "):
             # Strips that the first date's predictors laid out serve every date.
             own = replace(own, frame=next((each.frame for each in dates.values()), own.frame))
-            predictors, sample, scanned = read_predictors(own, machine)
+            predictors, sample, scanned = read_predictors(own, machine, [DENSITY])
             variables = [fit_variable(f"{n}_{date}", each, sample) for n, each in survey.variables.items()]
             dates[date] = tally_survey(own, predictors, sample, variables, machine.workers)
             stocks |= dates[date].inventories(_ratios(survey, date))
-        flights |= {date: scanned.record()} if scanned else {}
+        if scanned:
+            flights[date] = scanned.record()
+            densities |= {f"that of {date}": scanned.plots[DENSITY]} if DENSITY in scanned.plots else {}
+    compare_densities(densities)
     analysis, inventories, units, covariances = DatedAnalysis.of(dates), {}, {}, []
     maps: list[Map] = []
     for name, section in (survey.variables | survey.ratios).items():

@@ -108,15 +108,19 @@ def scan_profiles(inputs: Inputs, metrics: Sequence[str], machine: Machine) -> t
     return SegmentPredictors(frame, middles, frame.grid.cell_size, scanned.plots), scanned
 
 
-def read_predictors(inputs: Inputs, machine: Machine) -> tuple[CellSource, FieldSample, Scan | None]:
-    """The predictors on cells, and the plots with theirs."""
+def read_predictors(
+    inputs: Inputs, machine: Machine, also: Sequence[str] = ()
+) -> tuple[CellSource, FieldSample, Scan | None]:
+    """The predictors on cells, and the plots with theirs. `also` has metrics that no formula need name."""
     survey, sample = inputs.survey, inputs.sample
     named = {
         name: is_class for each in survey.variables.values() for name, is_class in each.predictors.items()
     }
     given = RasterPredictors(inputs.frame.grid, inputs.rasters, {name for name in named if named[name]})
     on_rasters = given.on_plots(sample)
-    metrics = [name for name in (*COMMON_METRICS, *named) if is_metric(name) and name not in inputs.rasters]
+    metrics = [
+        name for name in (*COMMON_METRICS, *named, *also) if is_metric(name) and name not in inputs.rasters
+    ]
     if sample.two_phase:  # the points' own `i_mean` or `pai` is theirs, however they made it
         metrics = [name for name in metrics if is_statistic(name) or name not in sample.plots]
     scanned = None
