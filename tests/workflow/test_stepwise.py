@@ -76,3 +76,20 @@ def test_a_lost_design_is_warned_of(tmp_path):
     for plots in (drawn, {"file": drawn.layer, "probability": "probability"}):
         result = sv.estimate(tmp_path / "height.tif", plots, "agb", boundary=area)
         assert not [each for each in result.warnings if "simple random" in each]
+
+
+def test_a_tree_list_brings_the_error_of_its_equation_as_in_a_run(tmp_path):
+    county = County(tmp_path)
+    county.plots[["plot_id"]].assign(dbh=county.plots["agb"]).to_csv(tmp_path / "trees.csv", index=False)
+    county.write_plots(county.plots.drop(columns="agb").assign(height=county.on_plots(county.height)))
+    equations = {"agb": {"equation": "10 * dbh", "error": 0.1}}
+    trees = {"file": str(tmp_path / "trees.csv"), "equations": equations}
+    plots = {"file": str(tmp_path / "plots.csv"), "radius": 9, "trees": trees}
+    ran = county.findings(plots=plots, strata=None, domains=None)
+    model = ran.analysis.models["biomass"]
+    county.raster("map.tif", model.predict({"height": county.height}))
+    found = sv.estimate(tmp_path / "map.tif", plots, model, boundary=tmp_path / "boundary.gpkg")
+    ours, theirs = (each.table.query("recommended")[FIGURES] for each in (found, ran))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+    shared = found.error_budget.set_index("source")["se"]["allometry"]
+    assert shared == pytest.approx(0.1 * found["agb"].estimate().values[0])

@@ -13,7 +13,7 @@ from sylvest.io.metric_settings import MetricSettings
 from sylvest.io.raster.reading import open_raster
 from sylvest.io.tables import optional_column
 from sylvest.models.fitting.field import observe
-from sylvest.models.formulas.expression import parse_expression
+from sylvest.models.formulas.expression import Expression, parse_expression
 from sylvest.models.model import Model
 from sylvest.models.plot_predictions import CellFunction
 from sylvest.models.training_plots import own_held_out
@@ -111,8 +111,10 @@ def estimate(
         categorical = model.categorical if isinstance(model, Model) else ()
         predictors = RasterPredictors(inputs.frame.grid, inputs.rasters, categorical)
         _report_lost_radius(inputs.sample, model, predictors)
-        fitted = _variable(model, inputs.sample, predictors, fallback)
-        fitted = replace(fitted, name=variable or fitted.name, unit=unit, variance=variance)
+        target = model.formula.target if isinstance(model, Model) else parse_expression(model)
+        fitted = _variable(model, target, inputs.sample, predictors, fallback)
+        errors = inputs.sample.errors_of(target)
+        fitted = replace(fitted, name=variable or fitted.name, unit=unit, variance=variance, errors=errors)
         analysis = tally_survey(inputs, predictors, inputs.sample, [fitted], workers)
         findings = Findings(
             analysis,
@@ -148,9 +150,12 @@ def _report_lost_radius(sample: FieldSample, model: Model | str, predictors: Ras
 
 
 def _variable(
-    model: Model | str, sample: FieldSample, predictors: RasterPredictors, fallback: float | None
+    model: Model | str,
+    target: Expression,
+    sample: FieldSample,
+    predictors: RasterPredictors,
+    fallback: float | None,
 ) -> Variable:
-    target = model.formula.target if isinstance(model, Model) else parse_expression(model)
     observed = observe(target, sample.plots, source=sample.source)
     report_unmeasured(sample, observed, target.text)
     name, sample = target.names[0], replace(sample, field_columns=target.names)
