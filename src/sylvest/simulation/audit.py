@@ -16,6 +16,7 @@ _MOST_ROUNDS = 4
 
 LIMITS = (
     "The audit repeats the design on artificial populations made from this survey's own map and residuals. "
+    "It leaves out ratios, carbon pools and stands. "
     "It cannot show what those do not hold: plots that are not a probability sample, errors of measurement, "
     "allometry or plot position, kinds of forest that no plot or strip met, gaps in the LiDAR, or a pattern "
     "that repeats at the spacing of the strips or plots. An interval that holds here may still miss the real "

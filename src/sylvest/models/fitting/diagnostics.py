@@ -22,7 +22,6 @@ from sylvest.models.formulas.formula import term_columns
 from sylvest.models.values import Floats, take
 
 NEAREST = 8
-SIGNIFICANT = 0.05
 _SHUFFLES, _MOST_SHUFFLED = 5, 500  # of a predictor, and the plots of a fold that they are tried on
 
 

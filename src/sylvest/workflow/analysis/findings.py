@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sylvest.errors import note
 from sylvest.estimation.results import Inventory
 from sylvest.io.outputs import safe_name
 from sylvest.models.model import Model
@@ -115,5 +116,9 @@ class Findings:
 def with_stands(findings: Findings, inputs: Inputs, workers: int | None) -> Findings:
     if inputs.stands is None or (section := inputs.survey.stands) is None:
         return findings
+    if findings.pools:
+        note(
+            "The stands get no pools of [carbon]. A variable's `carbon_fraction` gives them its carbon and CO2e."
+        )
     stands = estimate_stands(inputs.stands, section, findings.analysis, findings.inventories, workers)
     return replace(findings, stands=stands, record={**findings.record, "stands": stands.record})
