@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 
 import sylvest as sv
 from sylvest.io.vectors import write_layers
@@ -87,8 +88,9 @@ def test_a_tree_list_brings_the_error_of_its_equation_as_in_a_run(tmp_path):
     plots = {"file": str(tmp_path / "plots.csv"), "radius": 9, "trees": trees}
     ran = county.findings(plots=plots, strata=None, domains=None)
     model = ran.analysis.models["biomass"]
-    county.raster("map.tif", model.predict({"height": county.height}))
-    found = sv.estimate(tmp_path / "map.tif", plots, model, boundary=tmp_path / "boundary.gpkg")
+    with rasterio.open(tmp_path / "height.tif", "r+") as file:
+        file.descriptions = ["height"]
+    found = sv.estimate(tmp_path / "height.tif", plots, model, boundary=tmp_path / "boundary.gpkg")
     ours, theirs = (each.table.query("recommended")[FIGURES] for each in (found, ran))
     np.testing.assert_allclose(ours, theirs, rtol=1e-5)
     shared = found.error_budget.set_index("source")["se"]["allometry"]

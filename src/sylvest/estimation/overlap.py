@@ -1,7 +1,7 @@
 """The covariance of totals from samples that share some units (Zhao 2021, paper III)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations, pairwise
 from typing import NamedTuple
 

@@ -169,7 +169,10 @@ def _variable(
         each for each in predictors.names if not optional_column(sample.plots, each, source=sample.source)
     ]
     if lacking and _MAPPED not in lacking:
-        sample = sample.with_columns(pd.DataFrame(predictors.on_plots(sample)[lacking]))
+        pixels = {name: each for name, each in predictors.under_plots(sample).items() if name in lacking}
+        sample = replace(sample, pixels=pixels).with_columns(
+            pd.DataFrame(predictors.on_plots(sample)[lacking])
+        )
     # Where the cells have no value they get the fallback, and so must the plots there.
     unmapped = predictors.on_plots(replace(sample, radius=None)).isna().any(axis="columns").to_numpy()
     unmapped = unmapped & ~sample.elsewhere

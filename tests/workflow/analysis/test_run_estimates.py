@@ -460,3 +460,25 @@ def test_coordinates_can_be_predictors(tmp_path):
     assert row(result.table, "synthetic")["mean"] == pytest.approx(expected.mean(), rel=1e-6)
     with rasterio.open(tmp_path / "out" / "biomass.tif") as mapped:
         np.testing.assert_allclose(mapped.read(1).ravel(), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("of_classes", [False, True])
+def test_plots_that_straddle_pixels_leave_no_bias_in_a_curved_model(county, of_classes):
+    """Plots at 9 places in every pixel of a ninth of the area have next to no sampling error."""
+    height = np.tile(county.height[:20, :20], (3, 3))  # so the plots at its edge are like the rest
+    county.layer("boundary.gpkg", name={"county": box(20, 20, 20, 20)})
+    county.raster("height.tif", height)
+    county.raster("before.tif", 0 * height + 12)
+    places = np.indices((3, 3)).reshape(2, 1, -1) + np.random.default_rng(0).random((2, 1, 9))
+    rows, cols = (20 + np.indices((20, 20)).reshape(2, -1, 1) + places / 3).reshape(2, -1)
+    own = height[rows.astype(int), cols.astype(int)]
+    plots = {"x": WEST + cols * CELL, "y": NORTH - rows * CELL, "agb": np.exp(own / 10)}
+    county.write_plots(pd.DataFrame(plots))
+    sections = {"variables": biomass(link="log")}
+    if of_classes:
+        classes = {"predictors": "h_diff", "rules": {"cleared": "agb < 2.5"}}
+        rasters = {"h_1": "before.tif", "h_2": "height.tif"}
+        sections = {"variables": None, "rasters": rasters, "change": {"classes": classes}}
+    table = county.findings(plots={"radius": 11}, strata=None, domains=None, **sections).table
+    name, truth = ("cleared", np.mean(plots["agb"] < 2.5)) if of_classes else ("biomass", plots["agb"].mean())
+    assert row(table, "model_assisted", name)["mean"] == pytest.approx(truth, rel=0.005)

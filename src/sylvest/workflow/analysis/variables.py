@@ -23,7 +23,7 @@ from sylvest.models.model import Model
 from sylvest.models.plot_predictions import CellFunction, CellModel, predict_plots
 from sylvest.models.stored import load_model
 from sylvest.models.training_plots import own_held_out
-from sylvest.models.values import from_table
+from sylvest.models.values import from_table, take
 from sylvest.progress import progress
 from sylvest.workflow.analysis.implausible import Plausible
 from sylvest.workflow.config.survey_file import VariableSection
@@ -110,7 +110,31 @@ def modelled(
     columns = found.columns()
     on_plots = pd.DataFrame({"observed": observed, **columns, "has_predictors": known})
     plausible = Plausible.of(observed, columns.get("held_out", columns["predicted"]))
-    return Variable(name, on_plots, model=model, fallback=fallback, plausible=plausible)
+    return over_pixels(Variable(name, on_plots, model=model, fallback=fallback, plausible=plausible), sample)
+
+
+def over_pixels(variable: Variable, sample: FieldSample) -> Variable:
+    """With each plot's prediction as the mean of its pixels' predictions, in place of that of their mean.
+
+    A plot averages several pixels where a cell has one. A curved model or a map of classes then predicts plots
+    unlike cells on average, and the plots' correction would leave that as a bias, however many they are.
+    A regressor that has seen the plots is left alone, as it has no held-out predictions of their pixels.
+    """
+    model, on_plots = variable.filled(), variable.on_plots
+    is_flexible = isinstance(variable.model, Model) and variable.model.covariance is None
+    pixels = {
+        name: sample.pixels[name] for name in (model.predictors if model else ()) if name in sample.pixels
+    }
+    if model is None or not pixels or (is_flexible and "held_out" in on_plots):
+        return variable
+    shape = next(iter(pixels.values())).shape
+    values = from_table(sample.plots, model.predictors, model.categorical, source=sample.source)
+    values = take(values, np.tile(np.arange(shape[1]), shape[0]))
+    values |= {name: each.ravel() for name, each in pixels.items()}
+    predicted = np.asarray(model.evaluate(values), float).reshape(shape)
+    gap = (predicted[1:] - predicted[0]).mean(axis=0) * on_plots["has_predictors"].to_numpy()
+    moved = {key: on_plots[key] + gap for key in on_plots.filter(["predicted", "held_out"])}
+    return replace(variable, on_plots=on_plots.assign(**moved))
 
 
 def _check_classes(model: CellModel, values: Mapping[str, Any], source: str) -> None:

@@ -18,7 +18,7 @@ from sylvest.models.fitting.field import name_rows
 from sylvest.progress import progress
 from sylvest.workflow.analysis.estimating import Analysis, tally_survey
 from sylvest.workflow.analysis.findings import Findings, Map, variable_maps
-from sylvest.workflow.analysis.variables import Variable, fit_variable, report_unmeasured
+from sylvest.workflow.analysis.variables import Variable, fit_variable, over_pixels, report_unmeasured
 from sylvest.workflow.change.checks import CLASS_MAP, check_change, observed_classes, second_catalog
 from sylvest.workflow.change.flights import compare_canopies
 from sylvest.workflow.change.predictors import read_two_dates
@@ -73,7 +73,7 @@ def analyse_change(inputs: Inputs, machine: Machine) -> Findings:
     if second:
         record |= compare_canopies(sample.plots, _stable(fitted))
     plain = [fit_variable(name, each, sample) for name, each in survey.variables.items()]
-    variables = [*fitted.variables(), *plain]
+    variables = [*(over_pixels(each, sample) for each in fitted.variables()), *plain]
     analysis = tally_survey(
         inputs, predictors, _with_classes(sample, fitted.classes), variables, machine.workers
     )

@@ -83,7 +83,13 @@ def read_two_dates(
     source = TwoDates(scans, rasters, [*metrics, *from_rasters])
     on_plots = source.joined([each.plots for each in scans], rasters.on_plots(inputs.sample))
     columns = pd.DataFrame({name: on_plots[name] for name in source.names}, index=inputs.sample.plots.index)
-    return source, with_metric_settings(inputs.sample.with_columns(columns), inputs, named), record
+    pixels = rasters.under_plots(inputs.sample)
+    for name in from_rasters:
+        if f"{name}_1" in pixels or f"{name}_2" in pixels:
+            dates = (pixels.get(key, on_plots[key]) for key in (f"{name}_1", f"{name}_2"))
+            pixels = compare(name, *dates) | pixels
+    sample = replace(inputs.sample, pixels=pixels).with_columns(columns)
+    return source, with_metric_settings(sample, inputs, named), record
 
 
 def _scan_both(

@@ -132,6 +132,7 @@ def every_date(
         errors={},
         stems=None,
         positions=None,
+        pixels={},
         trees=_trees({date: each.trees for date, each in samples.items() if each.trees}),
         notes=tuple(dict.fromkeys(note for each in samples.values() for note in each.notes)),
         metric_settings={

@@ -78,6 +78,7 @@ class FieldSample:
     Purposive plots outside the area stay among the `plots` to serve the models, and are marked as `elsewhere`.
     `errors` are by column, for those summed from a tree list, and `trees` is what run.json says of that.
     `stems` are each plot's mapped trees, as east, north, size and height.
+    `pixels` are by predictor, for those that a plot averages and a cell does not: see `under_plots`.
     """
 
     plots: GeoDataFrame
@@ -99,6 +100,7 @@ class FieldSample:
     trees: Mapping[str, Any] | None = None
     stems: Sequence[np.ndarray] | None = None
     positions: PlotPositions | None = None
+    pixels: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def elsewhere(self) -> np.ndarray:

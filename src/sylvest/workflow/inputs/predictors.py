@@ -10,6 +10,7 @@ import pandas as pd
 import shapely
 from rasterio.warp import calculate_default_transform
 
+from sylvest.estimation.core.scores import quotient
 from sylvest.frame.disc_cells import disc_means
 from sylvest.frame.grid import CellSource, Grid, Window
 from sylvest.frame.polygon_cells import polygon_means
@@ -22,6 +23,7 @@ from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.field_sample import FieldSample
 
 _WIDEST_LOCAL_MAP = 3e6  # metres
+_POINTS, _GOLDEN_ANGLE = 64, math.pi * (3 - math.sqrt(5))  # a spiral that fills a disc evenly
 COORDINATES = ("easting", "northing")
 
 
@@ -48,6 +50,20 @@ class RasterPredictors:
         """The mean over each plot, or the class at its centre."""
         columns = {name: self._on_plots(name, sample) for name in self.rasters}
         return pd.DataFrame(columns, index=sample.plots.index)
+
+    def under_plots(self, sample: FieldSample) -> dict[str, np.ndarray]:
+        """Of each raster whose pixels hold whole cells: their mean, then the pixels at even points, × plots."""
+        if sample.radius is None:
+            return {}
+        step, found = np.arange(_POINTS)[:, None], {}
+        offsets = sample.radius * np.sqrt((step + 0.5) / _POINTS) * np.exp(1j * _GOLDEN_ANGLE * step)
+        x, y = sample.drawn["x"].to_numpy() + offsets.real, sample.drawn["y"].to_numpy() + offsets.imag
+        for name, raster in self.rasters.items():
+            if name not in self.categorical and _holds_whole_cells(raster, self.grid):
+                pixels = raster.sample(x, y, self.grid.crs)
+                mean = quotient(np.nansum(pixels, axis=0), np.isfinite(pixels).sum(axis=0), np.nan)
+                found[name] = np.vstack([mean, np.where(np.isnan(pixels), mean, pixels)])
+        return found
 
     def _on_plots(self, name: str, sample: FieldSample) -> np.ndarray:
         """Plots must see a raster as the cells do, or their residuals correct other predictions than the cells'."""

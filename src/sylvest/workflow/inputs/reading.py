@@ -128,11 +128,12 @@ def read_predictors(
         search = plot_search(sample, survey.positions)
         scanned = scan_points(inputs, inputs.catalog, survey.lidar.settings(), metrics, machine, search)
     positions, of_points = positioned(sample, survey.positions, scanned, given.on_plots)
+    placed = sample
     if positions.applied.any():
-        on_rasters = given.on_plots(shifted(sample, positions.shifts))
-    sample = with_metric_settings(
-        replace(sample, positions=positions).with_predictors(on_rasters), inputs, named
-    )
+        placed = shifted(sample, positions.shifts)
+        on_rasters = given.on_plots(placed)
+    sample = replace(sample, positions=positions, pixels=given.under_plots(placed))
+    sample = with_metric_settings(sample.with_predictors(on_rasters), inputs, named)
     rasters: CellSource = given
     # First-phase points bring columns of their own.
     if (
