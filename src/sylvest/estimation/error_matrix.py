@@ -13,7 +13,7 @@ from sylvest.estimation.core.intervals import CONFIDENCE
 from sylvest.estimation.core.reporting_units import ReportingUnits
 from sylvest.estimation.core.sample import DrawnSample, SampleRows
 from sylvest.estimation.core.scores import dense, quotient, scatter
-from sylvest.estimation.inventory import PLOTS
+from sylvest.estimation.inventory import PLOT_TABLE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,10 +57,10 @@ def error_matrix(
     [0.75, 0.67, 1.0, 1.0, 0.5]
     """
     names, count = pd.Index(classes, dtype=object), len(classes)
-    whole = ReportingUnits.of(plots[[]], PLOTS)
-    sample = DrawnSample.of(SampleRows.from_table(plots, whole, design, PLOTS), whole)
+    whole = ReportingUnits.of(plots[[]], PLOT_TABLE)
+    sample = DrawnSample.of(SampleRows.from_table(plots, whole, design, PLOT_TABLE), whole)
     mapped, observed = (
-        positions(plots, each, names, PLOTS, "is no class") for each in ("mapped", "observed")
+        positions(plots, each, names, PLOT_TABLE, "is no class") for each in ("mapped", "observed")
     )
     once = np.zeros(len(plots))
     once[np.unique(sample.plot, return_index=True)[1]] = 1

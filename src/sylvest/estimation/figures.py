@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.estimation.core.columns import WHOLE
-from sylvest.estimation.core.intervals import CONFIDENCE, percent
+from sylvest.estimation.core.intervals import CONFIDENCE, level_text
 from sylvest.estimation.display import (
     GREEN,
     GREY,
@@ -48,7 +48,7 @@ def of_whole(table: pd.DataFrame) -> pd.DataFrame:
 
 def level_of(table: pd.DataFrame) -> str:
     """The confidence level of a table's intervals, as "90%". Tables of the first release have no such column."""
-    return percent(table["confidence"].iloc[0] if "confidence" in table and len(table) else CONFIDENCE)
+    return level_text(table["confidence"].iloc[0] if "confidence" in table and len(table) else CONFIDENCE)
 
 
 def zone_names(table: pd.DataFrame) -> list[str]:

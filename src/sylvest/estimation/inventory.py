@@ -21,7 +21,7 @@ from sylvest.estimation.core.tally import Tally
 from sylvest.estimation.data import OnStrips, Predicted, SurveyData, WallToWall
 from sylvest.estimation.results import Inventory
 
-PLOTS, SIZES, POINTS = "The table of plots", "The table of sizes", "The table of points"
+PLOT_TABLE, SIZE_TABLE, POINT_TABLE = "The table of plots", "The table of sizes", "The table of points"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -116,23 +116,26 @@ class SurveyTables:
         if sizes is None and not self.strips and (wall := baseline.wall if baseline else self.tally):
             sizes = wall.table
         labelled = next(table for table in (sizes, self.points, plots) if table is not None)
-        targets = ReportingUnits.of(labelled, SIZES if sizes is not None else PLOTS, self.groups)
-        rows, inside = SampleRows.from_table(plots, targets, self.design, PLOTS), np.ones(len(plots), bool)
+        targets = ReportingUnits.of(labelled, SIZE_TABLE if sizes is not None else PLOT_TABLE, self.groups)
+        rows, inside = (
+            SampleRows.from_table(plots, targets, self.design, PLOT_TABLE),
+            np.ones(len(plots), bool),
+        )
         if self.strips:
-            inside, strip = column(plots, "strip", PLOTS).notna().to_numpy(), np.full(len(plots), -1)
-            strip[inside] = self.strips.locate(plots[inside], PLOTS)
+            inside, strip = column(plots, "strip", PLOT_TABLE).notna().to_numpy(), np.full(len(plots), -1)
+            strip[inside] = self.strips.locate(plots[inside], PLOT_TABLE)
             rows = replace(rows, strip=strip)
         data = survey_data(
             targets,
             None if sizes is None else _sizes(sizes, targets),
             rows,
-            finite(plots, "observed", PLOTS),
+            finite(plots, "observed", PLOT_TABLE),
             model=self._model(inside),
             predictions=self._predictions(targets, self.tally),
             baseline=self._baseline(targets),
             variance=self.variance,
             small_areas=self.small_areas,
-            direct_se=finite(plots, "direct_se", PLOTS)
+            direct_se=finite(plots, "direct_se", PLOT_TABLE)
             if self.small_areas and "direct_se" in plots
             else None,
         )
@@ -156,8 +159,10 @@ class SurveyTables:
             return replace(
                 _tally_rows(tally, targets, self.strips), variogram=self._variogram(tally, targets)
             )
-        rows = SampleRows.from_table(self.points, targets, self.point_design, POINTS)
-        return PointRows(rows, finite(self.points, name, POINTS), _gradients(self.points, POINTS, prefix))
+        rows = SampleRows.from_table(self.points, targets, self.point_design, POINT_TABLE)
+        return PointRows(
+            rows, finite(self.points, name, POINT_TABLE), _gradients(self.points, POINT_TABLE, prefix)
+        )
 
     def _variogram(self, tally: Tally, targets: ReportingUnits) -> VariogramRows | None:
         sizes, names = self.sizes, variogram_columns(tally.table)
@@ -166,7 +171,7 @@ class SurveyTables:
         lags = {"0", "1", "2", *(name.rpartition("_")[2] for name in names if "products" in name)}
         twice = ["beside_squares", *(f"products_{lag}" for lag in sorted(lags))]
         wanted = ["line_cells", "across_sum", "beside_pairs", *twice, *(f"stratum_{name}" for name in twice)]
-        everywhere = targets.sums(targets.locate(sizes, SIZES), finite(sizes, "across_sum", SIZES))
+        everywhere = targets.sums(targets.locate(sizes, SIZE_TABLE), finite(sizes, "across_sum", SIZE_TABLE))
         return VariogramRows({name: finite(tally.table, name, TALLY) for name in wanted}, everywhere)
 
     def _baseline(self, targets: ReportingUnits) -> BaselineRows | None:
@@ -182,7 +187,7 @@ def _check_parts(tables: SurveyTables) -> None:
     plots, sizes, tally, points = tables.plots, tables.sizes, tables.tally, tables.points
     strips, baseline = tables.strips, tables.baseline
     counted = tally.table if tally else None
-    for table, source in ((plots, PLOTS), (sizes, SIZES), (counted, TALLY), (points, POINTS)):
+    for table, source in ((plots, PLOT_TABLE), (sizes, SIZE_TABLE), (counted, TALLY), (points, POINT_TABLE)):
         if table is not None and not len(table):
             raise InputError(f"{source_of(table, source)} has no rows.")
     if tally and points is not None:
@@ -198,18 +203,18 @@ def _check_parts(tables: SurveyTables) -> None:
 
 
 def _sizes(sizes: pd.DataFrame, targets: ReportingUnits) -> np.ndarray:
-    cells = targets.sums(targets.locate(sizes, SIZES), finite(sizes, "cells", SIZES, least=0))
+    cells = targets.sums(targets.locate(sizes, SIZE_TABLE), finite(sizes, "cells", SIZE_TABLE, least=0))
     if not cells[0]:
-        raise InputError(f"{source_of(sizes, SIZES)} has no cells. Give those of the whole population.")
+        raise InputError(f"{source_of(sizes, SIZE_TABLE)} has no cells. Give those of the whole population.")
     return cells
 
 
 def _at_plots(plots: pd.DataFrame, name: str = "predicted", prefix: str = "") -> PlotPredictions:
     """A plot that could not be held out, being the only one of its kind, keeps its fitted value."""
-    predicted, held_out = finite(plots, name, PLOTS), None
+    predicted, held_out = finite(plots, name, PLOT_TABLE), None
     if f"{prefix}held_out" in plots:
-        held_out = finite(plots.fillna({f"{prefix}held_out": plots[name]}), f"{prefix}held_out", PLOTS)
-    return PlotPredictions(predicted, held_out, _gradients(plots, PLOTS, prefix))
+        held_out = finite(plots.fillna({f"{prefix}held_out": plots[name]}), f"{prefix}held_out", PLOT_TABLE)
+    return PlotPredictions(predicted, held_out, _gradients(plots, PLOT_TABLE, prefix))
 
 
 def _gradients(table: pd.DataFrame, source: str, prefix: str = "") -> np.ndarray | None:
@@ -258,7 +263,7 @@ def _check_agreement(data: SurveyData, tables: SurveyTables) -> None:
             "Wall-to-wall predictions must cover it all. If they are a sample, give its strips or points."
         )
     if isinstance(data, OnStrips):
-        _check_strips(data, source_of(tables.plots, PLOTS))
+        _check_strips(data, source_of(tables.plots, PLOT_TABLE))
 
 
 def _check_strips(data: OnStrips, source: str) -> None:

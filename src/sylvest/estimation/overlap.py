@@ -121,7 +121,7 @@ def shared_units(first: DateSample, second: DateSample) -> np.ndarray:
     return pairs.drop_duplicates("one").drop_duplicates("other").to_numpy().T
 
 
-def same_units(samples: Sequence[DateSample]) -> np.ndarray:
+def unit_numbers(samples: Sequence[DateSample]) -> np.ndarray:
     """For the units of one date after another, a number that a unit has at each of its dates."""
     starts = np.cumsum([0, *(each.drawn.units for each in samples)])
     unit = np.arange(starts[-1])

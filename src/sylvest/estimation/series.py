@@ -26,7 +26,7 @@ from sylvest.estimation.core.scores import Matrix, Scores
 from sylvest.estimation.core.spacing import REMARKS as SPACING
 from sylvest.estimation.core.variance import Operator, independent
 from sylvest.estimation.limits import FieldValues
-from sylvest.estimation.overlap import DateSample, joint_operator, same_units
+from sylvest.estimation.overlap import DateSample, joint_operator, unit_numbers
 from sylvest.estimation.results import NO_RATIO, Inventory
 
 OTHER_ESTIMATOR = "a date's stock is recommended by another estimator, so compare the stocks by this one"
@@ -175,7 +175,7 @@ class StockSeries:
 
     @cached_property
     def _revisits(self) -> tuple[np.ndarray, Matrix]:
-        unit = same_units(self.samples)
+        unit = unit_numbers(self.samples)
         strata = np.zeros(unit.max() + 1, int)
         strata[unit] = np.concatenate([e.drawn.of_units(e.drawn.pre_stratum) for e in self.samples])
         return strata, _summing(unit, len(strata))

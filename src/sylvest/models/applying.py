@@ -13,22 +13,16 @@ from sylvest.io.limits import CELLS_IN_MEMORY
 from sylvest.io.metric_settings import MetricSettings
 from sylvest.io.sources import is_path, is_raster, source_name
 from sylvest.io.tables import read_table
-from sylvest.models.values import Values, from_arrays, from_table
+from sylvest.models.values import CellModel, Values, from_arrays, from_table
 
 Function = Callable[[Values], np.ndarray]
 
 
-class HasPredictors(Protocol):
-    @property
-    def predictors(self) -> tuple[str, ...]: ...
-
-    @property
-    def categorical(self) -> tuple[str, ...]: ...
-
+class CheckingModel(CellModel, Protocol):
     def check_metrics(self, settings: MetricSettings | None, source: str) -> None: ...
 
 
-def apply_to(data: Any, function: Function, inputs: HasPredictors, name: str) -> Any:
+def apply_to(data: Any, function: Function, inputs: CheckingModel, name: str) -> Any:
     """A Series for a table or its path, a DataArray for a raster or a grid, and an array for arrays by name."""
     source = source_name(data, "the predictors")
     if is_path(data) and is_raster(data):

@@ -2,25 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from sylvest.estimation.core.predictions import PlotPredictions
 from sylvest.models.model import Model
-from sylvest.models.values import Values
-
-
-class CellModel(Protocol):
-    """What a run needs of a model."""
-
-    @property
-    def predictors(self) -> tuple[str, ...]: ...
-
-    @property
-    def categorical(self) -> tuple[str, ...]: ...
-
-    def evaluate(self, arrays: Mapping[str, Any]) -> np.ndarray: ...
+from sylvest.models.values import CellModel, Values
 
 
 @dataclass(frozen=True, eq=False)

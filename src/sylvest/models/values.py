@@ -1,7 +1,7 @@
 """Predictor values as models hold them: flat float arrays, and categoricals of labels."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,18 @@ from sylvest.labels import label_positions, one_spelling
 
 Floats = NDArray[np.floating]
 Values = Mapping[str, Any]
+
+
+class CellModel(Protocol):
+    """What a run needs of a model."""
+
+    @property
+    def predictors(self) -> tuple[str, ...]: ...
+
+    @property
+    def categorical(self) -> tuple[str, ...]: ...
+
+    def evaluate(self, arrays: Values) -> np.ndarray: ...
 
 
 def as_classes(column: Any) -> pd.Categorical:

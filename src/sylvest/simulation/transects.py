@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sylvest.estimation.core.reporting_units import Location, ReportingUnits
 from sylvest.estimation.core.spacing import VariogramRows
 from sylvest.estimation.core.variogram import Transects, kept_lines
-from sylvest.models.plot_predictions import CellModel
+from sylvest.models.values import CellModel
 from sylvest.simulation.populations.population import Population
 
 

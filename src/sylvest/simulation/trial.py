@@ -22,7 +22,8 @@ from sylvest.estimation.data import SurveyData
 from sylvest.estimation.registry import ESTIMATORS
 from sylvest.estimation.results import Inventory
 from sylvest.models.model import Model
-from sylvest.models.plot_predictions import CellModel, parametric, predict_plots
+from sylvest.models.plot_predictions import parametric, predict_plots
+from sylvest.models.values import CellModel
 from sylvest.sampling.designs.classic import simple_random
 from sylvest.simulation.design import Design, Plots
 from sylvest.simulation.populations.population import Population

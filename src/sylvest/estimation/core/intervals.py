@@ -30,9 +30,9 @@ def checked_confidence(level: float) -> float:
     return level
 
 
-def percent(level: float) -> str:
+def level_text(level: float) -> str:
     """
-    >>> percent(0.9), percent(0.975)
+    >>> level_text(0.9), level_text(0.975)
     ('90%', '97.5%')
     """
     return f"{100 * level:.6g}%"

@@ -46,13 +46,13 @@ def standardise(x: Floats, weights: Floats) -> Basis:
     gram = (z * share) @ z.T
     scale = np.sqrt(gram.diagonal())
     scale[scale <= 1e-10 * np.abs(centre)] = np.inf
-    kept = independent(gram / scale / scale[:, None])
+    kept = independent_columns(gram / scale / scale[:, None])
     back = np.diag(1 / scale)
     back[0] -= centre / scale
     return Basis(z[kept] / scale[kept, None], back[:, kept], kept, centred)
 
 
-def independent(correlation: Floats) -> NDArray[np.intp]:
+def independent_columns(correlation: Floats) -> NDArray[np.intp]:
     """The columns that earlier ones do not determine."""
     rest, kept = correlation.copy(), []
     for column in range(len(rest)):

@@ -12,7 +12,7 @@ from sylvest.errors import note
 from sylvest.estimation.results import Inventory
 from sylvest.io.outputs import safe_name
 from sylvest.models.model import Model
-from sylvest.models.plot_predictions import CellModel
+from sylvest.models.values import CellModel
 from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.stands import StandTables, estimate_stands
 from sylvest.workflow.analysis.variables import Variable

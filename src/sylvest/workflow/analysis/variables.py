@@ -20,10 +20,10 @@ from sylvest.models.fit import fit
 from sylvest.models.fitting.field import name_rows, observe
 from sylvest.models.formulas.formula import Formula
 from sylvest.models.model import Model
-from sylvest.models.plot_predictions import CellFunction, CellModel, predict_plots
+from sylvest.models.plot_predictions import CellFunction, predict_plots
 from sylvest.models.stored import load_model
 from sylvest.models.training_plots import own_held_out
-from sylvest.models.values import from_table, take
+from sylvest.models.values import CellModel, from_table, take
 from sylvest.progress import progress
 from sylvest.workflow.analysis.implausible import Plausible
 from sylvest.workflow.config.survey_file import VariableSection

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sylvest.estimation.core.columns import WHOLE
-from sylvest.estimation.core.intervals import percent
+from sylvest.estimation.core.intervals import level_text
 from sylvest.estimation.display import html_table
 from sylvest.estimation.estimate import Estimate
 from sylvest.estimation.rows import COLUMNS
@@ -136,7 +136,7 @@ class Emissions:
         found = self._reductions(method)
         named = f"by the rule {rule.name}, whose source is {rule.source}; check the rule's current edition"
         reasons = [
-            f"{share:.1%} is deducted for an uncertainty of {u:.1%} at {percent(rule.confidence)} confidence"
+            f"{share:.1%} is deducted for an uncertainty of {u:.1%} at {level_text(rule.confidence)} confidence"
             if u >= 0
             else "there is no reduction to deduct from"
             for share, u in zip(found["deduction"], found["uncertainty"], strict=True)
