@@ -17,8 +17,9 @@ from sylvest.io.sources import source_name
 from sylvest.lidar.reading.catalog import Catalog
 from sylvest.metric_names import is_metric
 from sylvest.workflow.change.checks import check_change, second_catalog
+from sylvest.workflow.config.area import AreaSection
 from sylvest.workflow.config.sections import Section
-from sylvest.workflow.config.survey_file import AreaSection, SurveyFile
+from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.area import footprint
 from sylvest.workflow.inputs.opening import open_dates, open_parts
 

@@ -21,16 +21,10 @@ from sylvest.models.values import from_table
 from sylvest.workflow.analysis.estimating import tally_survey
 from sylvest.workflow.analysis.findings import Findings, variable_maps, with_stands
 from sylvest.workflow.analysis.variables import Variable, modelled, report_unmeasured
-from sylvest.workflow.config.survey_file import (
-    MAX_MISSING,
-    AreaSection,
-    PlotsSection,
-    RasterSection,
-    StandsSection,
-    StripsSection,
-    SurveyFile,
-    ZonesSection,
-)
+from sylvest.workflow.config.area import MAX_MISSING, AreaSection, StandsSection, ZonesSection
+from sylvest.workflow.config.predictors import RasterSection
+from sylvest.workflow.config.samples import PlotsSection, StripsSection
+from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.field_sample import FieldSample
 from sylvest.workflow.inputs.opening import load_inputs
 from sylvest.workflow.inputs.predictors import RasterPredictors

@@ -22,7 +22,7 @@ from sylvest.models.model import Model
 from sylvest.models.plot_predictions import parametric
 from sylvest.workflow.analysis.tallying import Tallied, tally_cells
 from sylvest.workflow.analysis.variables import Variable, predictors_used
-from sylvest.workflow.config.survey_file import RatioSection
+from sylvest.workflow.config.variables import RatioSection
 from sylvest.workflow.inputs.field_sample import FieldSample, standing_for_all
 from sylvest.workflow.inputs.opening import Inputs
 from sylvest.workflow.inputs.reading import flown_frame

@@ -26,7 +26,7 @@ from sylvest.progress import progress
 from sylvest.workflow.analysis.estimating import Analysis
 from sylvest.workflow.analysis.stand_sums import SummedStands, sum_stands
 from sylvest.workflow.analysis.variables import Variable
-from sylvest.workflow.config.survey_file import StandsSection
+from sylvest.workflow.config.area import StandsSection
 
 MODEL_BASED = "model-based"
 _SLIVER = 1e-3  # of an area

@@ -26,7 +26,7 @@ from sylvest.models.training_plots import own_held_out
 from sylvest.models.values import CellModel, from_table, take
 from sylvest.progress import progress
 from sylvest.workflow.analysis.implausible import Plausible
-from sylvest.workflow.config.survey_file import VariableSection
+from sylvest.workflow.config.variables import VariableSection
 from sylvest.workflow.inputs.field_sample import FieldSample
 
 

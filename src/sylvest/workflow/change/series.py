@@ -20,7 +20,8 @@ from sylvest.workflow.analysis.variables import fit_variable
 from sylvest.workflow.change.dated import DatedAnalysis
 from sylvest.workflow.change.flights import DENSITY, compare_densities
 from sylvest.workflow.config.dates import periods
-from sylvest.workflow.config.survey_file import RatioSection, SurveyFile
+from sylvest.workflow.config.survey_file import SurveyFile
+from sylvest.workflow.config.variables import RatioSection
 from sylvest.workflow.inputs.opening import Inputs
 from sylvest.workflow.inputs.reading import Machine, read_predictors
 

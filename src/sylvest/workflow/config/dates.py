@@ -5,8 +5,23 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
+from pydantic import Field
+
+from sylvest.workflow.config.predictors import LidarSection, RasterSection
+from sylvest.workflow.config.samples import PlotsSection
+from sylvest.workflow.config.sections import Number, Section
+
 OWN_SECTIONS = {"lidar": "files", "plots": "file", "rasters": None}
 """What a date may state for itself, and the key that a lone value there stands for."""
+
+
+class DateSection(Section):
+    """One date's inputs, completed from the sections that all dates share."""
+
+    year: Number
+    lidar: LidarSection | None = None
+    rasters: dict[str, RasterSection] = Field(default_factory=dict)
+    plots: PlotsSection
 
 
 def with_shared_keys(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,19 +1,15 @@
-"""survey.toml: its sections and keys, as docs/reference/survey.md describes them."""
+"""survey.toml as a whole, and what its sections must agree on. docs/reference/survey.md describes it."""
 
 import os
 import re
-import tomllib
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import (
     Field,
     PrivateAttr,
-    StrictInt,
-    StrictStr,
-    ValidationInfo,
     field_validator,
     model_validator,
 )
@@ -21,302 +17,23 @@ from pydantic import (
 from sylvest.errors import InputError, listed, suggest
 from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence
 from sylvest.io.outputs import safe_name
-from sylvest.io.remote.address import redacted
 from sylvest.io.sheets.delimited import read_text
 from sylvest.io.sources import local_file
-from sylvest.lidar.reading.settings import HEIGHTS, LidarSettings
 from sylvest.metric_names import DEFAULT_METRICS
-from sylvest.models.fit import make_recipe
-from sylvest.models.formulas.expression import Expression, parse_expression
-from sylvest.models.formulas.formula import Formula, parse_formula
+from sylvest.models.formulas.expression import parse_expression
 from sylvest.models.plot_columns import travelling_metrics
-from sylvest.models.stored import load_model
+from sylvest.workflow.config.area import AreaSection, StandsSection, ZonesSection
 from sylvest.workflow.config.carbon import POOL_NAMES, CarbonSection
 from sylvest.workflow.config.change import ChangeSection
-from sylvest.workflow.config.dates import OWN_SECTIONS, periods, with_shared_keys
+from sylvest.workflow.config.dates import OWN_SECTIONS, DateSection, periods, with_shared_keys
+from sylvest.workflow.config.parsing import parsed_toml
 from sylvest.workflow.config.positions import PositionsSection
-from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Source, Sources, resolved
-from sylvest.workflow.config.trees import TreesSection
+from sylvest.workflow.config.predictors import LidarSection, RasterSection
+from sylvest.workflow.config.samples import CombinedSection, PlotsSection, StripsSection
+from sylvest.workflow.config.sections import Number, Section, Source
+from sylvest.workflow.config.variables import RatioSection, VariableSection
 
 FORMAT = 1
-MAX_MISSING = 0.1
-
-
-class AreaSection(Section):
-    boundary: Source = None
-    cell_size: Positive | None = None
-    cell_area: Positive | None = None
-    crs: Crs = None
-    max_missing: Annotated[Number, Field(ge=0, le=1)] = MAX_MISSING
-
-    @model_validator(mode="after")
-    def _one_cell_size(self) -> Self:
-        if self.cell_size and self.cell_area:
-            raise ValueError("has both `cell_size` and `cell_area`. Keep one.")
-        return self
-
-
-class LidarSection(Section):
-    files: Sources
-    crs: Crs = None
-    heights: str = "auto"
-    min_height: Number = 1.3
-    drop_classes: Any = "auto"
-    ground: str = "auto"
-    remove_noise: bool = False
-    thin_to: Positive | None = None
-    thin_seed: int = 0
-
-    @field_validator("heights")
-    @classmethod
-    def _terrain_path(cls, heights: str, info: ValidationInfo) -> str:
-        return heights if heights in HEIGHTS else resolved(heights, info)
-
-    @model_validator(mode="after")
-    def _valid_settings(self) -> Self:
-        self.settings()
-        return self
-
-    def settings(self) -> LidarSettings:
-        classes = self.drop_classes if isinstance(self.drop_classes, list | tuple) else str(self.drop_classes)
-        return LidarSettings(
-            self.heights,
-            self.min_height,
-            classes,
-            self.ground,
-            self.remove_noise,
-            None,
-            self.thin_to,
-            self.thin_seed,
-        )
-
-
-class RasterSection(Section):
-    file: Source
-    band: Any = None
-    crs: Crs = None
-
-
-class PlotsSection(Section):
-    file: Source
-    id: str | None = None
-    x: str | None = None
-    y: str | None = None
-    crs: Crs = None
-    radius: Any = None
-    values: Source = None
-    trees: TreesSection | None = None
-    design: Literal["random", "stratified", "systematic", "spread", "purposive"] | None = None
-    spread: list[str] | None = None
-    cluster: str | None = None
-    probability: str | None = None
-    pre_stratum: str | None = None
-    two_phase: bool = False
-    evalid: int | None = None
-
-    @field_validator("radius")
-    @classmethod
-    def _metres_or_column(cls, radius: Any) -> Any:
-        if isinstance(radius, str) and re.fullmatch(r"\d+(\.\d*)?", radius):
-            radius = float(radius)
-        is_length = isinstance(radius, int | float) and not isinstance(radius, bool) and 0 < radius < 10_000
-        if not (is_length or radius is None or isinstance(radius, str)):
-            raise ValueError(
-                f"is {radius!r}, but must be the plots' radius in metres, or a column that holds it."
-            )
-        return radius
-
-    @model_validator(mode="after")
-    def _design_of_evaluation(self) -> Self:
-        known = ("id", "x", "y", "crs", "cluster", "probability", "pre_stratum", "two_phase")
-        if self.evalid is not None and (stated := [key for key in known if getattr(self, key)]):
-            raise ValueError(f"has `evalid`, and FIA's tables settle `{stated[0]}`. Remove that key.")
-        return self
-
-    @model_validator(mode="after")
-    def _equal_second_phase(self) -> Self:
-        if self.two_phase and (self.probability or self.pre_stratum or self.design == "stratified"):
-            raise ValueError(
-                "has `two_phase`, which takes all points to have had one chance of becoming a plot. For "
-                "stratified or unequal chances, use `sylvest estimate phases`."
-            )
-        return self
-
-
-class CombinedSection(PlotsSection):
-    """A further, independent sample of plots, drawn within `boundary`."""
-
-    boundary: Source = None
-
-
-class StripsSection(Section):
-    file: Source = None
-    id: str | None = None
-    crs: Crs = None
-    azimuth: Number | None = None
-    width: Positive | None = None
-    spacing: Positive | None = None
-    origin: tuple[Number, Number] | None = None
-    design: Literal["systematic", "random", "pps"] | None = None
-    population: Positive | None = None
-    probability: str | None = None
-    weighting: Literal["design", "strip"] = "design"
-    profile: bool = False
-    corridor: Annotated[Positive, Field(le=1000)] = 4.0
-    segments: Source = None
-
-    @model_validator(mode="after")
-    def _profile_keys(self) -> Self:
-        if not self.profile and (idle := self.model_fields_set & {"corridor", "segments"}):
-            raise ValueError(f"has `{min(idle)}`, which is for a profiling laser. Add `profile = true`.")
-        if self.profile and self.file is None:
-            raise ValueError("has `profile`, which needs the flight lines as its `file`.")
-        if self.segments and "corridor" in self.model_fields_set:
-            raise ValueError(
-                "has `segments` that are measured already, so it takes no `corridor`. Remove it."
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _layer_or_layout(self) -> Self:
-        if self.file is not None:
-            if self.spacing or self.origin or self.azimuth is not None:
-                raise ValueError(
-                    "has a `file`, so it takes no `azimuth`, `spacing` or `origin`. Remove them."
-                )
-        elif self.azimuth is None or not (self.width and self.spacing):
-            raise ValueError("needs either a `file`, or all of `azimuth`, `width` and `spacing`.")
-        elif self.design == "pps" or self.probability:
-            raise ValueError(
-                "lays strips out evenly, so they have no probabilities of their own. Give a `file`."
-            )
-        return self
-
-
-class ZonesSection(Section):
-    file: Source
-    field: str | None = None
-    crs: Crs = None
-    groups: dict[str, Annotated[list[StrictStr | StrictInt], Field(min_length=1)]] = Field(
-        default_factory=dict
-    )
-
-
-class StandsSection(Section):
-    file: Source
-    id: str | None = None
-    crs: Crs = None
-    group: str | None = None
-    add_up: bool = False
-    estimator: Literal["kriged", "eblup"] | None = None
-
-
-class VariableSection(Section):
-    formula: str | None = None
-    model: Source = None
-    unit: str = ""
-    link: str = "identity"
-    by: str | None = None
-    select: str | None = None
-    max_vif: Number = 5.0
-    regressor: Any = None
-    seed: int = 0
-    fit_to: str = "plots"
-    blocks: Positive | None = None
-    neighbours: StrictInt | None = None
-    baseline: str | None = None
-    fallback: Number | None = None
-    variance: Literal["loo", "g", "residual", "gregoire"] = "loo"
-    carbon_fraction: Annotated[Number, Field(gt=0, le=1)] | None = None
-
-    # What only the whole survey can tell: what '.' stands for, and which field values share their neighbours.
-    _metrics: tuple[str, ...] = PrivateAttr(())
-    _rasters: tuple[str, ...] = PrivateAttr((".",))
-    _together: tuple[str, ...] = PrivateAttr(())
-
-    @model_validator(mode="after")
-    def _valid_model(self) -> Self:
-        if (self.formula is None) == (self.model is None):
-            raise ValueError("needs either a `formula`, or a saved `model`.")
-        if self.formula and re.match(r"[\w\s()]+=[^=~]*$", self.formula):
-            raise ValueError(
-                f"has the `formula` {self.formula[:120]!r}. A model takes '~' in place of '=', as in "
-                "'agb ~ h_p90', and a comparison takes '=='."
-            )
-        if formula := self.parsed:
-            make_recipe(formula, **self.fitting)
-        elif idle := self.model_fields_set & {"by", *self.fitting}:
-            if self.formula is not None:
-                raise ValueError(
-                    f"has the `formula` {self.formula[:120]!r}, which has no '~' and so fits no model. Write the "
-                    f"field value, '~' and the predictors, as in 'agb ~ h_p90'. Only then does `{min(idle)}` apply."
-                )
-            raise ValueError(f"fits no model, so `{min(idle)}` has no meaning there. Remove it.")
-        if (second := self.parsed_baseline) and not (formula and second.target == formula.target):
-            raise ValueError("needs a `formula` and a `baseline` with the same left side.")
-        _ = self.measured
-        return self
-
-    @property
-    def parsed(self) -> Formula | None:
-        dot = (*self._metrics, *self._rasters)
-        return parse_formula(self.formula, dot) if self.formula and "~" in self.formula else None
-
-    @property
-    def parsed_baseline(self) -> Formula | None:
-        return parse_formula(self.baseline, self._rasters) if self.baseline else None
-
-    @property
-    def together(self) -> tuple[str, ...]:
-        return self._together
-
-    @property
-    def measured(self) -> Expression | None:
-        """The field value, where the formula has no predictors and the plots alone must do."""
-        if formula := self.parsed:
-            return None if formula.terms or self.by or self.baseline else formula.target
-        return None if self.formula is None else parse_expression(self.formula)
-
-    @property
-    def target(self) -> Expression:
-        """The field value."""
-        formula = load_model(self.model).formula if self.model else self.parsed
-        return formula.target if formula else parse_expression(str(self.formula))
-
-    @property
-    def formulas(self) -> list[Formula]:
-        """Those of the model and of its baseline."""
-        main = load_model(self.model).formula if self.model else self.parsed
-        return [each for each in (main, self.parsed_baseline) if each]
-
-    @property
-    def predictors(self) -> dict[str, bool]:
-        """Each predictor that it names, and whether that is a class."""
-        if self.model:
-            model = load_model(self.model)
-            return {name: name in model.categorical for name in model.predictors}
-        named = {name: name in each.categorical for each in self.formulas for name in each.predictors}
-        return named | ({self.by: True} if self.by else {})
-
-    @property
-    def fitting(self) -> dict[str, Any]:
-        keys = ("link", "select", "max_vif", "regressor", "seed", "fit_to", "blocks", "neighbours")
-        return {key: getattr(self, key) for key in keys}
-
-
-class RatioSection(Section):
-    numerator: str
-    denominator: str
-    unit: str = ""
-
-
-class DateSection(Section):
-    """One date's inputs, completed from the sections that all dates share."""
-
-    year: Number
-    lidar: LidarSection | None = None
-    rasters: dict[str, RasterSection] = Field(default_factory=dict)
-    plots: PlotsSection
 
 
 class SurveyFile(Section):
@@ -604,28 +321,3 @@ class SurveyFile(Section):
                     f"the name {name!r} is empty or taken by another output. Rename that variable."
                 )
         return self
-
-
-def parsed_toml(text: str, name: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise InputError(f"{name}: is nested too deeply to be a survey file.") from None
-    except ValueError as error:
-        found = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(found[1]) - 1].strip(" \t") if found else ""
-        raise InputError(
-            f"{name}: is not valid TOML: {error}. {redacted(line)[:200]!r}: {_cure(line)}"
-        ) from None
-
-
-def _cure(line: str) -> str:
-    if re.search(r"[^\S \t]", line):
-        return "it holds a no-break space or the like, as text pasted from mail does. Type it again."
-    if "\\" in line:
-        return "write paths with /, or put them in 'single quotes'."
-    if re.search("[“”„‘’]", line):
-        return 'replace the curly quotes with straight ones (").'
-    if re.search(r"=\s*\d+,\d", line):
-        return "write numbers with a decimal point."
-    return 'each line is a [section] or a key = value, with text in "quotes", and no key comes twice.'

@@ -11,8 +11,8 @@ from sylvest.errors import InputError, listed
 from sylvest.estimation.core.intervals import checked_confidence
 from sylvest.io.sheets.delimited import read_text
 from sylvest.models.formulas.expression import parse_expression
+from sylvest.workflow.config.parsing import parsed_toml
 from sylvest.workflow.config.sections import Number, Section
-from sylvest.workflow.config.survey_file import parsed_toml
 
 
 class DeductionRule(Section):

@@ -22,7 +22,7 @@ from sylvest.io.stands import StandLayer, read_stands
 from sylvest.io.tables import find_column
 from sylvest.io.vectors import read_layer, read_polygons, working_crs_of
 from sylvest.lidar.reading.catalog import Catalog
-from sylvest.workflow.config.survey_file import StandsSection, ZonesSection
+from sylvest.workflow.config.area import StandsSection, ZonesSection
 
 _ZONES = "The strata and domains"
 

@@ -27,7 +27,7 @@ from sylvest.io.tables import holds_numbers, numbers, optional_column
 from sylvest.io.vectors import read_layer, read_polygons
 from sylvest.sampling.frames import HECTARE
 from sylvest.sampling.saved.stored import StoredDesign, stored_design
-from sylvest.workflow.config.survey_file import CombinedSection
+from sylvest.workflow.config.samples import CombinedSection
 from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.field_sample import FieldSample
 

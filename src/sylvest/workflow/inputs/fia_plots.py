@@ -12,7 +12,7 @@ from sylvest.io.national.fia_tables import table_files
 from sylvest.io.sources import is_path, source_name
 from sylvest.io.tables import optional_column
 from sylvest.io.vectors import read_layer
-from sylvest.workflow.config.survey_file import PlotsSection
+from sylvest.workflow.config.samples import PlotsSection
 from sylvest.workflow.inputs.area import Area
 
 NAD83 = "EPSG:4269"

@@ -41,7 +41,7 @@ from sylvest.models.fitting.field import expression_values
 from sylvest.models.formulas.expression import Expression
 from sylvest.sampling.saved.sample import Sample
 from sylvest.sampling.saved.stored import StoredDesign, stored_design
-from sylvest.workflow.config.survey_file import PlotsSection
+from sylvest.workflow.config.samples import PlotsSection
 from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.fia_plots import warn_of_blurring, with_fia_plots
 from sylvest.workflow.inputs.sample_checks import (

@@ -26,7 +26,8 @@ from sylvest.io.vectors import read_layer, read_polygons
 from sylvest.lidar.reading.catalog import Catalog, open_catalog
 from sylvest.progress import progress
 from sylvest.sampling.saved.stored import stored_design
-from sylvest.workflow.config.survey_file import PlotsSection, SurveyFile
+from sylvest.workflow.config.samples import PlotsSection
+from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.area import Area, load_area, load_frame, load_stands, load_zones, scanned_area
 from sylvest.workflow.inputs.blocks import stratum_sizes
 from sylvest.workflow.inputs.combined_plots import PartSurvey, combined_sample, covered_area

@@ -18,7 +18,7 @@ from sylvest.frame.runs import Runs, ragged_ranges
 from sylvest.frame.zoned_cells import ZonedCells
 from sylvest.io.crs import same_crs, transformer
 from sylvest.io.raster.reading import Raster, open_raster
-from sylvest.workflow.config.survey_file import RasterSection
+from sylvest.workflow.config.predictors import RasterSection
 from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.field_sample import FieldSample
 

@@ -18,7 +18,7 @@ from sylvest.io.sources import VECTOR_SUFFIXES, source_name, split_layer
 from sylvest.io.tables import holds_numbers, numbers, optional_column
 from sylvest.io.vectors import read_layer
 from sylvest.lidar.profiles import cut_lines
-from sylvest.workflow.config.survey_file import StripsSection
+from sylvest.workflow.config.samples import StripsSection
 from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.field_sample import FieldSample
 from sylvest.workflow.inputs.strips import read_strip_layer

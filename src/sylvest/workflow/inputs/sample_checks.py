@@ -10,7 +10,7 @@ from sylvest.io.plots import explain_outside
 from sylvest.io.sources import source_name
 from sylvest.sampling.saved.stored import StoredDesign
 from sylvest.sampling.undercoverage import check_undercoverage
-from sylvest.workflow.config.survey_file import PlotsSection, StripsSection
+from sylvest.workflow.config.samples import PlotsSection, StripsSection
 from sylvest.workflow.inputs.area import Area
 
 

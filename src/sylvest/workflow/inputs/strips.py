@@ -16,7 +16,7 @@ from sylvest.io.crs import transformer
 from sylvest.io.sources import source_name
 from sylvest.io.vectors import read_layer
 from sylvest.sampling.saved.stored import stored_design
-from sylvest.workflow.config.survey_file import StripsSection
+from sylvest.workflow.config.samples import StripsSection
 from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.field_sample import layer_of
 from sylvest.workflow.inputs.sample_checks import check_drawn_over

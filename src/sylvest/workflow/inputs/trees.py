@@ -18,7 +18,7 @@ from sylvest.io.sources import source_name
 from sylvest.io.tables import numbers
 from sylvest.models.allometry.plots import as_table, sum_trees
 from sylvest.models.formulas.expression import parse_expression
-from sylvest.workflow.config.survey_file import PlotsSection
+from sylvest.workflow.config.samples import PlotsSection
 from sylvest.workflow.config.trees import TreesSection
 from sylvest.workflow.inputs.area import Area
 from sylvest.workflow.inputs.field_sample import FieldSample

@@ -22,7 +22,9 @@ from sylvest.lidar.flight import Flight, PointOptions, open_flight
 from sylvest.lidar.scan import cell_layout, metrics_to_measure
 from sylvest.metric_names import is_metric
 from sylvest.models.model import Model
-from sylvest.workflow.config.survey_file import AreaSection, RasterSection, SurveyFile, ZonesSection
+from sylvest.workflow.config.area import AreaSection, ZonesSection
+from sylvest.workflow.config.predictors import RasterSection
+from sylvest.workflow.config.survey_file import SurveyFile
 from sylvest.workflow.inputs.area import Area, footprint
 from sylvest.workflow.inputs.opening import open_parts
 from sylvest.workflow.inputs.predictors import COORDINATES, Coordinates, JoinedPredictors, RasterPredictors
