@@ -2,11 +2,7 @@
 
 from typing import Any, Self
 
-from pydantic import (
-    ValidationInfo,
-    field_validator,
-    model_validator,
-)
+from pydantic import ValidationInfo, field_validator, model_validator
 
 from sylvest.lidar.reading.settings import HEIGHTS, LidarSettings
 from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Source, Sources, resolved

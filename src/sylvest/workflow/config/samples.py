@@ -3,11 +3,7 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    Field,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, field_validator, model_validator
 
 from sylvest.workflow.config.sections import Crs, Number, Positive, Section, Source
 from sylvest.workflow.config.trees import TreesSection

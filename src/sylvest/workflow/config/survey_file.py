@@ -7,12 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import (
-    Field,
-    PrivateAttr,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from sylvest.errors import InputError, listed, suggest
 from sylvest.estimation.core.intervals import CONFIDENCE, checked_confidence

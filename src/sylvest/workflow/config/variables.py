@@ -3,12 +3,7 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    Field,
-    PrivateAttr,
-    StrictInt,
-    model_validator,
-)
+from pydantic import Field, PrivateAttr, StrictInt, model_validator
 
 from sylvest.models.fit import make_recipe
 from sylvest.models.formulas.expression import Expression, parse_expression

@@ -53,16 +53,17 @@ class RasterPredictors:
 
     def under_plots(self, sample: FieldSample) -> dict[str, np.ndarray]:
         """Of each raster whose pixels hold whole cells: their mean, then the pixels at even points, × plots."""
-        if sample.radius is None:
+        names = [name for name in self.rasters if name not in self.categorical]
+        names = [name for name in names if _holds_whole_cells(self.rasters[name], self.grid)]
+        if sample.radius is None or not names:
             return {}
         step, found = np.arange(_POINTS)[:, None], {}
         offsets = sample.radius * np.sqrt((step + 0.5) / _POINTS) * np.exp(1j * _GOLDEN_ANGLE * step)
         x, y = sample.drawn["x"].to_numpy() + offsets.real, sample.drawn["y"].to_numpy() + offsets.imag
-        for name, raster in self.rasters.items():
-            if name not in self.categorical and _holds_whole_cells(raster, self.grid):
-                pixels = raster.sample(x, y, self.grid.crs)
-                mean = quotient(np.nansum(pixels, axis=0), np.isfinite(pixels).sum(axis=0), np.nan)
-                found[name] = np.vstack([mean, np.where(np.isnan(pixels), mean, pixels)])
+        for name in names:
+            pixels = self.rasters[name].sample(x, y, self.grid.crs)
+            mean = quotient(np.nansum(pixels, axis=0), np.isfinite(pixels).sum(axis=0), np.nan)
+            found[name] = np.vstack([mean, np.where(np.isnan(pixels), mean, pixels)])
         return found
 
     def _on_plots(self, name: str, sample: FieldSample) -> np.ndarray:
