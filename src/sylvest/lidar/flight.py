@@ -53,7 +53,7 @@ class Flight:
     @property
     def inputs(self) -> list[object]:
         ground, model = self.settings.ground_from, self.settings.terrain_model
-        return [*self.catalog.paths, *(ground.paths if ground else ()), *(matching_files(model) or [model])]
+        return [*self.catalog.paths, *(ground.paths if ground else ()), model, *(matching_files(model) or ())]
 
     def scan(self, layout: MetricUnits, measure: Measure, *, beside: Path | None = None) -> Scan:
         """Points wait beside the output, where a cluster's workers can see them.
