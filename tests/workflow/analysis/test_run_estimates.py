@@ -111,6 +111,16 @@ def test_a_lake_stays_in_the_area_and_its_plots_in_the_sample(county):
         county.findings(area={"max_missing": 0.05})
 
 
+@pytest.mark.parametrize("is_around_plots", [True, False])
+def test_a_gap_that_the_plots_do_not_sample_is_warned_of(county, is_around_plots):
+    cells = np.arange(SIDE * SIDE).reshape(SIDE, SIDE)
+    mapped = np.isin(cells, county.on_plots(cells)) if is_around_plots else county.rows < SIDE / 2
+    county.raster("height.tif", np.where(mapped, county.height, np.nan))
+    with pytest.warns(sv.SylvestWarning) as said:
+        county.findings(area={"max_missing": 1})
+    assert any("do not quote them" in str(each.message) for each in said) == is_around_plots
+
+
 def test_raster_strata_give_what_polygons_give(county):
     polygons = county.findings(strips=STRIPS).table
     county.raster("cover.tif", np.where(county.rows < 25, 1, 2))

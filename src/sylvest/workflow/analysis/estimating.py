@@ -194,6 +194,16 @@ def _report_missing_cells(variable: Variable, tallied: Tallied, frame: Frame, mo
     warn(f"{finding} They stay in the area, with the fallback prediction {variable.fallback:.4g}.")
 
 
+def _report_unsampled_gap(name: str, of_cells: float, of_plots: float) -> None:
+    """The fallback counts as exact, so errors shrink by the mapped share of the cells over that of the plots."""
+    if 1 - of_cells < 0.8 * (1 - of_plots):
+        warn(
+            f"{name}: {of_cells:.0%} of the cells lack predictors, but only {of_plots:.0%} of the plots. Too few "
+            "plots check that land, so the model's standard errors are too small: do not quote them. Use the plots "
+            "alone, with a `formula` that has no '~', or a boundary that the predictors cover."
+        )
+
+
 def _report_missing_plots(variable: Variable, analysis: Analysis, most: float) -> None:
     if variable.model is None:
         return
@@ -203,9 +213,14 @@ def _report_missing_plots(variable: Variable, analysis: Analysis, most: float) -
             f"{variable.name}: {idle.sum():,} plots outside the boundary have no predictors, and are left out "
             f"({name_rows(sample.plots, idle)}). Check their positions, or give their predictors as columns."
         )
-    lacking &= ~idle
+    counted = ~idle
     if analysis.frame.strips:
-        lacking &= analysis.rows.groupby("plot")["strip"].first().notna().to_numpy()
+        counted &= analysis.rows.groupby("plot")["strip"].first().notna().to_numpy()
+    lacking &= counted
+    if counted.any():
+        weights = None if sample.weights is None else sample.weights[counted]
+        of_plots = float(np.average(lacking[counted], weights=weights))
+        _report_unsampled_gap(variable.name, analysis.tallied[variable.name].missing, of_plots)
     if analysis.sample.two_phase and lacking.mean() > most:
         raise InputError(
             f"{variable.name}: {lacking.sum():,} of {len(lacking):,} points have no predictors. Fill them in, or "
