@@ -12,7 +12,7 @@ TERMS = {
     "Domain": "A part of the area that gets its own estimate, such as a municipality.",
     "Estimator": "A formula that turns plots and predictions into an estimate.",
     "Held-out": "Predicted by a model that was fitted without that plot.",
-    "Interval": "The range of true values that fit the data. A 95% interval holds the truth in 95 of 100 surveys.",
+    "Interval": "The range of true values that fit the data. Its level says in how many of 100 surveys it holds the truth.",
     "Metric": "A number that sums up the LiDAR echoes of a cell or plot, such as their mean height.",
     "Model-assisted": "The map's mean, corrected by the plots' residuals. It is design-based.",
     "Model-based": "Trusts the model. If that is wrong, so is the estimate, and the interval does not show it.",
