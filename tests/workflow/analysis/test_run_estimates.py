@@ -121,6 +121,15 @@ def test_a_gap_that_the_plots_do_not_sample_is_warned_of(county, is_around_plots
     assert any("do not quote them" in str(each.message) for each in said) == is_around_plots
 
 
+def test_a_small_gap_that_misses_every_plot_is_warned_of_too(county):
+    cells = np.arange(SIDE * SIDE).reshape(SIDE, SIDE)
+    mapped = np.isin(cells, county.on_plots(cells)) | (county.rows >= 0.1 * SIDE)
+    county.raster("height.tif", np.where(mapped, county.height, np.nan))
+    with pytest.warns(sv.SylvestWarning) as said:
+        county.findings()
+    assert any("do not quote them" in str(each.message) for each in said)
+
+
 def test_raster_strata_give_what_polygons_give(county):
     polygons = county.findings(strips=STRIPS).table
     county.raster("cover.tif", np.where(county.rows < 25, 1, 2))

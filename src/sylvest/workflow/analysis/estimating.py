@@ -194,9 +194,12 @@ def _report_missing_cells(variable: Variable, tallied: Tallied, frame: Frame, mo
     warn(f"{finding} They stay in the area, with the fallback prediction {variable.fallback:.4g}.")
 
 
-def _report_unsampled_gap(name: str, of_cells: float, of_plots: float) -> None:
+def _report_unsampled_gap(name: str, of_cells: float, of_plots: float, plots: int) -> None:
     """The fallback counts as exact, so errors shrink by the mapped share of the cells over that of the plots."""
-    if 1 - of_cells < 0.8 * (1 - of_plots):
+    from scipy.special import bdtr
+
+    is_chance = bdtr(round(of_plots * plots), plots, of_cells) > 0.001
+    if 1 - of_cells < (0.8 if is_chance else 0.95) * (1 - of_plots):
         warn(
             f"{name}: {of_cells:.0%} of the cells lack predictors, but only {of_plots:.0%} of the plots. Too few "
             "plots check that land, so the model's standard errors are too small: do not quote them. Use the plots "
@@ -220,7 +223,9 @@ def _report_missing_plots(variable: Variable, analysis: Analysis, most: float) -
     if counted.any():
         weights = None if sample.weights is None else sample.weights[counted]
         of_plots = float(np.average(lacking[counted], weights=weights))
-        _report_unsampled_gap(variable.name, analysis.tallied[variable.name].missing, of_plots)
+        _report_unsampled_gap(
+            variable.name, analysis.tallied[variable.name].missing, of_plots, int(counted.sum())
+        )
     if analysis.sample.two_phase and lacking.mean() > most:
         raise InputError(
             f"{variable.name}: {lacking.sum():,} of {len(lacking):,} points have no predictors. Fill them in, or "
