@@ -176,10 +176,18 @@ def test_points_are_read_as_the_models_were(tmp_path, monkeypatch):
     survey.write_text(survey.read_text().replace("min_height = 1.3", "min_height = 4"))
     sv.run(survey)
     saved = tmp_path / "results" / "biomass_model.json"
+    flown = ~np.isnan(
+        band("results/biomass.tif")
+    )  # a run stops at the strips, and the points go a little farther
+
+    def assert_as_run(found, name):
+        np.testing.assert_allclose(np.asarray(found)[flown], band(f"results/{name}.tif")[flown], rtol=1e-5)
+        assert flown.sum() > 0.9 * np.isfinite(found).sum()
+
     for inputs in ("laz", "results/metrics.tif"):
         found = sv.predict(saved, inputs, boundary="boundary.gpkg", out="again.tif")
-        np.testing.assert_allclose(found["agb"], band("results/biomass.tif"), rtol=1e-5)
-        np.testing.assert_allclose(band("again_error.tif"), band("results/biomass_error.tif"), rtol=1e-5)
+        assert_as_run(found["agb"], "biomass")
+        assert_as_run(band("again_error.tif"), "biomass_error")
     with pytest.warns(sv.SylvestWarning, match="`min_height` is 2 m, not 4 m"):
         sv.predict(saved, "laz", min_height=2)
     content = json.loads(saved.read_text())
@@ -188,7 +196,7 @@ def test_points_are_read_as_the_models_were(tmp_path, monkeypatch):
     with pytest.warns(sv.SylvestWarning, match="does not say how its metrics were made"):
         sv.predict(saved, "laz")
     told = sv.predict(saved, "laz", boundary="boundary.gpkg", cell_size=size, min_height=4)
-    np.testing.assert_allclose(told["agb"], band("results/biomass.tif"), rtol=1e-5)
+    assert_as_run(told["agb"], "biomass")
 
 
 def test_another_programs_raster_is_not_replaced_by_the_metric_of_its_name(tmp_path):
