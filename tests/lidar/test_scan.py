@@ -145,6 +145,7 @@ def test_points_leave_the_disk_as_the_work_moves_on(tiles, tmp_path, monkeypatch
     assert 0 < max(waiting) <= 3
 
 
+@pytest.mark.slow
 def test_a_wide_area_is_swept_in_lanes_with_less_on_disk_and_the_same_bits(tmp_path, monkeypatch):
     points = forest(30_000, size=(4000, 4099))
     tiles = write_parts(

@@ -76,6 +76,7 @@ def test_the_candidate_with_the_best_held_out_accuracy_is_chosen():
     np.testing.assert_array_equal(model.held_out, alone[1].held_out)
 
 
+@pytest.mark.slow
 def test_choosing_among_noise_does_not_flatter_the_map():
     rng, names, winners, reported = np.random.default_rng(2), list("abcdefgh"), [], []
     for _ in range(12):

@@ -203,6 +203,7 @@ def small_files(tmp_path_factory):
     ]
 
 
+@pytest.mark.slow
 @settings(max_examples=150, derandomize=True, deadline=None)
 @given(st.integers(0, 2), st.integers(0, 430) | st.integers(-120, -1), st.sampled_from([0, 1, 127, 128, 255]))
 def test_a_damaged_header_is_refused_or_read_but_never_crashes(small_files, which, place, byte):
