@@ -51,6 +51,7 @@ def read_records(
 ) -> np.ndarray:
     """The bytes of each point of these chunks, decompressed on `threads` cores or on all."""
     if isinstance(file, EptCloud):
+        # A copy frees the decoder's shared memory for the next node.
         return np.concatenate([_node_records(file, node, threads, fields).copy() for node in chunks])
     size = int(chunks[:, 2].sum()) * file.record_size
     decoder = Decoder.of_thread() if threads == 1 and file.laszip and file.is_chunked else None
@@ -94,7 +95,7 @@ def _table(chunks: np.ndarray) -> list[tuple[int, int]]:
 
 
 def sample_times(file: PointFile, chunks: np.ndarray) -> np.ndarray:
-    """Some GPS times of a LAZ file in format 6 or later, for a fiftieth of the cost of all.
+    """Some GPS times of a LAZ file in format 6 or later, without decompressing them all.
 
     They are those of each chunk's first point, which is stored uncompressed, and of the start of a few chunks.
     """
